@@ -5,6 +5,12 @@
 world_frame: map      # z is up, and here 0 is the floor
 gravity: 9.80665      # `lie-ekf calibrate imu` gives your site's
 
+# How far the site may be from this file, as standard deviations. Left out, they are a tape
+# measure's: 1 cm and 1 degree. A marker or a sensor may have `tolerances` of its own.
+# tolerances:
+#   markers: {position: 0.002, angle: 0.005}    # surveyed
+#   odometry: {scale: 0.05}                     # soft tyres
+
 # size is the side of the black square, and xyz its centre.
 # A marker's axes, as you face it: x to the right, y up, z toward you.
 markers:

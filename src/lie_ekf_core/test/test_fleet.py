@@ -11,7 +11,17 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lie_ekf_core.errors import InputError
-from lie_ekf_core.fleet import keys, load_fleet, parse_fleet, schema
+from lie_ekf_core.fleet import (
+    CameraTolerances,
+    ImuTolerances,
+    MarkerTolerances,
+    OdometryTolerances,
+    keys,
+    load_fleet,
+    parse_fleet,
+    schema,
+    tolerances,
+)
 from lie_ekf_core.groups.poses import from_xyz_rpy
 
 FROZEN = Path(__file__).parent / "data/fleet_version_1.yaml"
@@ -55,6 +65,7 @@ def test_version_1_means_what_it_always_did():
         "size": 0.36,
         "robot": None,
         "T_parent_marker": from_xyz_rpy((1.5, -0.9, 3), (3.141593, 0, 0.4)).tolist(),
+        "tolerances": plain(MarkerTolerances()),
     }
     assert fleet.markers[102].robot == "scout"
     assert fleet.robots["guide"].pose_topic == "/amcl_pose"
@@ -98,6 +109,84 @@ def test_defaults_merge_key_by_key_and_lists_are_replaced():
     assert (b.imu.T_base_sensor == from_xyz_rpy((0, 0, 0.1), (0, 0, 1))).all()
     assert c.imu.T_base_sensor is None and c.odometry.sigma == (0.2, 0.2, 0.2)
     assert [[camera.topic for camera in r.cameras] for r in (a, b, c)] == [["/a/m"], [], ["/c/m"]]
+
+
+def site(of_site=None, marker=None, camera=None, defaults=None, **robot):
+    """The tolerances of a fixed and a carried marker and of each sensor, by their group."""
+    placed = {"size": 0.1, "xyz": [0, 0, 0]}
+    fleet = parse_fleet(
+        {
+            "tolerances": of_site,
+            "markers": {1: {**placed, "tolerances": marker}, 2: {**placed, "robot": "a"}},
+            "defaults": {"cameras": [{"topic": "m", "tolerances": camera}], **(defaults or {})},
+            "robots": {"a": robot},
+        }
+    )
+    a = fleet.robots["a"]
+    parts = (*fleet.markers.values(), *a.cameras, a.imu, a.odometry)
+    return {kind: part.tolerances for kind, part in zip(tolerances.KEYS, parts, strict=True)}
+
+
+def test_tolerances_are_a_tape_measures_unless_given():
+    assert list(site().values()) == [
+        MarkerTolerances(),
+        MarkerTolerances(position=(0.003,) * 3),
+        CameraTolerances(),
+        ImuTolerances(),
+        OdometryTolerances(),
+    ]
+
+
+def test_exact_is_zero_for_the_site_a_group_or_a_part():
+    def exact(found):
+        return [
+            kind for kind, part in found.items() if not np.hstack(dataclasses.astuple(part)).any()
+        ]
+
+    assert exact(site("exact")) == list(tolerances.KEYS)
+    assert exact(site({"markers": "exact", "imu": "exact"})) == ["markers", "imu"]
+    assert exact(site(camera="exact", odometry={"tolerances": "exact"})) == ["cameras", "odometry"]
+
+
+def test_a_parts_tolerances_override_the_sites_key_by_key():
+    found = site("exact", marker={"position": [0.01, 0.02, 0.03]})
+    assert found["markers"] == MarkerTolerances(position=(0.01, 0.02, 0.03), angle=(0, 0, 0))
+    found = site({"cameras": {"delay": 0.1, "angle": 0.002}}, camera={"delay": 0.2})
+    assert found["cameras"] == CameraTolerances(delay=0.2, angle=(0.002,) * 3)
+
+
+def test_a_robots_tolerances_override_the_defaults_key_by_key():
+    found = site(
+        {"odometry": {"scale": 0.1, "pivot": 0.1}},
+        defaults={"imu": {"tolerances": "exact"}, "odometry": {"tolerances": {"pivot": 0.2}}},
+        imu={"tolerances": {"gyro_scale": 0.01}},
+    )
+    assert found["imu"] == ImuTolerances(angle=(0, 0, 0), gyro_scale=0.01)
+    assert found["odometry"] == OdometryTolerances(scale=0.1, pivot=0.2)
+
+
+@pytest.mark.parametrize(
+    ("written", "cause"),
+    [
+        ("exakt", "did you mean 'exact'"),
+        ("0.01", "expected `exact` or some of the keys markers, carried_markers"),
+        ("{markers: tape}", "some of the keys position, angle.*leave it out"),
+        ("{marker: exact}", "unknown key; did you mean 'markers'"),
+        ("{imu: {position: 0.01}}", "unknown key; use one of angle, gyro_scale"),
+        ("{markers: {angle: 1}}", "degrees: write radians, 0.0175"),
+        ("{imu: {angle: [0, 0, 0.3]}}", r"angle\[2\].*degrees"),
+        ("{markers: {position: 1}}", "centimetres or millimetres: write metres"),
+        ("{carried_markers: {position: 0.3}}", "centimetres"),
+        ("{markers: {position: [0.01, 0.01]}}", "three numbers"),
+        ("{markers: {position: -0.01}}", "negative; write a standard deviation"),
+        ("{cameras: {delay: 50}}", "milliseconds: write seconds, 0.05"),
+        ("{imu: {gyro_scale: 0.5}}", "percentage: write a share, 0.005"),
+        ("{odometry: {scale: 2%}}", "percentage; write a share"),
+    ],
+)
+def test_a_wrong_tolerance_gets_its_cause_and_remedy(load, written, cause):
+    with pytest.raises(InputError, match=f"line 2: tolerances.*{cause}"):
+        load(f"robots: {{a: }}\ntolerances: {written}")
 
 
 SAME = {
@@ -288,6 +377,21 @@ def test_the_docs_name_every_key_and_its_true_default():
                 assert float(text) == default, key
             elif isinstance(default, str | bool) or (text.startswith("[") and default):
                 assert yaml.safe_load(text) == default, key
+
+
+def test_the_docs_name_every_tolerance_with_its_default_and_limit():
+    rows = re.findall(r"^\| `(\w+)` \| `(\w+)` \| ([\d.]+) \| ([\d.]+) \|", DOCS.read_text(), re.M)
+    assert [row[:2] for row in rows] == [(k, key) for k in site() for key in vars(site()[k])]
+    for kind, key, default, limit in rows:
+        assert np.allclose(getattr(site()[kind], key), float(default), rtol=1e-3, atol=0)
+        assert np.allclose(getattr(site({kind: {key: limit}})[kind], key), float(limit))
+        with pytest.raises(InputError, match="must be from 0"):
+            site({kind: {key: 1.01 * float(limit)}})
+
+
+def test_the_docs_example_of_tolerances_loads(load):
+    fleet = load(re.findall(r"```yaml\n(.*?)```", DOCS.read_text(), re.S)[1])
+    assert [marker.tolerances.position[2] for marker in fleet.markers.values()] == [0, 0.05]
 
 
 def test_the_docs_example_loads(load):

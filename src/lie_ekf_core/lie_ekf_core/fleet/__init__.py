@@ -3,10 +3,14 @@
 from lie_ekf_core.fleet.schema import load_fleet, parse_fleet
 from lie_ekf_core.fleet.settings import (
     Camera,
+    CameraTolerances,
     Fleet,
     Imu,
+    ImuTolerances,
     Marker,
+    MarkerTolerances,
     Odometry,
+    OdometryTolerances,
     Output,
     PoseSource,
     Robot,
@@ -15,10 +19,14 @@ from lie_ekf_core.fleet.settings import (
 
 __all__ = [
     "Camera",
+    "CameraTolerances",
     "Fleet",
     "Imu",
+    "ImuTolerances",
     "Marker",
+    "MarkerTolerances",
     "Odometry",
+    "OdometryTolerances",
     "Output",
     "PoseSource",
     "Robot",

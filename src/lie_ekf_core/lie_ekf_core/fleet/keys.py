@@ -5,11 +5,12 @@ The ranges are wide: they catch a wrong unit or sign, not an unusual robot.
 
 from __future__ import annotations
 
-from lie_ekf_core.fleet.entry import Entry
+from lie_ekf_core.fleet import tolerances
 from lie_ekf_core.fleet.values import (
     Reader,
     angle,
     choice,
+    each_axis,
     flag,
     frame,
     length,
@@ -36,16 +37,10 @@ _angle_sigma = within(1e-6, 3.2, "rad", "it looks like degrees: write radians")
 _noise = within(1e-9, 100, "")
 _walk = within(0, 100, "")
 
-
-def _wheel_sigma(entry: Entry) -> object:
-    """One number stands for all three axes."""
-    component = within(1e-6, 1e6, "m/s")
-    return vector(component)(entry) if isinstance(entry.value, list) else (component(entry),) * 3
-
-
 IN_WORLD = {"xyz": vector(within(-1e8, 1e8, "m")), "rpy": vector(angle)}
 ON_ROBOT = {"xyz": vector(length(-5, 5)), "rpy": vector(angle)}
-MARKER = {"size": _size, "robot": optional(name)}
+MARKER = {"size": _size, "robot": optional(name), "tolerances": tolerances.of_part("markers")}
+CARRIED_MARKER = {**MARKER, "tolerances": tolerances.of_part("carried_markers")}
 INITIAL_POSE = {**IN_WORLD, "position_sigma": _position_sigma, "angle_sigma": _angle_sigma}
 
 SENSOR: dict[str, Reader] = {
@@ -66,12 +61,14 @@ IMU = {
     "accel_bias_sigma": _noise,
     "gyro_unit": choice("rad/s", "deg/s"),
     "accel_unit": choice("m/s^2", "g"),
+    "tolerances": tolerances.of_part("imu"),
 }
 ODOMETRY = {
     **SENSOR,
     "model": choice("body_velocity", "limo_ackermann"),
-    "sigma": _wheel_sigma,
+    "sigma": each_axis(within(1e-6, 1e6, "m/s")),
     "rear_axle": length(-5, 5),
+    "tolerances": tolerances.of_part("odometry"),
 }
 CAMERA = {
     **SENSOR,
@@ -81,6 +78,7 @@ CAMERA = {
     "info_topic": optional(topic),
     "image_topic": optional(topic),
     "dictionary": choice(*DICTIONARIES),
+    "tolerances": tolerances.of_part("cameras"),
 }
 POSE_SOURCE = {**SENSOR, "position_sigma": _position_sigma, "angle_sigma": _angle_sigma}
 OUTPUT = {

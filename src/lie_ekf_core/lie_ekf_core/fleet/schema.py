@@ -10,15 +10,19 @@ from typing import Any
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
-from lie_ekf_core.fleet import keys, values
+from lie_ekf_core.fleet import keys, tolerances, values
 from lie_ekf_core.fleet.document import read_document
 from lie_ekf_core.fleet.entry import Budget, Entry, nearest, wrap
 from lie_ekf_core.fleet.settings import (
     Camera,
+    CameraTolerances,
     Fleet,
     Imu,
+    ImuTolerances,
     Marker,
+    MarkerTolerances,
     Odometry,
+    OdometryTolerances,
     Output,
     PoseSource,
     Robot,
@@ -31,6 +35,7 @@ FLEET: dict[str, values.Reader] = {
     "version": values.whole,
     "world_frame": values.frame,
     "gravity": values.within(1, 30, "m/s^2"),
+    "tolerances": tolerances.of_site,
     "markers": Entry.mapping,
     "defaults": values.section(keys.ROBOT),
     "robots": Entry.mapping,
@@ -61,6 +66,7 @@ def _fleet(root: Entry) -> Fleet:
     given = values.read_keys(root, FLEET)
     if not given.get("robots"):
         top.get("robots", root).fail("no robots; name at least one, as `robots: {limo1: {}}`")
+    site_tolerances = given.get("tolerances", {})
     robots: dict[str, Robot] = {}
     taken: dict[str, str] = {}
     for name, entry in given["robots"].items():
@@ -71,9 +77,11 @@ def _fleet(root: Entry) -> Fleet:
         if (other := taken.setdefault(name.lower(), name)) != name:
             entry.fail(f"differs from the robot '{other}' only in case; rename one")
         own = replace(entry, value=entry.mapping())
-        robots[name] = _robot(name, _without_empty_sections(own).merged_over(top.get("defaults")))
+        merged = _without_empty_sections(own).merged_over(top.get("defaults"))
+        robots[name] = _robot(name, merged, site_tolerances, given.get("defaults", {}))
     site = {key: given[key] for key in ("world_frame", "gravity") if key in given}
-    fleet = Fleet(robots=robots, markers=_markers(given.get("markers", {}), robots), **site)
+    markers = _markers(given.get("markers", {}), robots, site_tolerances)
+    fleet = Fleet(robots=robots, markers=markers, **site)
     for name, robot in robots.items():
         if robot.base_frame == fleet.world_frame:
             given["robots"][name].fail("its base_frame is the world_frame; they must differ")
@@ -90,7 +98,9 @@ def _without_empty_sections(robot: Entry) -> Entry:
     return replace(robot, value=kept)
 
 
-def _markers(entries: Mapping[str, Entry], robots: Collection[str]) -> dict[int, Marker]:
+def _markers(
+    entries: Mapping[str, Entry], robots: Collection[str], site_tolerances: Mapping[str, Any]
+) -> dict[int, Marker]:
     markers: dict[int, Marker] = {}
     first: dict[int, Entry] = {}
     for key, entry in entries.items():
@@ -99,20 +109,40 @@ def _markers(entries: Mapping[str, Entry], robots: Collection[str]) -> dict[int,
             line = f" on line {other.line}" if other.line else ""
             entry.fail(f"the id {marker_id} is given twice, first as {other.path}{line}")
         carrier = entry.mapping().get("robot", Entry(None))
-        placement = keys.IN_WORLD if carrier.value is None else keys.ON_ROBOT
-        given = values.read_keys(entry, {**keys.MARKER, **placement}, "size", "xyz")
+        if carrier.value is None:
+            kind, readers = "markers", {**keys.MARKER, **keys.IN_WORLD}
+        else:
+            kind, readers = "carried_markers", {**keys.CARRIED_MARKER, **keys.ON_ROBOT}
+        given = values.read_keys(entry, readers, "size", "xyz")
         robot = given.get("robot")
         if robot is not None and robot not in robots:
             carrier.fail(f"no robot '{robot}' under `robots`; {nearest(robot, robots)}")
-        markers[marker_id] = Marker(size=given["size"], T_parent_marker=_pose(given), robot=robot)
+        resolved = tolerances.resolve(kind, site_tolerances, given.get("tolerances", {}))
+        markers[marker_id] = Marker(
+            size=given["size"],
+            T_parent_marker=_pose(given),
+            robot=robot,
+            tolerances=MarkerTolerances(**resolved),
+        )
     return markers
 
 
-def _robot(name: str, entry: Entry) -> Robot:
+def _robot(
+    name: str, entry: Entry, site_tolerances: Mapping[str, Any], defaults: Mapping[str, Any]
+) -> Robot:
     given = values.read_keys(entry, keys.ROBOT)
     given.setdefault("base_frame", f"{name}/base_link")
-    given["imu"] = Imu(**_sensor(name, {"topic": "imu", **given.get("imu", {})}))
-    given["odometry"] = Odometry(**_sensor(name, {"topic": "odom", **given.get("odometry", {})}))
+    for key, values_type in (("imu", ImuTolerances), ("odometry", OdometryTolerances)):
+        # Merging the entries would lose an `exact` under `defaults` to a robot's single key.
+        shared = defaults.get(key, {}).get("tolerances", {})
+        own = given.setdefault(key, {}).get("tolerances", {})
+        resolved = tolerances.resolve(key, site_tolerances, shared, own)
+        given[key]["tolerances"] = values_type(**resolved)
+    for camera in given.get("cameras", ()):
+        resolved = tolerances.resolve("cameras", site_tolerances, camera.get("tolerances", {}))
+        camera["tolerances"] = CameraTolerances(**resolved)
+    given["imu"] = Imu(**_sensor(name, {"topic": "imu", **given["imu"]}))
+    given["odometry"] = Odometry(**_sensor(name, {"topic": "odom", **given["odometry"]}))
     for key, kind in (("cameras", Camera), ("pose_sources", PoseSource)):
         given[key] = tuple(kind(**_sensor(name, sensor)) for sensor in given.get(key, ()))
     given["output"] = Output(**given.get("output", {}))

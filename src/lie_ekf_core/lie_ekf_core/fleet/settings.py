@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Literal
@@ -11,6 +12,45 @@ from lie_ekf_core.arrays import Array
 Vector3 = tuple[float, float, float]
 
 STANDARD_GRAVITY = 9.80665
+_DEGREE = math.radians(1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MarkerTolerances:
+    """How far a marker may be from its placement: one standard deviation, 0 for exact.
+
+    Along and about the axes of its parent, the world or a base; it turns about its own centre.
+    """
+
+    position: Vector3 = (0.01, 0.01, 0.01)
+    angle: Vector3 = (_DEGREE, _DEGREE, _DEGREE)
+
+
+@dataclass(frozen=True, kw_only=True)
+class CameraTolerances:
+    """Standard deviations: of the mount in the base's axes, of the stamps, and of two shares."""
+
+    position: Vector3 = (0.003, 0.003, 0.003)
+    angle: Vector3 = (_DEGREE, _DEGREE, _DEGREE)
+    delay: float = 0.05
+    range_scale: float = 0.01
+    focal_length: float = 0.005
+
+
+@dataclass(frozen=True, kw_only=True)
+class ImuTolerances:
+    """Standard deviations: of the mount about the base's axes, and of the gyro's scale, a share."""
+
+    angle: Vector3 = (math.radians(0.3),) * 3
+    gyro_scale: float = 0.005
+
+
+@dataclass(frozen=True, kw_only=True)
+class OdometryTolerances:
+    """Standard deviations: of the wheels' scale, a share, and of the point that it turns about."""
+
+    scale: float = 0.02
+    pivot: float = 0.05
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -20,6 +60,7 @@ class Marker:
     size: float
     T_parent_marker: Array
     robot: str | None = None
+    tolerances: MarkerTolerances = field(default_factory=MarkerTolerances)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -46,6 +87,7 @@ class Imu(Sensor):
     accel_bias_sigma: float = 0.5
     gyro_unit: Literal["rad/s", "deg/s"] = "rad/s"
     accel_unit: Literal["m/s^2", "g"] = "m/s^2"
+    tolerances: ImuTolerances = field(default_factory=ImuTolerances)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,6 +97,7 @@ class Odometry(Sensor):
     model: Literal["body_velocity", "limo_ackermann"] = "body_velocity"
     sigma: Vector3 = (0.012, 0.012, 0.012)
     rear_axle: float = 0.1
+    tolerances: OdometryTolerances = field(default_factory=OdometryTolerances)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -67,6 +110,7 @@ class Camera(Sensor):
     info_topic: str | None = None
     image_topic: str | None = None
     dictionary: str = "DICT_ARUCO_ORIGINAL"
+    tolerances: CameraTolerances = field(default_factory=CameraTolerances)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -67,6 +67,12 @@ def vector(component: Reader) -> Reader:
     return read
 
 
+def each_axis(component: Reader) -> Reader:
+    """Three numbers, or one that stands for all three."""
+    three = vector(component)
+    return lambda entry: three(entry) if isinstance(entry.value, list) else (component(entry),) * 3
+
+
 def whole(entry: Entry) -> int:
     text = str(entry.value).strip()
     if not re.fullmatch(r"\+?[0-9]{1,18}(\.0*)?", text):
