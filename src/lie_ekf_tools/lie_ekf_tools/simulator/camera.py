@@ -27,16 +27,21 @@ class CameraSensor(Sensor):
 
     def __init__(self, site: Site, camera: PlacedCamera, rng: np.random.Generator) -> None:
         super().__init__(site, camera.robot, site.scenario.camera_rate, rng)
-        self._camera, self._T_base_camera = camera, camera.placement.T
+        self._camera, self._errors = camera, self._built.cameras[camera.topic]
+        self._T_base_camera = self._errors.mount.applied_to(camera.placement.T)
+        self._focal_px = FOCAL_PX * (1 + self._errors.focal_length)
         self._corners = _UNIT_CORNERS * camera.marker_size
-        self._T_parent_marker = {i: site.markers[i].placement.T for i in camera.targets}
+        self._T_parent_marker = {
+            i: site.built.markers[i].applied_to(site.markers[i].placement.T) for i in camera.targets
+        }
         self._last_received = 0.0
 
     def _sample(self, t: Array) -> list[Event]:
-        camera = self._camera
+        camera, delay = self._camera, self._errors.delay
+        # Latency counts from a late stamp, since nothing arrives before it is stamped.
         # A detector handles its images in turn, so they arrive in order.
         received = np.maximum(
-            t + self._rng.uniform(*self._plan.latency, len(t)), self._last_received
+            t + max(delay, 0) + self._rng.uniform(*self._plan.latency, len(t)), self._last_received
         )
         received = np.maximum.accumulate(received)
         self._last_received = received[-1]
@@ -48,29 +53,40 @@ class CameraSensor(Sensor):
         T_camera_site = np.linalg.inv(T_site_camera)
         found: dict[int, tuple[list[int], list[list[float]]]] = {}
         for marker_id, T_marker in self._T_parent_marker.items():
-            if carrier := self._site.markers[marker_id].robot:
+            marker = self._site.markers[marker_id]
+            if carrier := marker.robot:
                 T_marker = self._site.motions[carrier].poses(t) @ T_marker
-            elif np.abs(T_site_camera[:, :2, 3] - T_marker[:2, 3]).max(axis=1).min() > _REACH:
+            elif self._out_of_reach(T_site_camera, T_marker, marker.size):
                 continue
-            pixels, visible = self._project(T_camera_site @ T_marker)
+            T_camera_marker = T_camera_site @ T_marker
+            pixels, visible = self._project(T_camera_marker, marker.size)
             images = np.flatnonzero(visible & ~blind)
             if not len(images):
                 continue
+            if self._site.builder.flaws.corner_px:
+                pixels += self._site.builder.corner_error(camera.topic, marker_id, T_camera_marker)
             ids, poses = self._ids(marker_id, t[images]), self._solve(pixels[images], t[images])
             for image, seen_id, pose in zip(images.tolist(), ids, poses, strict=True):
                 found.setdefault(image, ([], []))[0].append(seen_id)
                 found[image][1].append(pose)
-        stamps, arrivals = (START + t).tolist(), (START + received).tolist()
+        stamps, arrivals = (START + t + delay).tolist(), (START + received).tolist()
         return [
             (arrivals[i], self._robot, Detections(stamps[i], camera.frame, camera.topic, *found[i]))
             for i in sorted(found)
         ]
 
-    def _project(self, T_camera_marker: Array) -> tuple[Array, Array]:
+    def _out_of_reach(self, T_site_camera: Array, T_site_marker: Array, size: float) -> bool:
+        """A cheap test, for a site with many markers."""
+        # At the image's edge, a marker looks larger than its distance suggests.
+        reach = _REACH if self._camera.name == "up" else 1.5 * size * self._focal_px / _MIN_SIDE_PX
+        away = np.abs(T_site_camera[:, :2, 3] - T_site_marker[:2, 3]).max(axis=1)
+        return bool(away.min() > reach)
+
+    def _project(self, T_camera_marker: Array, size: float) -> tuple[Array, Array]:
         """The corners' pixels, (n, 4, 2), and whether a detector would find the marker."""
         R, p = T_camera_marker[:, :3, :3], T_camera_marker[:, :3, 3]
-        points = self._corners @ R.transpose(0, 2, 1) + p[:, None]
-        pixels = FOCAL_PX * points[..., :2] / np.maximum(points[..., 2:], 1e-6) + _IMAGE / 2
+        points = (_UNIT_CORNERS * size) @ R.transpose(0, 2, 1) + p[:, None]
+        pixels = self._focal_px * points[..., :2] / np.maximum(points[..., 2:], 1e-6) + _IMAGE / 2
         sides = np.linalg.norm(pixels - np.roll(pixels, 1, axis=1), axis=2)
         visible = (
             (points[..., 2] > 0.05).all(axis=1)
@@ -92,6 +108,7 @@ class CameraSensor(Sensor):
         flip = rng.random(len(t)) < plan.amount(self._robot, t, "flips")
         sight = (p / np.linalg.norm(p, axis=1, keepdims=True))[flip]
         R[flip] = (np.eye(3) - 2 * sight[:, :, None] * sight[:, None]) @ R[flip] * (1, 1, -1)
+        p = p * (1 + self._errors.range_scale)
         poses: list[list[float]] = np.hstack([p, Rotation.from_matrix(R).as_quat()]).tolist()
         return poses
 

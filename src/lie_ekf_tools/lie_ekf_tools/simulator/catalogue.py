@@ -6,14 +6,34 @@ from collections.abc import Mapping
 from dataclasses import replace
 from types import MappingProxyType
 
+from lie_ekf_tools.simulator.flaws import Flaws
 from lie_ekf_tools.simulator.scenario import Fault, Scenario
 
 _ALONE = Scenario(robots=1, wheel_yaw_error=0.1)
 _HALL = Scenario(robots=1, radius=3.0, duration=30.0)
+_TAPED = Scenario(path="corners", speed=0.3, speed_swing=0.3, drive=12.0, pause=3.0, flaws=Flaws())
 
 SCENARIOS: Mapping[str, Scenario] = MappingProxyType(
     {
         "circle": Scenario(summary="A leader under a ceiling marker and two followers"),
+        "taped_room": replace(
+            _TAPED,
+            summary="Three robots lap a room with markers on its walls, measured by tape",
+            duration=100.0,
+            radius=2.48,  # with this stretch, the walls are 7 m by 4.5 m
+            stretch=2.5,
+            spacing=0.8,
+            leaders=(),
+            ceiling_markers=0,
+            wall_spacing=1.4,
+        ),
+        "taped_ceiling": replace(
+            _TAPED,
+            summary="A leader and two followers under six ceiling markers, measured by tape",
+            duration=80.0,
+            radius=1.7,
+            ceiling_markers=6,
+        ),
         "circular": replace(_ALONE, summary="One robot on a circle; its wheels overstate turns"),
         "cornering": replace(
             _ALONE, summary="The same around a square", path="corners", radius=1.2, duration=80.0
@@ -139,6 +159,7 @@ SCENARIOS: Mapping[str, Scenario] = MappingProxyType(
             drive=100.0,
             pause=10.0,
             faults=(Fault("no_ceiling", start=120.0, end=150.0, every=300.0),),
+            flaws=Flaws(),
         ),
     }
 )

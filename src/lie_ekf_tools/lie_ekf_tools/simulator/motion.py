@@ -15,6 +15,7 @@ from lie_ekf_tools.simulator.scenario import Scenario
 BASE_HEIGHT = 0.15
 _CORNER = 1.25  # m of track for a quarter turn whose tightest radius is a LIMO's 0.4 m
 _SURGE, _SURGE_LENGTH = 0.02, 1.3  # robots gain and lose this much on each other, over this far
+_SWING_LENGTH = 2.9  # m from one peak of speed to the next
 _BUMP_LENGTH = 0.6
 _LIFT, _SWAY = 0.3, 0.15  # m and rad, while carried
 _STEP = 1e-3  # s, of the central differences
@@ -38,17 +39,19 @@ class Track:
     def __init__(self, scenario: Scenario) -> None:
         self.length = max(math.tau * scenario.radius, (scenario.robots + 1) * scenario.spacing)
         if scenario.path == "corners":
-            self.length = max(self.length, 4 * _CORNER)
+            self.length = max(self.length, 4 * _CORNER + 2 * scenario.stretch)
         s = np.linspace(0, self.length, 4 * math.ceil(self.length / 0.02) + 1)
         heading = math.tau * s / self.length
         if scenario.path == "corners":
             side, along = np.divmod(s, self.length / 4)
-            turn = np.clip((along - self.length / 8) / _CORNER + 0.5, 0, 1)
+            corner = self.length / 8 + scenario.stretch / 4 * (-1) ** side
+            turn = np.clip((along - corner) / _CORNER + 0.5, 0, 1)
             heading = math.pi / 2 * (side + turn - np.sin(math.tau * turn) / math.tau)
         tangent = np.column_stack([np.cos(heading), np.sin(heading)])
         xy = cumulative_trapezoid(tangent, s, axis=0, initial=0)
         xy[-1] = xy[0]
         self.centre = xy[:-1].mean(axis=0)
+        self.bounds = xy.min(axis=0), xy.max(axis=0)
         self.curve = CubicSpline(s, xy, bc_type="periodic")
 
 
@@ -62,12 +65,23 @@ class Kinematics:
 
 
 class Motion:
-    """One robot, `behind` the first along the track and `left` of it."""
+    """One robot, `behind` the first along the track and `left` of it.
+
+    The point at x = `pivot` on the base follows the track, so the base slides sideways in turns.
+    """
 
     def __init__(
-        self, scenario: Scenario, track: Track, robot: str, behind: float, left: float
+        self,
+        scenario: Scenario,
+        track: Track,
+        robot: str,
+        behind: float,
+        left: float,
+        pivot: float = 0.0,
     ) -> None:
         self._scenario, self._track, self._behind, self._left = scenario, track, behind, left
+        self.T_base_pivot = np.eye(4)
+        self.T_base_pivot[0, 3] = pivot
         self._phase = 2.0 * scenario.names.index(robot)
         self._carries = scenario.faults_of(robot, "carry")
         self._teleports = scenario.faults_of(robot, "teleport")
@@ -99,6 +113,10 @@ class Motion:
         return sum((f.amount * (t >= f.start) for f in self._teleports), np.zeros(len(t)))
 
     def _driven(self, t: Array) -> Array:
+        steady, k = self._driven_steadily(t), math.tau / _SWING_LENGTH
+        return np.asarray(steady + self._scenario.speed_swing * np.sin(k * steady) / k)
+
+    def _driven_steadily(self, t: Array) -> Array:
         plan = self._scenario
         since = np.maximum(t - plan.stand, 0)
         if math.isinf(plan.drive):
@@ -120,12 +138,14 @@ class Motion:
         yaw = np.arctan2(dy, dx)
         xy += self._left * np.column_stack([-np.sin(yaw), np.cos(yaw)])
         height, slope, bank = self._ground(s)
-        return poses_from(
+        T = poses_from(
             np.column_stack([xy, BASE_HEIGHT + height + _LIFT * lifted]),
             bank + _SWAY * lifted * np.sin(5 * t),
             -np.arctan(slope) + _SWAY * lifted * np.cos(3 * t),
             yaw,
         )
+        T[:, :3, 3] -= self.T_base_pivot[0, 3] * T[:, :3, 0]
+        return T
 
     def _ground(self, s: Array) -> tuple[Array, Array, Array]:
         """Height, slope and bank of a floor that repeats with each lap."""

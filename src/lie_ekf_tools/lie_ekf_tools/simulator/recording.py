@@ -1,12 +1,13 @@
-"""A simulation written out as a recording: bag/, fleet.yaml and truth/."""
+"""A simulation written out as a recording: bag/, fleet.yaml, truth/ and, with flaws, built.yaml."""
 
 from __future__ import annotations
 
 import math
 import os
 import tempfile
+from dataclasses import asdict
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import yaml
@@ -29,7 +30,7 @@ from lie_ekf_tools.evaluation import TUM_ROW
 from lie_ekf_tools.simulator.ros_messages import nanoseconds, ros_messages
 from lie_ekf_tools.simulator.simulation import Simulation
 
-_PARTS = ("bag", "truth", "fleet.yaml")
+_PARTS = ("bag", "truth", "built.yaml", "fleet.yaml")
 _SIGNATURE = "# Simulated by lie-ekf simulate"
 _TRUTH_RATE = 50
 _NEVER = QosTime(0, 0)
@@ -66,14 +67,20 @@ def write_recording(
         _write_bag(simulation, staging / "bag", StoragePlugin[storage.upper()], detector)
         _write_truth(simulation, staging / "truth")
         description = simulation.site.description(mounts=False)
-        (staging / "fleet.yaml").write_text(
-            f"{_SIGNATURE}, seed {simulation.seed}.\n"
-            + yaml.safe_dump(description, sort_keys=False, default_flow_style=None, width=100)
-        )
+        _write_yaml(staging / "fleet.yaml", f"{_SIGNATURE}, seed {simulation.seed}.", description)
+        if simulation.scenario.flaws:
+            title = "# How far each part is from fleet.yaml; docs/simulator.md gives the signs."
+            _write_yaml(staging / "built.yaml", title, asdict(simulation.built))
         for part in present:
             (folder / part).rename(staging / f"earlier-{part}")
         for part in _PARTS:
-            (staging / part).rename(folder / part)
+            if (staging / part).exists():
+                (staging / part).rename(folder / part)
+
+
+def _write_yaml(path: Path, comment: str, content: dict[str, Any]) -> None:
+    text = yaml.safe_dump(content, sort_keys=False, default_flow_style=None, width=100)
+    path.write_text(f"{comment}\n{text}")
 
 
 def _is_simulated(folder: Path) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet.settings import Vector3
+from lie_ekf_tools.simulator.flaws import Flaws
 
 FaultKind = Literal[
     "silent",
@@ -82,12 +83,14 @@ class Scenario:
     # The track, 2 pi `radius` long; it grows if the robots would not fit on it.
     path: Path = "circle"
     radius: float = 0.9
+    stretch: float = 0.0  # with corners, how much longer the sides along x are than the others
     bumps: float = 0.0  # their height
     origin: tuple[float, float] = (0.0, 0.0)
     gravity: float = 9.80637
 
     # Stand, then drive; or drive and pause in turns. A change of speed takes `ramp`.
     speed: float = 0.1
+    speed_swing: float = 0.0  # 0.4: along the track, it goes up to 40 % faster and slower
     stand: float = 3.0
     ramp: float = 1.0
     drive: float = math.inf
@@ -96,6 +99,10 @@ class Scenario:
     # One ceiling marker hangs over the centre, several along the track; None: enough to see one.
     ceiling_markers: int | None = None
     ceiling_marker_size: float = 0.36
+    # With a `wall_spacing`, walls around the track have markers about that far apart, and every
+    # robot's front camera sees them. Its detector is then told the wall markers' size.
+    wall_spacing: float | None = None
+    wall_marker_size: float = 0.15
     robot_marker_size: float = 0.085
     camera_rate: float = 15.0
     corner_sigma_px: float = 0.4
@@ -116,7 +123,9 @@ class Scenario:
     wheel_sigma: float = 0.012
     wheel_yaw_error: float = 0.0  # 0.1: they report a yaw rate 10 % too large
     wheels_quiet_at_rest: bool = False  # exactly zero when standing, as encoders are
+    wheels_silent_at_rest: bool = False  # no message at all when standing
 
+    flaws: Flaws | None = None  # None: built exactly as the fleet file says
     faults: tuple[Fault, ...] = ()
 
     def __post_init__(self) -> None:
@@ -131,6 +140,12 @@ class Scenario:
             raise InputError(f"a {self.formation} takes {low} to {high} robots, not {self.robots}")
         if self.drive < self.ramp or (self.drive < math.inf and self.pause < self.ramp):
             raise InputError("drive and pause must each last at least as long as the ramp")
+        if not 0 <= self.stretch < math.inf or (self.stretch and self.path != "corners"):
+            raise InputError("stretch is 0 or more metres, and needs the path 'corners'")
+        if not 0 <= self.speed_swing < 1:
+            raise InputError(f"speed_swing is a share from 0 to under 1, not {self.speed_swing}")
+        if self.wall_spacing is not None and not 0 < self.wall_marker_size < self.wall_spacing:
+            raise InputError("wall_spacing must exceed wall_marker_size, and both be positive")
         if not 0 <= self.latency[0] <= self.latency[1]:
             raise InputError("latency is (least, most), in seconds")
         for name in (*self.leaders, *self.foreign, *(f.robot for f in self.faults if f.robot)):

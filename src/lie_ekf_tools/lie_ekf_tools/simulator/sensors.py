@@ -11,12 +11,14 @@ from scipy.spatial.transform import Rotation
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.measurements import ImuSample, Measurement, PoseSample, VelocitySample
+from lie_ekf_tools.simulator.flaws import VIBRATION_SPEED
 from lie_ekf_tools.simulator.site import Site
 
 Event = tuple[float, str, Measurement]
 """When it was received, the robot that it came from, and the measurement."""
 
 START = 1_700_000_000.0
+_STANDING = 1e-6  # m/s and rad/s; above the rounding of hours of driving
 _TRANSPORT = 0.001  # s from a driver's stamp to the subscriber
 
 
@@ -26,6 +28,7 @@ class Sensor(ABC):
     def __init__(self, site: Site, robot: str, rate: float, rng: np.random.Generator) -> None:
         self._site, self._plan, self._motion = site, site.scenario, site.motions[robot]
         self._robot, self._rate, self._rng = robot, rate, rng
+        self._built = site.built.robots[robot]
         self._phase = rng.random()
         self._count = 0
 
@@ -46,12 +49,17 @@ class Sensor(ABC):
 
 
 class ImuSensor(Sensor):
-    """reading = truth + bias + density sqrt(rate) n; each step, bias += walk n / sqrt(rate)."""
+    """reading = truth + bias + density sqrt(rate) n; each step, bias += walk n / sqrt(rate).
+
+    Vibration adds to the variance of the white noise.
+    """
 
     def __init__(self, site: Site, robot: str, rng: np.random.Generator) -> None:
         plan = site.scenario
         super().__init__(site, robot, plan.imu_rate, rng)
-        self._T_base_imu = site.imu.T
+        self._T_base_imu = self._built.imu.applied_to(site.imu.T)
+        flaws = site.builder.flaws
+        self._vibration = np.repeat([flaws.gyro_vibration, flaws.accel_vibration], 3)
         self._sigma = np.repeat([plan.gyro_noise, plan.accel_noise], 3) * self._rate**0.5
         self._step = np.repeat([plan.gyro_bias_walk, plan.accel_bias_walk], 3) / self._rate**0.5
         self._bias = rng.normal(0, np.repeat([plan.gyro_bias_sigma, plan.accel_bias_sigma], 3))
@@ -60,7 +68,11 @@ class ImuSensor(Sensor):
         true = self._motion.kinematics(t, self._T_base_imu)
         bias = self._bias + np.cumsum(self._step * self._noise(t), axis=0)
         self._bias = bias[-1]
-        reading = np.hstack([true.angular, true.force]) + bias + self._sigma * self._noise(t)
+        pace = self._motion.wheel_speed(t)[:, None] / VIBRATION_SPEED
+        noise = np.hypot(self._sigma, pace * self._vibration) * self._noise(t)
+        reading = (
+            np.hstack([true.angular * (1 + self._built.gyro_scale), true.force]) + bias + noise
+        )
         robot, frame = self._robot, imu_frame(self._robot)
         missing = self._plan.suffers(robot, t, "silent", "no_imu")
         return [
@@ -70,7 +82,7 @@ class ImuSensor(Sensor):
 
 
 class WheelSensor(Sensor):
-    """The base's velocity and yaw rate, and the planar pose that a driver integrates from them."""
+    """The pivot's velocity and yaw rate, and the planar pose that a driver integrates from them."""
 
     def __init__(self, site: Site, robot: str, rng: np.random.Generator) -> None:
         super().__init__(site, robot, site.scenario.wheel_rate, rng)
@@ -78,15 +90,18 @@ class WheelSensor(Sensor):
 
     def _sample(self, t: Array) -> list[Event]:
         plan, robot = self._plan, self._robot
-        true = self._motion.kinematics(t, np.eye(4))
+        true = self._motion.kinematics(t, self._motion.T_base_pivot)
         twist = np.zeros((len(t), 6))
         twist[:, :3], twist[:, 5] = true.velocity, true.angular[:, 2] * (1 + plan.wheel_yaw_error)
         lifted = plan.suffers(robot, t, "carry")
         twist[lifted] = 0
         twist[lifted, 0] = self._motion.wheel_speed(t[lifted])
+        twist *= 1 + self._built.wheel_scale
         twist[:, 0] += plan.amount(robot, t, "slip")
+        silent = plan.wheels_silent_at_rest & (np.abs(twist).max(axis=1) < _STANDING)
         noisy = np.abs(twist).max(axis=1, keepdims=True) > 1e-9 if plan.wheels_quiet_at_rest else 1
         twist[:, (0, 1, 2, 5)] += plan.wheel_sigma * self._noise(t, 4) * noisy
+        twist[silent] = 0
 
         yaw = self._yaw + np.cumsum(twist[:, 5]) / self._rate
         midway = yaw - twist[:, 5] / (2 * self._rate)
@@ -98,7 +113,7 @@ class WheelSensor(Sensor):
         poses[:, 5], poses[:, 6] = np.sin(yaw / 2), np.cos(yaw / 2)
 
         frame = f"{robot}/base_link"
-        missing = plan.suffers(robot, t, "silent", "no_wheels")
+        missing = plan.suffers(robot, t, "silent", "no_wheels") | silent
         rows = self._rows(t, missing, twist[:, :3], twist[:, 3:], poses)
         return [
             (stamp + _TRANSPORT, robot, VelocitySample(stamp, frame, linear, angular, pose))

@@ -28,7 +28,10 @@ _CHUNK = 5.0  # s made at a time
 
 
 class Simulation:
-    """`fleet` describes it, mounts included. A stamp is `start` plus the scenario's time."""
+    """`fleet` describes it, mounts included, and `built` is how far each part is from that.
+
+    A stamp is `start` plus the scenario's time.
+    """
 
     start = START
 
@@ -36,7 +39,8 @@ class Simulation:
         if seed < 0:
             raise InputError(f"the seed must be 0 or more, not {seed}")
         self.scenario, self.seed = scenario, seed
-        self.site = Site(scenario)
+        self.site = Site(scenario, seed)
+        self.built = self.site.built
         self.fleet = parse_fleet(self.site.description(mounts=True))
 
     def events(self) -> Iterator[Event]:

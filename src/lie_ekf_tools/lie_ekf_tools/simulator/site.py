@@ -11,12 +11,14 @@ from scipy.spatial.transform import Rotation
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet.settings import Vector3
+from lie_ekf_tools.simulator.built import Builder, Built
 from lie_ekf_tools.simulator.motion import Motion, Track
 from lie_ekf_tools.simulator.scenario import Scenario
 
 FOCAL_PX = 475.0
 _CEILING = 3.0
 _CEILING_SPACING = 1.8  # a camera at floor level then always has a whole marker in view
+_WALL_DISTANCE, _WALL_MARKER_HEIGHT = 0.8, 0.3  # from the track, and from the floor
 _BACK_IDS, _FRONT_IDS = 101, 301
 _QUARTER = math.pi / 2
 
@@ -66,18 +68,25 @@ class PlacedCamera:
 
 
 class Site:
-    """A scenario's geometry, in a frame whose origin is where limo1 starts."""
+    """A scenario's geometry, in a frame whose origin is where limo1 starts.
 
-    def __init__(self, scenario: Scenario) -> None:
+    `imu`, `markers` and `cameras` are as the fleet file says; `built` has their errors.
+    """
+
+    def __init__(self, scenario: Scenario, seed: int = 1) -> None:
         self.scenario = scenario
         self.imu = Placement(scenario.imu_xyz, scenario.imu_rpy)
         track = Track(scenario)
-        self.motions = {
-            name: Motion(scenario, track, name, *slot)
-            for name, slot in zip(scenario.names, _slots(scenario, track), strict=True)
+        slots = dict(zip(scenario.names, _slots(scenario, track), strict=True))
+        # Cameras are aimed by these, so that the fleet file is the same for every seed.
+        self._planned = {name: Motion(scenario, track, name, *slots[name]) for name in slots}
+        hung = _ceiling(scenario, track)
+        # From 25, passing over the robots' ids.
+        self.markers = {
+            25 + k + 400 * (k >= 75): marker
+            for k, marker in enumerate(hung + _walls(scenario, track))
         }
-        self.markers = _ceiling(scenario, track)
-        ceiling = tuple(self.markers)
+        ceiling, walls = tuple(self.markers)[: len(hung)], tuple(self.markers)[len(hung) :]
         back = Placement((-0.16, 0.0, 0.11), (_QUARTER, 0.0, -_QUARTER))
         front = Placement((0.16, 0.0, 0.11), (_QUARTER, 0.0, _QUARTER))
         for index, name in enumerate(scenario.names):
@@ -85,7 +94,17 @@ class Site:
             if scenario.formation == "mutual":
                 marker = PlacedMarker(scenario.robot_marker_size, front, name)
                 self.markers[_FRONT_IDS + index] = marker
-        self.cameras = {name: self._cameras(name, ceiling) for name in scenario.names}
+        self.cameras = {name: self._cameras(name, ceiling, walls) for name in scenario.names}
+
+        self.builder = builder = Builder(scenario.flaws, seed)
+        self.built = Built(
+            {i: builder.marker(i, marker.robot is not None) for i, marker in self.markers.items()},
+            {name: builder.robot(name, (c.topic for c in self.cameras[name])) for name in slots},
+        )
+        self.motions = {
+            name: Motion(scenario, track, name, *slots[name], pivot=robot.pivot)
+            for name, robot in self.built.robots.items()
+        }
 
     def description(self, mounts: bool) -> dict[str, Any]:
         """The fleet file's content; without `mounts`, those come from /tf_static."""
@@ -95,6 +114,7 @@ class Site:
             "version": 1,
             "world_frame": "map",
             "gravity": plan.gravity,
+            **({} if plan.flaws else {"tolerances": "exact"}),
             "markers": {
                 marker_id: {"size": marker.size, "robot": marker.robot, **marker.placement.keys()}
                 if marker.robot
@@ -130,7 +150,9 @@ class Site:
             robot["initial_pose"] = start.keys(plan.origin)
         return robot
 
-    def _cameras(self, robot: str, ceiling: tuple[int, ...]) -> list[PlacedCamera]:
+    def _cameras(
+        self, robot: str, ceiling: tuple[int, ...], walls: tuple[int, ...]
+    ) -> list[PlacedCamera]:
         plan, index = self.scenario, self.scenario.names.index(robot)
         if robot in plan.foreign:
             return []
@@ -142,8 +164,14 @@ class Site:
             ahead: tuple[int, ...] = ((), (0,), (0,), (1, 2))[index]
         else:
             ahead = ((index - 1) % plan.robots,) if index or plan.formation == "ring" else ()
-        if ahead:
-            cameras.append(self._aimed(robot, "front", 0.084, [_BACK_IDS + i for i in ahead]))
+        backs = [_BACK_IDS + i for i in ahead]
+        if walls:
+            level = Placement((0.084, 0.0, 0.03), (-_QUARTER, 0.0, -_QUARTER))
+            cameras.append(
+                PlacedCamera(robot, "front", level, plan.wall_marker_size, (*walls, *backs))
+            )
+        elif backs:
+            cameras.append(self._aimed(robot, "front", 0.084, backs))
         if plan.formation == "mutual" and index + 1 < plan.robots:
             cameras.append(self._aimed(robot, "rear", -0.084, [_FRONT_IDS + index + 1]))
         return cameras
@@ -151,9 +179,9 @@ class Site:
     def _aimed(self, robot: str, name: str, x: float, targets: list[int]) -> PlacedCamera:
         """A level camera, turned to where its targets are on average when it follows the track."""
         t = np.linspace(0, 60, 30)
-        T_base_site = np.linalg.inv(self.motions[robot].poses(t))
+        T_base_site = np.linalg.inv(self._planned[robot].poses(t))
         seen = [
-            T_base_site @ self.motions[str(marker.robot)].poses(t) @ marker.placement.T
+            T_base_site @ self._planned[str(marker.robot)].poses(t) @ marker.placement.T
             for marker in map(self.markers.__getitem__, targets)
         ]
         ahead, left = np.mean(seen, axis=(0, 1))[:2, 3]
@@ -170,18 +198,34 @@ def _slots(scenario: Scenario, track: Track) -> list[tuple[float, float]]:
     return [(index * gap, 0.0) for index in range(scenario.robots)]
 
 
-def _ceiling(scenario: Scenario, track: Track) -> dict[int, PlacedMarker]:
+def _ceiling(scenario: Scenario, track: Track) -> list[PlacedMarker]:
     count = scenario.ceiling_markers
     if count is None:
         small = scenario.path == "circle" and track.length <= math.tau
         count = 1 if small else math.ceil(track.length / _CEILING_SPACING)
     along = np.linspace(0, track.length, count, endpoint=False)
     places = [track.centre] if count == 1 else track.curve(along)
-    return {
-        # From 25, passing over the robots' ids.
-        25 + k + 400 * (k >= 75): PlacedMarker(
+    return [
+        PlacedMarker(
             scenario.ceiling_marker_size,
             Placement((round(x, 3), round(y, 3), _CEILING), (math.pi, 0.0, round(0.4 + k % 3, 1))),
         )
         for k, (x, y) in enumerate(places)
-    }
+    ]
+
+
+def _walls(scenario: Scenario, track: Track) -> list[PlacedMarker]:
+    """Upright and facing inward, spread evenly over each wall of a rectangle around the track."""
+    if scenario.wall_spacing is None:
+        return []
+    (x0, y0), (x1, y1) = track.bounds[0] - _WALL_DISTANCE, track.bounds[1] + _WALL_DISTANCE
+    corners = np.array([(x0, y0), (x1, y0), (x1, y1), (x0, y1), (x0, y0)])
+    markers = []
+    for side, wall in enumerate(np.diff(corners, axis=0)):
+        count = max(1, round(math.hypot(*wall) / scenario.wall_spacing))
+        rpy = (_QUARTER, 0.0, math.remainder((side + 2) * _QUARTER, math.tau))
+        for k in range(count):
+            x, y = (corners[side] + (k + 0.5) / count * wall).round(3)
+            placement = Placement((x, y, _WALL_MARKER_HEIGHT), rpy)
+            markers.append(PlacedMarker(scenario.wall_marker_size, placement))
+    return markers
