@@ -1,4 +1,4 @@
-"""A leader and two followers: three `localizer` processes over DDS, on simulated sensors."""
+"""A leader and two followers: three `localizer` processes over DDS, on a simulated taped site."""
 
 from __future__ import annotations
 
@@ -19,10 +19,11 @@ from lie_ekf_nodes._harness import open_harness, trajectory_of
 from lie_ekf_tools.evaluation import Errors, Trajectory, compare, read_tum
 from lie_ekf_tools.simulator import SCENARIOS, Simulation, write_recording
 
-SCENARIO = replace(SCENARIOS["circle"], duration=28.0, speed=0.2)
+SCENARIO = replace(SCENARIOS["taped_ceiling"], duration=28.0)
 ROLES = ("leader", "follows limo1", "follows limo2")
-# A robot counts as localized if it has a pose for this share of the run, and is this near (m RMS).
-MIN_COVERAGE, MAX_ERROR = 0.75, 0.05
+# A robot counts as localized if it has a pose for this share of the run, is this near (m RMS),
+# and claims no more than this.
+MIN_COVERAGE, MAX_ERROR, MAX_NEES = 0.75, 0.06, 3.0
 
 
 def run_fleet(simulation: Simulation, folder: Path) -> dict[str, Trajectory]:
@@ -78,8 +79,8 @@ def draw_map(axes: Any, simulation: Simulation, truths: Any, estimates: Any) -> 
 def plot(simulation: Simulation, truths: Any, estimates: Any, errors: dict[str, Errors]) -> Figure:
     """The paths, and each robot's error beside the error that it expects."""
     figure = Figure(figsize=(10, 4.4), layout="constrained")
-    figure.suptitle("Three live localizers over DDS, on simulated sensors")
-    mosaic = [["map", name] for name in errors]
+    figure.suptitle("Three live localizers over DDS, on a simulated site that was measured by tape")
+    mosaic: Any = [["map", name] for name in errors]
     panels = figure.subplot_mosaic(mosaic, gridspec_kw={"width_ratios": (2, 3)})
     draw_map(panels["map"], simulation, truths, estimates)
     for index, (name, error) in enumerate(errors.items()):
@@ -92,7 +93,7 @@ def plot(simulation: Simulation, truths: Any, estimates: Any, errors: dict[str, 
             loc="left",
             fontsize=10,
         )
-        axes.set(xlim=(0, SCENARIO.duration), ylim=(0, 100 * MAX_ERROR), ylabel="cm")
+        axes.set(xlim=(0, SCENARIO.duration), ylim=(0, 300 * MAX_ERROR), ylabel="cm")
         axes.tick_params(labelbottom=index == len(errors) - 1)
     panels["limo1"].legend(loc="upper right", ncol=2, frameon=False)
     axes.set_xlabel("time (s)")
@@ -109,7 +110,9 @@ def report(errors: dict[str, Errors]) -> list[str]:
             f"{np.degrees(error.angle_rmse):8.2f} deg{error.mean_nees:6.2f}"
         )
         coverage = len(np.unique(np.floor(error.stamps))) / SCENARIO.duration
-        if coverage < MIN_COVERAGE or not error.position_rmse < MAX_ERROR:
+        if coverage < MIN_COVERAGE or not (
+            error.position_rmse < MAX_ERROR and error.mean_nees < MAX_NEES
+        ):
             failed.append(name)
     print("NEES is near 1 if the covariance is honest, and above if it claims too much.")
     return failed
@@ -136,7 +139,10 @@ def main() -> int:
     plot(simulation, truths, estimates, errors).savefig(folder / "demo.png", dpi=100)
     print(f"Plot: {folder / 'demo.png'}")
     if failed:
-        print(f"Not localized: {', '.join(failed)}. See {folder / 'logs'}.", file=sys.stderr)
+        limits = f"within {100 * MAX_ERROR:g} cm with NEES under {MAX_NEES:g}"
+        print(
+            f"Not localized {limits}: {', '.join(failed)}. See {folder / 'logs'}.", file=sys.stderr
+        )
     return 1 if failed else 0
 
 
