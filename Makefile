@@ -52,6 +52,7 @@ bench: setup-test
 	python benchmarks/filter_speed.py
 	python benchmarks/node.py
 	python benchmarks/scaling.py
+	python benchmarks/markers.py
 
 accuracy: setup
 	$(ENTER)

@@ -6,9 +6,14 @@ All of it is simulated. NEES is per degree of freedom of the pose; 1 is honest.
 from __future__ import annotations
 
 import argparse
+import os
 import sys
-from collections.abc import Iterator
-from dataclasses import replace
+from collections import Counter
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor, ProcessPoolExecutor
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 import table
@@ -17,46 +22,78 @@ from trials import SETTLE, errors, localize
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Fleet
 from lie_ekf_core.groups import skew
-from lie_ekf_core.results import Estimate
+from lie_ekf_core.results import Estimate, Verdict
 from lie_ekf_tools.evaluation import Errors
-from lie_ekf_tools.simulator import SCENARIOS, Simulation
+from lie_ekf_tools.simulator import SCENARIOS, Scenario, Simulation
 
 LAST = 10.0  # s at the end of a run that decide whether it diverged
 PARTS = ("nees", "faults", "parked", "recovery")
+NEES_SCENARIOS = ("taped_room", "taped_ceiling", "chain5", "ring")
+
+Result = TypeVar("Result")
+Settings = dict[str, Any]  # fields of every robot, in place of the simulator's
 
 
-def runs(name: str, seeds: range) -> Iterator[dict[str, Errors]]:
-    for seed in seeds:
-        sim = Simulation(SCENARIOS[name], seed)
-        published = localize(sim.fleet, sim.events())
-        yield {robot: errors(sim, robot, found, SETTLE) for robot, found in published.items()}
+@dataclass(frozen=True)
+class Trials:
+    """What every table repeats its runs over, and with."""
+
+    seeds: range
+    settings: Settings
+    pool: Executor
+
+    def each_seed(self, trial: Callable[..., Result], *arguments: Any) -> Iterator[Result]:
+        return self.pool.map(partial(trial, self.settings, *arguments), self.seeds)
 
 
-def nees(names: list[str], seeds: range, limits: table.Limits) -> None:
-    table.header("Scenario", "Robot", "RMSE, cm", "Mean NEES", "Over seeds", "0.5 to 1.5")
+@dataclass(frozen=True)
+class Run:
+    errors: dict[str, Errors]
+    resets: Counter[str]
+
+
+def configured(fleet: Fleet, settings: Settings) -> Fleet:
+    return replace(fleet, robots={n: replace(r, **settings) for n, r in fleet.robots.items()})
+
+
+def run_scenario(settings: Settings, name: str, seed: int) -> Run:
+    sim, resets = Simulation(SCENARIOS[name], seed), Counter[str]()
+
+    def count(robot: str, verdict: Verdict) -> None:
+        resets[robot] += verdict.reason.name.startswith("RESET")
+
+    published = localize(configured(sim.fleet, settings), sim.events(), count)
+    return Run({r: errors(sim, r, found, SETTLE) for r, found in published.items()}, resets)
+
+
+def nees(names: list[str], trials: Trials, limits: table.Limits) -> None:
+    table.header("Scenario", "Robot", "RMSE, cm", "Mean NEES", "Over seeds", "Resets", "Limits")
     for name in names:
-        figures = [[(e.position_rmse, e.mean_nees) for e in r.values()] for r in runs(name, seeds)]
-        for robot, (rmse, each) in zip(
-            SCENARIOS[name].names, np.transpose(figures, (1, 2, 0)), strict=True
-        ):
+        runs = list(trials.each_seed(run_scenario, name))
+        for robot in SCENARIOS[name].names:
+            rmse = np.array([run.errors[robot].position_rmse for run in runs])
+            each = np.array([run.errors[robot].mean_nees for run in runs])
+            resets = sum(run.resets[robot] for run in runs)
             table.row(
                 name,
                 robot,
                 f"{100 * np.sqrt(np.mean(rmse**2)):.2f}",
                 f"{each.mean():.2f}",
                 f"{each.min():.2f} to {each.max():.2f}",
-                limits.check(0.5 <= each.mean() <= 1.5),
+                resets,
+                limits.check(0.5 <= each.mean() <= 1.5 and (SCENARIOS[name].faults or not resets)),
             )
+    print("\nLimits: mean NEES 0.5 to 1.5, and with no fault, no reset in any seed.")
 
 
-def faults(seeds: range, limits: table.Limits) -> None:
+def faults(trials: Trials, limits: table.Limits) -> None:
     table.header("Scenario", "Worst RMSE, cm", "Worst NEES", "Seeds that diverged", "None")
     for name in ("faults", "gaps", "outage"):
         end = Simulation.start + SCENARIOS[name].duration
         figures, diverged = [], []
-        for seed, run in zip(seeds, runs(name, seeds), strict=True):
-            figures += [(100 * e.position_rmse, e.mean_nees) for e in run.values()]
-            if any(_diverged(e, end) for e in run.values()):
+        for seed, run in zip(trials.seeds, trials.each_seed(run_scenario, name), strict=True):
+            figures += [(100 * e.position_rmse, e.mean_nees) for e in run.errors.values()]
+            if any(_diverged(e, end) for e in run.errors.values()):
                 diverged.append(seed)
         worst = (f"{value:.2f}" for value in np.max(figures, axis=0))
         table.row(name, *worst, diverged or "none", limits.check(not diverged))
@@ -72,9 +109,9 @@ def _diverged(e: Errors, end: float) -> bool:
     return not (_distance(e)[last].max() < 0.1 and e.nees[last].mean() < 5)
 
 
-def parked(seed: int, limits: table.Limits) -> None:
+def parked(seed: int, settings: Settings, limits: table.Limits) -> None:
     sim = Simulation(SCENARIOS["parked"], seed)
-    published = localize(sim.fleet, sim.events())
+    published = localize(configured(sim.fleet, settings), sim.events())
     leader, follower = published["limo1"], published["limo2"]
     scored = [e for e in follower if e.stamp > sim.start + SETTLE]
     latest = np.searchsorted([e.stamp for e in leader], [e.stamp for e in scored]) - 1
@@ -99,7 +136,7 @@ def _surety(follower: Estimate, leader: Estimate) -> float:
     )
 
 
-def recovery(seeds: range, limits: table.Limits) -> None:
+def recovery(trials: Trials, limits: table.Limits) -> None:
     table.header("Back within 5 cm for good, after", "Median, s", "Longest, s", "3 s")
     known = replace(SCENARIOS["circle"], duration=12.0, start_known=True)
     for title, scenario, robot, since in (
@@ -113,16 +150,20 @@ def recovery(seeds: range, limits: table.Limits) -> None:
         ("a leader's start 2 m off", known, "limo1", 0.0),
         ("a follower's start 2 m off", known, "limo2", 0.0),
     ):
-        times = []
-        for seed in seeds:
-            sim = Simulation(scenario, seed)
-            fleet = _misplaced(sim.fleet, robot, seed) if scenario is known else sim.fleet
-            e = errors(sim, robot, localize(fleet, sim.events())[robot], since)
-            first_good = np.flatnonzero(~(_distance(e) < 0.05)).max(initial=-1) + 1
-            times.append(np.append(e.stamps, np.inf)[first_good] - sim.start - since)
+        times = list(trials.each_seed(_time_to_recover, scenario, robot, since))
         table.row(
             title, f"{np.median(times):.2f}", f"{max(times):.2f}", limits.check(max(times) <= 3)
         )
+
+
+def _time_to_recover(
+    settings: Settings, scenario: Scenario, robot: str, since: float, seed: int
+) -> float:
+    sim = Simulation(scenario, seed)
+    fleet = _misplaced(sim.fleet, robot, seed) if scenario.start_known else sim.fleet
+    e = errors(sim, robot, localize(configured(fleet, settings), sim.events())[robot], since)
+    first_good = np.flatnonzero(~(_distance(e) < 0.05)).max(initial=-1) + 1
+    return float(np.append(e.stamps, np.inf)[first_good] - sim.start - since)
 
 
 def _misplaced(fleet: Fleet, name: str, direction: float) -> Fleet:
@@ -145,21 +186,30 @@ def main() -> int:
         "--scenarios",
         nargs="+",
         choices=[name for name, scenario in SCENARIOS.items() if not scenario.foreign],
-        default=["chain5", "ring"],
+        default=NEES_SCENARIOS,
         metavar="NAME",
-        help="for the NEES table (default: chain5 ring)",
+        help=f"for the NEES table (default: {' '.join(NEES_SCENARIOS)})",
+    )
+    parser.add_argument("--method", choices=("default", "paper"), default="default")
+    parser.add_argument("--planar", action="store_true", help="give every robot `planar: true`")
+    parser.add_argument(
+        "--jobs", type=int, default=os.cpu_count() or 1, help="processes (default: one a core)"
     )
     args = parser.parse_args()
-    seeds, limits = range(1, args.seeds + 1), table.Limits()
-    print(f"Simulated, seeds 1 to {args.seeds}.")
-    if "nees" in args.only:
-        nees(args.scenarios, seeds, limits)
-    if "faults" in args.only:
-        faults(seeds, limits)
-    if "parked" in args.only:
-        parked(1, limits)
-    if "recovery" in args.only:
-        recovery(seeds, limits)
+    if min(args.seeds, args.jobs) < 1:
+        parser.error("--seeds and --jobs must be 1 or more")
+    settings, limits = {"method": args.method, "planar": args.planar}, table.Limits()
+    print(f"Simulated, seeds 1 to {args.seeds}; method {args.method}{', planar' * args.planar}.")
+    with ProcessPoolExecutor(args.jobs) as pool:
+        trials = Trials(range(1, args.seeds + 1), settings, pool)
+        if "nees" in args.only:
+            nees(args.scenarios, trials, limits)
+        if "faults" in args.only:
+            faults(trials, limits)
+        if "parked" in args.only:
+            parked(1, settings, limits)
+        if "recovery" in args.only:
+            recovery(trials, limits)
     return int(limits.missed)
 
 

@@ -62,6 +62,20 @@ def test_the_yardstick_scores_a_recording_as_it_does_the_simulation(tmp_path):
     assert recorded == pytest.approx(simulated, rel=0.1)
 
 
-def test_consistency_prints_a_row_for_each_robot():
-    found = rows("consistency.py", "--seeds", 1, "--only", "nees", "--scenarios", "teleported")
-    assert [row[:2] for row in found] == [["teleported", "limo1"]]
+def test_consistency_prints_a_row_for_each_robot_with_its_resets():
+    options = ("--seeds", 1, "--jobs", 1, "--only", "nees", "--scenarios", "teleported")
+    ((scenario, robot, *_, resets, _),) = rows("consistency.py", *options)
+    assert (scenario, robot) == ("teleported", "limo1") and int(resets) >= 1
+
+
+def test_consistency_takes_the_method_and_planar_to_the_robots():
+    options = ("--seeds", 1, "--jobs", 1, "--only", "nees", "--scenarios", "circular")
+    variants = ((), ("--method", "paper"), ("--planar",))
+    assert len({tuple(rows("consistency.py", *options, *more)[0]) for more in variants}) == 3
+
+
+def test_the_markers_benchmark_compares_runs_with_as_many_in_view():
+    few, unseen, along = rows("markers.py", "--duration", 30)
+    assert few[1:4] == unseen[1:4]
+    assert int(few[1]) == 10 < int(along[1])
+    assert float(along[2]) == pytest.approx(float(few[2]), rel=0.15)
