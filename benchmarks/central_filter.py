@@ -26,7 +26,7 @@ from lie_ekf_core.groups import SE3, skew
 from lie_ekf_core.groups.poses import from_xyz_quat, to_xyz_quat
 from lie_ekf_core.measurements import Detections, ImuSample, VelocitySample
 from lie_ekf_core.models import inertial, state
-from lie_ekf_core.models.marker import marker_residual
+from lie_ekf_core.models.marker import corner_residual
 from lie_ekf_core.models.velocity import WheelVelocity, rear_axle_speed, velocity_innovation
 from lie_ekf_tools.evaluation import Trajectory
 
@@ -151,7 +151,7 @@ class CentralFilter:
             return
         variance = [sigma**2 for sigma in odometry.sigma]
         wheels = WheelVelocity(velocity, variance, lever.tolist())
-        nu, H = velocity_innovation(robot.x, wheels, robot.motion.gyro)
+        nu, H = velocity_innovation(robot.x, wheels, robot.motion)
         self._update(nu, [(member.block, H)], np.diag(variance))
 
     def _marker(self, stamp: float, name: str, topic: str, marker_id: int, T_seen: Array) -> None:
@@ -175,8 +175,8 @@ class CentralFilter:
         if T_expected[2, 3] > marker.size:
             H.append((member.pose_block, -SE3.Ad(SE3.inverse(T_body_marker))))
             sigma = camera.corner_sigma_px / camera.focal_px
-            nu, R = marker_residual(T_expected, T_seen, marker.size, sigma)
-            self._update(nu, H, R, GATE)
+            miss, Q, U = corner_residual(T_expected, T_seen, marker.size)
+            self._update(miss @ Q, [(block, U @ J) for block, J in H], sigma**2 * np.eye(6), GATE)
 
     def _update(
         self, nu: Array, H: Sequence[tuple[slice, Array]], R: Array, gate: float = np.inf

@@ -15,6 +15,7 @@ from lie_ekf_core import kernel
 from lie_ekf_core.kernel import reference
 from lie_ekf_core.models import state
 from lie_ekf_core.models.inertial import INERTIAL, ImuNoise, Motion
+from lie_ekf_core.models.step import Step
 from lie_ekf_core.models.velocity import WheelVelocity
 
 DT, GYRO, ACCEL, VELOCITY = 0.01, (0.0, 0.0, 0.3), (0.0, 0.09, 9.81), (0.3, 0.0, 0.0)
@@ -29,8 +30,7 @@ def ours(backend: object) -> Callable[[], None]:
 
     def step() -> None:
         nonlocal x, P
-        x, P = backend.predict(x, P, motion, DT, noise)
-        x, P, _, _ = backend.update_velocity(x, P, wheels, GYRO)
+        x, P = backend.predict(x, P, 0.0, (Step(DT, motion, wheels),), noise)
 
     return step
 

@@ -1,23 +1,18 @@
-"""Five ways to localize a planar fleet with the library's EKF, on the same models and gate."""
+"""Four ways to localize a planar fleet with the library's EKF, on the same models and gate."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from types import SimpleNamespace
-from typing import Any
 
 import numpy as np
 from mrclam_data import ROBOTS, Dataset, Sighting
 from scipy.linalg import block_diag
-from scipy.optimize import minimize_scalar
 
-from lie_ekf_core import cooperation, ekf
+from lie_ekf_core import ekf
 from lie_ekf_core.arrays import Array
-from lie_ekf_core.groups import SE2, Product, Rn
-from lie_ekf_core.kernel.reference import MIN_WEIGHT
-from lie_ekf_core.localizer.gate import gate
-from lie_ekf_core.localizer.graph import Graph
+from lie_ekf_core.filter.gate import gate
+from lie_ekf_core.groups import SE2, Product
 from lie_ekf_core.stochastic import Split, Uncertain, intersect_measurement
 
 # Variances a second of yaw, forward and sideways motion: the odometry's drift over 20 s of truth.
@@ -152,80 +147,6 @@ class SplitIntersection(Independent):
         return True
 
 
-class Ours(Independent):
-    """The `Localizer`'s own `cooperation` and `Graph`, on SE(2) x R^3 for each link."""
-
-    def __init__(self, data: Dataset) -> None:
-        super().__init__(data)
-        self.graphs = {r: Graph(str(r)) for r in ROBOTS}
-        self.links: dict[int, tuple[cooperation.Link, ...]] = dict.fromkeys(ROBOTS, ())
-
-    def see_landmark(self, seen: Sighting) -> bool:
-        fused = super().see_landmark(seen)
-        if fused:
-            self.graphs[seen.robot].anchor_stamp = seen.stamp
-        return fused
-
-    def see_robot(self, seen: Sighting) -> bool:
-        stamp, robot, subject = seen[:3]
-        own, other = self.pose(robot, stamp), self.pose(subject, stamp)
-        graph, theirs = self.graphs[robot], self.graphs[subject]
-        # All that a `Graph` reads of a neighbour and of its report.
-        neighbour: Any = SimpleNamespace(
-            name=str(subject),
-            generation=0,
-            drift=DRIFT.tolist(),
-            covariance=other.covariance,
-            upstream=theirs.upstream(stamp),
-            anchor_stamp=theirs.anchor_stamp,
-        )
-        if graph.objection(neighbour.name, neighbour, own.covariance.trace(), stamp):
-            return False
-
-        x, sharing = self.states[robot], graph.sharing(stamp)
-        joint = cooperation.Joint(x.group.log(x.mean), x.covariance, self.links[robot])
-        joint = cooperation.keep_links(joint, sharing)
-        key = graph.key(neighbour, stamp)
-        link = cooperation.Link(key, stamp, other.mean, other.covariance)
-        if key in sharing:
-            joint = cooperation.continue_link(SE2, joint, link, DRIFT, sharing[key])
-        else:
-            Ad = SE2.Ad(SE2.inverse(own.mean) @ other.mean)
-            weight = _weight(own, other, seen)
-            joint = cooperation.begin_link(joint, link, np.eye(3, len(joint.P)), Ad, weight)
-
-        n = len(joint.P)
-        G, start = Product(SE2, Rn(n - 3)), n - (cooperation.find_link(joint, key) or 0)
-
-        def model(X: Array) -> tuple[Array, Array, Array]:
-            error = X[start : start + 3, -1]
-            residual, H, J = sight(X[:3, :3], SE2.plus(other.mean, error), seen)
-            J = J @ SE2.Ad(SE2.exp(-error))  # The error's tangent stays at the published pose.
-            return residual, H @ np.eye(3, n) + J @ np.eye(3, n, start), R
-
-        if not self.fuse(robot, Uncertain.unchecked(G, G.exp(joint.x), joint.P), model):
-            return False
-        self.links[robot] = joint.links
-        graph.fused(neighbour, key, neighbour, stamp)
-        return True
-
-
-def _weight(own: Uncertain, other: Uncertain, seen: Sighting) -> float:
-    """The intersection weight that leaves the observer surest after a link's first sighting.
-
-    The default suits a whole pose. Here it would inflate the direction that goes unmeasured.
-    """
-    _, H, J = sight(own.mean, other.mean, seen)
-    information, theirs = np.linalg.inv(own.covariance), J @ other.covariance @ J.T
-
-    def cost(w: float) -> float:
-        return -np.linalg.slogdet(w * information + H.T @ np.linalg.solve(R + theirs / (1 - w), H))[
-            1
-        ]
-
-    return minimize_scalar(cost, bounds=(MIN_WEIGHT, 1 - MIN_WEIGHT), method="bounded").x
-
-
 class Central(DeadReckoning):
     """One filter on SE(2)^5, in which a sighting also corrects the robot that is seen."""
 
@@ -271,6 +192,5 @@ METHODS = {
     "Dead reckoning": DeadReckoning,
     "Independent fusion": Independent,
     "Split covariance intersection": SplitIntersection,
-    "Ours": Ours,
     "Central filter": Central,
 }

@@ -4,6 +4,7 @@
 #include <Eigen/Core>
 #include <Eigen/Geometry>
 #include <cmath>
+#include <stdexcept>
 
 namespace lie_ekf {
 
@@ -14,6 +15,54 @@ using Vector = Eigen::Matrix<double, Rows, 1>;
 using Matrix3 = Matrix<3, 3>;
 using Matrix6 = Matrix<6, 6>;
 using Vector3 = Vector<3>;
+
+struct NumericalError : std::runtime_error {
+  using std::runtime_error::runtime_error;
+};
+
+// Eigen's own products and factorisations bring in its large-matrix kernels, which take minutes to
+// compile on a robot and gain nothing at these sizes. Hence these, and lazyProduct.
+template <class M>
+M lower_root(const M& C) {
+  M L = M::Zero(C.rows(), C.cols());
+  for (int i = 0; i < C.rows(); ++i)
+    for (int j = 0; j <= i; ++j) {
+      const double rest = C(i, j) - L.row(i).dot(L.row(j));
+      if (i == j && !(rest > 0)) throw NumericalError("a covariance is not positive definite");
+      L(i, j) = i == j ? std::sqrt(rest) : rest / L(j, j);
+    }
+  return L;
+}
+
+template <class M>
+M lower_inverse(const M& L) {
+  M inverse = M::Identity(L.rows(), L.cols());
+  for (int i = 0; i < L.rows(); ++i) {
+    for (int k = 0; k < i; ++k) inverse.row(i) -= L(i, k) * inverse.row(k);
+    inverse.row(i) /= L(i, i);
+  }
+  return inverse;
+}
+
+// Most of a Jacobian is zero, so this is far quicker than a dense product.
+template <int Rows, int Inner, class B>
+Matrix<Rows, B::ColsAtCompileTime> sparse_times(const Matrix<Rows, Inner>& A, const B& dense) {
+  Matrix<Rows, B::ColsAtCompileTime> product;
+  for (int i = 0; i < Rows; ++i) {
+    Matrix<1, B::ColsAtCompileTime> row = Matrix<1, B::ColsAtCompileTime>::Zero();
+    for (int k = 0; k < Inner; ++k)
+      if (const double a = A(i, k); a != 0) row += a * dense.row(k);
+    product.row(i) = row;
+  }
+  return product;
+}
+
+// A C A^T, made symmetric.
+template <int Rows, int Columns>
+Matrix<Rows, Rows> congruent(const Matrix<Rows, Columns>& A, const Matrix<Columns, Columns>& C) {
+  const Matrix<Rows, Rows> product = A.lazyProduct(C).eval().lazyProduct(A.transpose());
+  return (product + product.transpose()) / 2;
+}
 
 inline Matrix3 skew(const Vector3& v) {
   return (Matrix3() << 0, -v.z(), v.y(), v.z(), 0, -v.x(), -v.y(), v.x(), 0).finished();

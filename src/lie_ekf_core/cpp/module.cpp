@@ -1,10 +1,12 @@
 // lie_ekf_core._kernel: the functions of kernel/reference.py, with the same arguments and results.
 #include <pybind11/numpy.h>
 #include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
 
-#include <limits>
-
-#include "sightings.hpp"
+#include "intersection.hpp"
+#include "joint.hpp"
+#include "motion.hpp"
+#include "sighting.hpp"
 
 namespace py = pybind11;
 using namespace lie_ekf;
@@ -26,6 +28,7 @@ Array make(const double* data, std::initializer_list<py::ssize_t> shape) {
 
 template <class M>
 Array to_array(const M& matrix) {
+  if constexpr (M::ColsAtCompileTime == 1) return make(matrix.data(), {matrix.rows()});
   return make(matrix.data(), {matrix.rows(), matrix.cols()});
 }
 
@@ -67,104 +70,79 @@ Vector<N> to_vector(py::handle sequence) {
   return vector;
 }
 Motion to_motion(py::handle sequence) {
-  const Items items(sequence, 3);
-  return {static_cast<int>(items.number(0)), to_vector(items[1]), to_vector(items[2])};
+  const Items items(sequence, 5);
+  return {static_cast<int>(items.number(0)), to_vector(items[1]), to_vector(items[2]),
+          to_vector<6>(items[3]), to_vector(items[py::len(items[4]) ? 4 : 1])};
 }
 Wheels to_wheels(py::handle sequence) {
-  const Items items(sequence, 3);
-  return {to_vector(items[0]), to_vector(items[1]), to_vector(items[2])};
+  const Items items(sequence, 4);
+  Wheels wheels{to_vector(items[0]), to_vector(items[1]), to_vector(items[2]), {}};
+  if (py::len(items[3])) wheels.trend = to_vector<2>(items[3]);
+  return wheels;
+}
+Doubt to_doubt(py::handle sequence) {
+  const Vector<6> v = to_vector<6>(sequence);
+  return {v[0], v[1], v[2], v[3], v[4], v[5]};
 }
 Noise to_noise(py::handle sequence) {
-  const Items items(sequence, 5);
-  return {items.number(0), items.number(1), items.number(2), items.number(3), items.number(4)};
+  const Vector<5> v = to_vector<5>(sequence);
+  return {v[0], v[1], v[2], v[3], v[4]};
 }
 
-int dimension(const Array& x) {
-  require(x.size() >= kSize && x.size() - kSize + kDim <= kMaxDim);
-  return static_cast<int>(x.size()) - kSize + kDim;
+// Calls `work` with a copy of the robot, in the size that `x` has.
+template <int N = kDim, class Work>
+py::tuple with_robot(const Array& x, const Array& P, Work work) {
+  if constexpr (N == kDim)
+    if (x.size() != kSize) return with_robot<kCalibratedDim>(x, P, work);
+  Robot<N> robot;
+  require(x.size() == robot.x.size());
+  std::copy_n(x.data(), x.size(), robot.x.data());
+  robot.P = square(P, N);
+  return work(robot);
 }
 
-// New arrays to work on, since the caller keeps the old ones.
-struct Copy {
-  Array x, P;
-  State state;
-
-  Copy(const Array& old_x, const Array& old_P)
-      : x(make(old_x.data(), {old_x.size()})), P(to_array(square(old_P, dimension(old_x)))),
-        state{x.mutable_data(), P.mutable_data(), dimension(old_x)} {}
-};
-
-py::tuple py_predict(const Array& x, const Array& P, py::handle motion, double dt,
-                     py::handle noise) {
-  const Copy next(x, P);
-  predict(next.state, to_motion(motion), dt, to_noise(noise));
-  return py::make_tuple(next.x, next.P);
-}
-
-py::tuple py_update(const Array& x, const Array& P, const Array& nu, const Array& H,
-                    const Array& R) {
-  const Copy next(x, P);
-  const int m = static_cast<int>(nu.size());
-  require(m <= kMaxRows && H.ndim() == 2 && H.shape(0) == m && H.shape(1) <= next.state.n);
-  Array correction = make(nullptr, {next.state.n});
-  const double distance = update(next.state, m, static_cast<int>(H.shape(1)), nu.data(), H.data(),
-                                 square(R, m).data(), correction.mutable_data());
-  return py::make_tuple(next.x, next.P, distance, correction);
-}
-
-py::tuple py_update_velocity(const Array& x, const Array& P, py::handle wheels, py::handle gyro) {
-  const Copy next(x, P);
-  Vector3 nu;
-  const double distance = update_velocity(next.state, to_wheels(wheels), to_vector(gyro), nu);
-  return py::make_tuple(next.x, next.P, distance, py::make_tuple(nu.x(), nu.y(), nu.z()));
-}
-
-py::tuple py_replay(const Array& x, const Array& P, double stamp, py::handle steps,
-                    py::handle py_noise) {
-  const Noise noise = to_noise(py_noise);
+template <int N>
+void run(Robot<N>& robot, double stamp, py::handle steps, const Noise& noise) {
   const Items items(steps, 0);
-  const Copy next(x, P);
   for (py::ssize_t i = 0; i < items.size(); ++i) {
-    const Items step(items[i], 3);
+    const Items step(items[i], 4);
     const Motion motion = to_motion(step[1]);
-    if (step.number(0) > stamp) predict(next.state, motion, step.number(0) - stamp, noise);
-    if (Vector3 nu; !step[2].is_none() && motion.kind == kInertial)
-      update_velocity(next.state, to_wheels(step[2]), motion.gyro, nu);
+    if (step.number(0) > stamp) robot.move(motion, step.number(0) - stamp, noise);
+    if (!step[3].is_none()) robot.add_doubt(to_doubt(step[3]));
+    if (!step[2].is_none() && motion.kind != kStill) robot.fuse(to_wheels(step[2]), motion);
     stamp = step.number(0);
   }
-  return py::make_tuple(next.x, next.P);
 }
 
-py::tuple py_marker_innovation(const Array& x, const Array& T_body_camera,
-                               const Array& T_camera_detected, double size, double sigma,
-                               const Array& carrier, const Array& marker, int from_end,
-                               py::handle jitter) {
-  const int n = dimension(x);
-  require(from_end == 0 || (from_end >= 6 && from_end <= n - kDim));
-  Array nu = make(nullptr, {6}), H_array = make(nullptr, {6, n}), R = make(nullptr, {6, 6});
-  Eigen::Map<Dynamic> H(H_array.mutable_data(), 6, n);
-  H.setZero();
-  const Pose T_map_carrier = to_pose(carrier);
-  Pose T_carrier_marker = to_pose(marker);
-  if (from_end) {
-    T_carrier_marker = Pose::exp(Vector<6>(x.data() + x.size() - from_end)) * T_carrier_marker;
-    H.block<6, 6>(0, n - from_end) = T_carrier_marker.inverse().Ad();
-  }
-  const Pose T_map_body{Matrix3(x.data()), Vector3(x.data() + 9)};
-  const Pose T_body_marker = T_map_body.inverse() * T_map_carrier * T_carrier_marker;
-  const Pose T_camera_marker = to_pose(T_body_camera).inverse() * T_body_marker;
-  Eigen::Map<Vector<6>> innovation(nu.mutable_data());
-  Eigen::Map<Matrix6> noise(R.mutable_data());
-  if (T_camera_marker.p.z() > size) {
-    H.block<6, 6>(0, 0) = -T_body_marker.inverse().Ad();
-    marker_residual(T_camera_marker, to_pose(T_camera_detected), size, sigma, innovation, noise);
-    if (from_end)
-      noise += congruent(T_carrier_marker.inverse().Ad(), to_vector<6>(jitter).asDiagonal());
-  } else {
-    innovation.setConstant(std::numeric_limits<double>::quiet_NaN());
-    noise.setIdentity();
-  }
-  return py::make_tuple(nu, H_array, R);
+py::tuple py_predict(const Array& x, const Array& P, double stamp, py::handle steps,
+                     py::handle noise) {
+  return with_robot(x, P, [&](auto& robot) {
+    run(robot, stamp, steps, to_noise(noise));
+    return py::make_tuple(to_array(robot.x), to_array(robot.P));
+  });
+}
+
+py::tuple py_progress(const Array& x, const Array& P, double stamp, py::handle steps,
+                      py::handle noise) {
+  return with_robot(x, P, [&](auto& robot) {
+    robot.track();
+    run(robot, stamp, steps, to_noise(noise));
+    return py::make_tuple(to_array(robot.x), to_array(robot.P), to_array(robot.Phi),
+                          to_array(robot.Psi), to_array(robot.theta));
+  });
+}
+
+template <int N>
+py::tuple try_wheels(Robot<N>& robot, const Wheels& wheels, const Motion& motion) {
+  Matrix<3, N> H, HP;
+  const Vector3 nu = robot.wheel_innovation(wheels, motion, H);
+  const double distance = (robot.whitener(H, wheels.variance, HP) * nu).squaredNorm();
+  return py::make_tuple(distance, py::make_tuple(nu.x(), nu.y(), nu.z()));
+}
+
+py::tuple py_try_wheels(const Array& x, const Array& P, py::handle wheels, py::handle motion) {
+  return with_robot(
+      x, P, [&](auto& robot) { return try_wheels(robot, to_wheels(wheels), to_motion(motion)); });
 }
 
 py::tuple py_inspect_covariance(const Array& array) {
@@ -183,97 +161,187 @@ py::tuple py_carry_pose(const Array& T, const Array& C, py::handle py_twist, dou
   const Pose moved = pose * Pose::exp((Vector<6>() << twist.tail<3>(), twist.head<3>()).finished());
   Matrix6 J = Matrix6::Zero();
   J.topRightCorner<3, 3>() = J.bottomLeftCorner<3, 3>() = pose.R.transpose();
-  return py::make_tuple(to_array(moved.matrix()), to_array(congruent(J, square(C, 6))));
+  return py::make_tuple(to_array(moved.matrix()), to_array(congruent(J, Matrix6(square(C, 6)))));
 }
 
-py::tuple py_error_transition(const Array& Ad, const Array& previous, py::handle growth,
-                              const Array& current) {
-  Matrix6 Phi, Q;
-  error_transition(square(Ad, 6), square(previous, 6), to_vector<6>(growth), square(current, 6),
-                   Phi, Q);
-  return py::make_tuple(to_array(Phi), to_array(Q));
-}
-
-py::tuple py_propagate_block(const Array& x, const Array& P, int from_end, const Array& Phi_array,
-                             const Array& Q) {
-  const Copy next(x, P);
-  const int n = next.state.n, start = n - from_end;
-  require(from_end >= 6 && start >= kDim);
-  const Matrix6 Phi = square(Phi_array, 6);
-  const auto carry = [&](double* e) { Eigen::Map<Vector<6>>{e} = Phi.lazyProduct(Vector<6>(e)); };
-  Eigen::Map<Dynamic> moved(next.state.P, n, n);
-  const Matrix6 corner = congruent(Phi, moved.block<6, 6>(start, start)) + square(Q, 6);
-  carry(next.state.x + kSize - kDim + start);
-  for (int row = 0; row < n; ++row) carry(&next.state.at(row, start));
-  for (int i = start; i < start + 6; ++i)
-    for (int j = 0; j < n; ++j) moved(i, j) = moved(j, i);
-  moved.block<6, 6>(start, start) = (corner + corner.transpose()) / 2;
-  return py::make_tuple(next.x, next.P);
-}
-
-Array py_restore_block(const Array& old_P, int from_end, const Array& claimed, double share) {
-  const int n = static_cast<int>(old_P.shape(0)), start = n - from_end;
-  require(from_end >= 6 && start >= 0 && n <= kMaxDim);
-  Array P_array = to_array(square(old_P, n));
-  Eigen::Map<Dynamic> P(P_array.mutable_data(), n, n);
-  const Matrix6 whiten = lower_inverse(lower_root(P.block<6, 6>(start, start)));
-  Matrix6 axes;
-  const Vector<6> ratios = diagonalise(congruent(whiten, square(claimed, 6)), axes);
-  const Vector<6> lack = (share * (ratios.array() - 1).max(0.0)).sqrt();
-  const Matrix6 gain = lack.asDiagonal() * times(axes.transpose(), whiten);
-  Vector<6> G[kMaxDim];
-  for (int i = 0; i < n; ++i) G[i] = gain.lazyProduct(Vector<6>(&P(i, start)));
-  for (int i = 0; i < n; ++i)
-    for (int j = 0; j < n; ++j) P(i, j) += G[i].dot(G[j]);
-  return P_array;
-}
-
-double py_intersection_weight(const Array& own, const Array& other) {
-  // Padding both with the identity adds ratios of 1, which have no say.
-  const auto d = own.shape(0);
-  require(d <= 6);
-  Matrix6 a = Matrix6::Identity(), b = a;
-  a.topLeftCorner(d, d) = square(own, d);
-  b.topLeftCorner(d, d) = square(other, d);
-  return intersection_weight(a, b);
-}
-
-py::tuple py_base_estimate(const Array& x, const Array& P_array, py::handle py_lever,
-                           py::handle py_rate, double rate_variance) {
-  const State s{const_cast<double*>(x.data()), nullptr, dimension(x)};  // Only read.
-  const Matrix<kDim, kDim> P = square(P_array, s.n).topLeftCorner<kDim, kDim>();
-  const Vector3 lever = to_vector(py_lever), rate = to_vector(py_rate);
-  const Matrix<4, 4> T = Pose{s.R(), s.p() + s.R() * lever}.matrix();
+template <int N>
+py::tuple base_estimate(Robot<N>& robot, const Vector3& lever, const Motion& motion,
+                        double rate_variance) {
+  const Matrix3 R = robot.R();
   Matrix6 J;
-  J << -s.R() * skew(lever), s.R(), s.R(), Matrix3::Zero();
-  const Matrix6 pose = congruent(J, P.topLeftCorner<6, 6>());
-
-  Matrix<3, kDim> H;
+  J << -R * skew(lever), R, R, Matrix3::Zero();
+  Matrix<3, N> H, J_w;
   Vector<6> twist;
-  twist << point_velocity(s, lever, rate, H), rate - s.gyro_bias();
-  Matrix<6, kDim> K = Matrix<6, kDim>::Zero();
-  K.topRows<3>() = H;
-  K.block<3, 3>(3, 9) = -Matrix3::Identity();
-  Matrix6 speed = K.lazyProduct(P).eval().lazyProduct(K.transpose());
+  twist << robot.point_velocity(lever, motion, H), robot.true_rate(motion, J_w);
+  Matrix<6, N> K;
+  K << H, J_w;
+  Matrix6 speed = sparse_times(K, robot.P).lazyProduct(K.transpose());
   speed.diagonal().tail<3>().array() += rate_variance;
-  return py::make_tuple(to_array(T), to_array(Matrix6((pose + pose.transpose()) / 2)),
-                        make(twist.data(), {6}), to_array(Matrix6((speed + speed.transpose()) / 2)));
+  return py::make_tuple(to_array(Pose{R, robot.at(9) + R * lever}.matrix()),
+                        to_array(congruent(J, Matrix6(robot.P.template topLeftCorner<6, 6>()))),
+                        to_array(twist), to_array(Matrix6((speed + speed.transpose()) / 2)));
+}
+
+py::tuple py_base_estimate(const Array& x, const Array& P, py::handle lever, py::handle motion,
+                           double rate_variance) {
+  return with_robot(x, P, [&](auto& robot) {
+    return base_estimate(robot, to_vector(lever), to_motion(motion), rate_variance);
+  });
+}
+
+Moving to_moving(py::handle sequence) {
+  const Items items(sequence, 4);
+  const auto twist = items[1].cast<Array>();
+  require(twist.size() == 6);
+  return {to_pose(items[0].cast<Array>()), Vector<6>(twist.data()), items.number(2),
+          to_pose(items[3].cast<Array>())};
+}
+
+py::tuple py_sighting(py::handle camera, const Array& rotation, py::handle marker,
+                      const Array& detected, double size, bool position_only) {
+  require(rotation.size() == 3);
+  const Sighting s = sight(to_moving(camera), Vector3(rotation.data()), to_moving(marker),
+                           to_pose(detected), size, position_only);
+  return py::make_tuple(make(s.value.data(), {s.rows}), make(s.J.data(), {s.rows, kColumns}),
+                        make(s.tangent.data(), {s.rows}), to_array(s.T_camera_marker.matrix()));
+}
+
+// An array that is changed in place, so no converted copy will do.
+using InPlace = py::array_t<double, py::array::c_style>;
+
+// Only read, unless it is an InPlace. A size of -1 is any.
+template <class A>
+View to_view(const A& array, py::ssize_t rows = -1, py::ssize_t columns = -1) {
+  require(array.ndim() == 2 && (rows < 0 || array.shape(0) == rows) &&
+          (columns < 0 || array.shape(1) == columns));
+  return {const_cast<double*>(array.data()), static_cast<int>(array.shape(0)),
+          static_cast<int>(array.shape(1))};
+}
+
+View to_joint(const InPlace& joint, int start = 0, int count = 0) {
+  const View view = to_view(joint);
+  require(joint.writeable() && view.columns >= view.rows && 0 <= start &&
+          start + count <= view.rows);
+  return view;
+}
+
+py::tuple py_innovate(const InPlace& py_joint, py::handle terms, const Array& value,
+                      const Array& R) {
+  const View joint = to_joint(py_joint);
+  const int m = static_cast<int>(value.size());
+  Array py_H = make(nullptr, {m, joint.columns}), py_HP = make(nullptr, {m, joint.columns});
+  const View H = to_view(py_H), HP = to_view(py_HP);
+  std::fill_n(H.data, m * H.columns, 0.0);
+  Scratch S = copy_of(to_view(R, m, m));
+  const Items items(terms, 0);
+  for (py::ssize_t t = 0; t < items.size(); ++t) {
+    const Items term(items[t], 3);
+    const int start = static_cast<int>(term.number(0));
+    const auto jacobian = term[1].cast<py::array_t<double>>();  // Usually a slice: not copied.
+    require(jacobian.ndim() == 2 && jacobian.shape(0) == m);
+    const auto J = jacobian.unchecked<2>();
+    const int d = static_cast<int>(J.shape(1));
+    require(0 <= start && start + d <= H.columns);
+    if (term[2].is_none()) {
+      for (int i = 0; i < m; ++i)
+        for (int k = 0; k < d; ++k) H[i][start + k] = J(i, k);
+      continue;
+    }
+    const auto py_root = term[2].cast<Array>();
+    const View root = to_view(py_root, d, d);
+    for (int i = 0; i < m; ++i)
+      for (int k = 0; k < d; ++k)
+        for (int j = 0; j < d; ++j) H[i][start + j] += J(i, k) * root[k][j];
+  }
+  project(joint, H, HP);
+  for (int i = 0; i < m; ++i)
+    for (int c = 0; c < H.columns; ++c)
+      if (H[i][c] != 0)
+        for (int j = i; j < m; ++j) S[i][j] += H[i][c] * HP[j][c];
+  factorise(S);
+  Array py_whiten = make(nullptr, {m, m});
+  const View whiten = to_view(py_whiten);
+  for (int i = 0; i < m * m; ++i) whiten.data[i] = i % (m + 1) == 0;
+  solve_lower(S, whiten);
+  Array step = make(nullptr, {joint.rows});
+  std::vector<double> weighted(m, 0.0);
+  double distance = 0;
+  for (int i = 0; i < m; ++i) {
+    double sum = 0;
+    for (int k = 0; k <= i; ++k) sum += whiten[i][k] * value.data()[k];
+    for (int k = 0; k <= i; ++k) weighted[k] += whiten[i][k] * sum;
+    distance += sum * sum;
+  }
+  std::fill_n(step.mutable_data(), joint.rows, 0.0);
+  add_rows(step.mutable_data(), joint.rows, weighted.data(), 1, HP);
+  return py::make_tuple(py_H, py_HP, py_whiten, distance, step);
+}
+
+double py_intersection_weight(const InPlace& py_joint, const Array& shared, const Array& py_H,
+                              const Array& py_HP, const Array& R, const Array& R_shared) {
+  const View joint = to_joint(py_joint), H = to_view(py_H, -1, joint.columns);
+  const int n = joint.rows, m = H.rows;
+  return intersection_weight(joint, to_view(shared, n, n), H, to_view(py_HP, m, H.columns),
+                             to_view(R, m, m), to_view(R_shared, m, m));
+}
+
+void py_subtract_gram(const InPlace& py_joint, const Array& G, const Array& free) {
+  const View joint = to_joint(py_joint);
+  require(free.size() == joint.rows);
+  subtract_gram(joint, to_view(G, -1, joint.columns), free.data());
+}
+
+void py_absorb(const InPlace& py_joint, int start, const Array& py_P, const Array& Phi,
+               const Array& Psi, const Array& free) {
+  const int d = to_view(py_P).rows;
+  const View joint = to_joint(py_joint, start, d);
+  require(free.size() == joint.rows);
+  absorb(joint, start, to_view(py_P, d, d), to_view(Phi, d, d), to_view(Psi, d, d), free.data());
+}
+
+void py_transform(const InPlace& M, int start, const Array& F) {
+  const int d = to_view(F).rows;
+  transform(to_joint(M, start, d), start, to_view(F, d, d));
+}
+
+void py_correct(InPlace& x, const InPlace& py_joint, const std::optional<InPlace>& shared,
+                const Array& correction, py::handle layout) {
+  const View joint = to_joint(py_joint);
+  require(correction.size() == joint.rows);
+  const Items runs(layout, 0);
+  for (py::ssize_t r = 0; r < runs.size(); ++r) {
+    const Vector<4> run = to_vector<4>(runs[r]);
+    const int at = run[0], start = run[1], dim = run[2], curved = run[3];
+    require(0 <= start && start + dim <= joint.rows && dim >= curved * kDim && 0 <= at &&
+            at + dim + curved * (kSize - kDim) <= x.size());
+    double* mean = x.mutable_data() + at;
+    const double* step = correction.data() + start;
+    if (!curved) {
+      for (int i = 0; i < dim; ++i) mean[i] += step[i];
+    } else if (std::any_of(step, step + dim, [](double value) { return value != 0; })) {
+      Matrix<9, 9> reset = retract(mean, step, dim);
+      transform(joint, start, {reset.data(), 9, 9});
+      if (shared) transform(to_joint(*shared, start, 9), start, {reset.data(), 9, 9});
+    }
+  }
 }
 
 }  // namespace
 
 PYBIND11_MODULE(_kernel, module) {
   py::register_exception<NumericalError>(module, "NumericalError", PyExc_ArithmeticError);
+  const auto in_place = py::arg().noconvert(), any = py::arg();
+  module.def("absorb", py_absorb, in_place, any, any, any, any, any);
+  module.def("correct", py_correct, in_place, in_place, in_place, any, any);
+  module.def("subtract_gram", py_subtract_gram, in_place, any, any);
+  module.def("transform", py_transform, in_place, any, any);
+  module.def("innovate", py_innovate);
+  module.def("sighting", py_sighting);
+  module.def("intersection_weight", py_intersection_weight);
   module.def("base_estimate", py_base_estimate);
   module.def("carry_pose", py_carry_pose);
-  module.def("error_transition", py_error_transition);
   module.def("inspect_covariance", py_inspect_covariance);
-  module.def("intersection_weight", py_intersection_weight);
-  module.def("marker_innovation", py_marker_innovation);
   module.def("predict", py_predict);
-  module.def("propagate_block", py_propagate_block);
-  module.def("replay", py_replay);
-  module.def("restore_block", py_restore_block);
-  module.def("update", py_update);
-  module.def("update_velocity", py_update_velocity);
+  module.def("progress", py_progress);
+  module.def("try_wheels", py_try_wheels);
 }

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, IntEnum
@@ -10,6 +11,7 @@ from lie_ekf_core.arrays import Array
 
 __all__ = [
     "Estimate",
+    "Learnt",
     "Level",
     "Mode",
     "Problem",
@@ -63,6 +65,7 @@ class Reason(str, Enum):
     BAD_COVARIANCE = "bad_covariance"
     BAD_STAMP = "bad_stamp"
     REPEATED = "repeated"
+    THINNED = "thinned"
     TOO_LATE = "too_late"
     CLOCK_OFFSET = "clock_offset"
     NO_TRANSFORM = "no_transform"
@@ -78,6 +81,7 @@ class Reason(str, Enum):
     NOT_LEVEL = "not_level"
     FROZEN = "frozen"
     SILENT = "silent"
+    REPEATED_RESETS = "repeated_resets"
 
     NEIGHBOUR_STALE = "neighbour_stale"
     NEIGHBOUR_LOST = "neighbour_lost"
@@ -169,6 +173,29 @@ class Sighting:
     reason: Reason
 
 
+@dataclass(frozen=True)
+class Learnt:
+    """What the robot has found out about a source, beyond the fleet file; docs/method.md lists all.
+
+    `value` and `sigma` have a number for each axis, in `unit`. A measured noise has no `sigma`.
+    """
+
+    name: str
+    value: tuple[float, ...]
+    sigma: tuple[float, ...]
+    unit: str
+
+    def __str__(self) -> str:
+        factor, unit = _SHOWN.get(self.unit, (1.0, self.unit))
+        if not self.sigma:
+            return ", ".join(f"{factor * value:.2g}" for value in self.value) + f" {unit}"
+        pairs = zip(self.value, self.sigma, strict=True)
+        return ", ".join(f"{factor * v:+.2f} ± {factor * s:.2f}" for v, s in pairs) + f" {unit}"
+
+
+_SHOWN = {"": (100.0, "%"), "m": (100.0, "cm"), "s": (1000.0, "ms"), "rad": (180 / math.pi, "deg")}
+
+
 @dataclass(frozen=True, kw_only=True)
 class SourceStatus:
     """The same record for every source. `name` is its topic.
@@ -187,6 +214,7 @@ class SourceStatus:
     last_fused: float
     innovation: tuple[float, ...]
     test_ratio: float
+    learnt: tuple[Learnt, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,14 +1,17 @@
 """The compiled extension gives what the NumPy path gives."""
 
+import copy
+
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.kernel import reference
-from lie_ekf_core.localizer.filter import Step
 from lie_ekf_core.models import state
-from lie_ekf_core.models.inertial import INERTIAL, STILL, ImuNoise, Motion
+from lie_ekf_core.models.inertial import BLIND, INERTIAL, STILL, WHEELS, Doubt, ImuNoise, Motion
+from lie_ekf_core.models.sighting import Moving
+from lie_ekf_core.models.step import Step
 from lie_ekf_core.models.velocity import WheelVelocity
 
 NOISE = ImuNoise(0.001, 0.02, 5e-5, 5e-4, 9.81)
@@ -22,76 +25,100 @@ def compiled():
 def arguments(seed):
     rng = np.random.default_rng(seed)
 
-    def covariance(n):
-        root = 0.01 * rng.standard_normal((n, 2 * n))
+    def covariance(n, rank=None):
+        root = 0.01 * rng.standard_normal((n, rank or 2 * n))
         return root @ root.T
 
-    def vector(scale):
-        return tuple((scale * rng.standard_normal(3)).tolist())
+    def vector(scale, n=3):
+        return tuple((scale * rng.standard_normal(n)).tolist())
 
     def motion(kind):
-        return Motion(kind, vector(0.5), np.add(vector(0.5), (0, 0, 9.8)).tolist())
+        accel, shake = np.add(vector(0.5), (0, 0, 9.8)).tolist(), np.square(vector(0.01, 6))
+        return Motion(kind, vector(0.5), accel, shake.tolist(), vector(0.5, 3 * (seed % 3 > 0)))
 
-    n = 21 + 6 * (seed % 3)
+    d = 24 if seed % 2 else 15
     T_map_body, T_body_camera, T_carrier_marker = (SE3.exp(rng.standard_normal(6)) for _ in "abc")
-    x = np.r_[
-        state.pack(T_map_body, *0.1 * rng.standard_normal((3, 3))), rng.normal(0, 0.01, n - 15)
+    x = np.r_[state.pack(T_map_body, *0.1 * rng.standard_normal((3, 3))), vector(0.01, d - 15)]
+    P = covariance(d)
+    wheels = WheelVelocity(
+        vector(0.1), (1e-4, 2e-4, 3e-4), vector(0.1), vector(0.1, seed % 3 * 2)[:2]
+    )
+    kinds = [INERTIAL] * 15 + [WHEELS] * 4 + [BLIND] * 2 + [STILL] * 4
+    steps = [
+        Step(0.01 * ((i + 1) // 2), motion(kind), None if i % 2 else wheels)
+        for i, kind in enumerate(kinds)
     ]
-    P, wheels = covariance(n), WheelVelocity(vector(0.1), (1e-4, 2e-4, 3e-4), vector(0.1))
+    steps[4] = steps[4]._replace(doubt=Doubt(*vector(0.1, 6)))
+
     seen = SE3.exp([2.7, 0.3, 0.1, 0, 0, 0])
     seen[:3, 3] = 0.1, -0.1, 1.0
     T_map_carrier = T_map_body @ T_body_camera @ seen @ SE3.inverse(T_carrier_marker)
-    marker = (x, T_body_camera, seen @ SE3.exp(rng.normal(0, 0.01, 6)), 0.2, 1e-3)
-    steps = [
-        Step(
-            0.01 * ((i + 1) // 2), motion(STILL if i > 20 else INERTIAL), None if i % 2 else wheels
-        )
-        for i in range(25)
-    ]
-    variances = rng.uniform(0, 1e-4, 6).tolist()
+    camera = Moving(T_map_body, rng.standard_normal(6), 0.02, T_body_camera)
+    marker = Moving(T_map_carrier, rng.standard_normal(6), -0.01, T_carrier_marker)
+    behind = Moving(T_map_body @ T_body_camera, np.zeros(6), 0.0, np.eye(4))
+    turn, detected = rng.normal(0, 0.02, 3), seen @ SE3.exp(rng.normal(0, 0.01, 6))
+
+    n, m = 2 * d + 4, 11
+    C = rng.normal(0, 0.01, (n, m))
+    joint, shared = np.c_[2 * (shared := covariance(n)) + covariance(n) + C @ C.T, C], shared
+    free = np.where((np.arange(n) % d >= 15) & (rng.random(n) < 0.5), 0.0, 1.0)
+    J = rng.standard_normal((6, 15))
+    terms = [(d, J[:, :6], None), (n - 3, J[:, 6:9], None), (n + 2, J[:, 9:], rng.random((6, 6)))]
+    value, R = rng.normal(0, 0.1, 6), covariance(6)
+    H, HP, *_ = reference.innovate(joint, terms, value, R)
+    layout = [(0, 0, d, True), (d + 6, d, d + 2, True), (2 * d + 14, 2 * d + 2, 2, False)]
+    F = rng.standard_normal((d, d))
     return [
         ("carry_pose", T_map_body, covariance(6), rng.standard_normal(6).tolist(), -0.1),
         ("inspect_covariance", covariance(6) + 1e-6 * rng.standard_normal((6, 6))),
         ("inspect_covariance", covariance(6) - np.eye(6)[::-1]),
-        ("predict", x, P, motion(INERTIAL), 0.01, NOISE),
-        ("predict", x[:21], P[:15, :15], motion(INERTIAL), 0.7, NOISE),
-        ("predict", x, P, motion(STILL), 0.01, NOISE),
-        ("update_velocity", x, P, wheels, vector(0.5)),
-        ("update", x, P, rng.normal(0, 0.3, 6), rng.standard_normal((6, n)), covariance(6)),
-        ("update", x, P, rng.normal(0, 0.01, 3), rng.standard_normal((3, 15)), covariance(3)),
-        ("replay", x, P, 0.0, steps, NOISE),
-        ("marker_innovation", *marker, T_map_carrier, T_carrier_marker, n - 15, variances),
-        ("marker_innovation", *marker, T_map_carrier, T_carrier_marker, 0, ()),
-        ("marker_innovation", *marker, T_map_body @ T_body_camera, np.eye(4), 0, ()),
-        ("error_transition", SE3.Ad(seen), covariance(6), variances, covariance(6)),
-        ("propagate_block", x, P, n - 15, rng.standard_normal((6, 6)), covariance(6)),
-        ("restore_block", P, 6, 4 * covariance(6), 0.3),
-        ("intersection_weight", covariance(4), covariance(4)),
-        ("base_estimate", x, P, vector(0.1), vector(0.5), 1e-4),
+        ("predict", x, P, 0.0, steps, NOISE),
+        ("predict", x, P, 0.0, [Step(0.7, motion(INERTIAL)), Step(30.0, motion(BLIND))], NOISE),
+        ("progress", x, P, 0.0, steps, NOISE),
+        ("try_wheels", x, P, wheels, motion(INERTIAL)),
+        ("base_estimate", x, P, vector(0.1), motion(INERTIAL), 1e-4),
+        ("sighting", camera, turn, marker, detected, 0.2, False),
+        ("sighting", camera, turn, marker, detected, 0.2, True),
+        ("sighting", camera, turn, behind, detected, 0.2, False),
+        ("innovate", joint, terms, value, R),
+        ("intersection_weight", joint, shared, H, HP, R, covariance(6)),
+        ("subtract_gram", joint, HP, free),
+        ("absorb", joint, d, P, F, 1e4 * covariance(d, 1 + 5 * (seed % 6)), free),
+        ("transform", joint, 3, F),
+        ("correct", np.r_[x, x, vector(1, 4)], joint, shared, rng.normal(0, 0.1, n), layout),
+        ("correct", np.r_[x, x, vector(1, 4)], joint, None, rng.normal(0, 0.1, n), layout),
     ]
 
 
 def flat(result):
     if isinstance(result, list | tuple):
         return np.concatenate([flat(part) for part in result])
-    return np.ravel(result)
+    return np.ravel(0.0 if result is None else result)
 
 
 @pytest.mark.parametrize("seed", range(12))
-def test_every_function_agrees_to_1e_9_and_leaves_its_arguments_alone(compiled, seed):
+def test_every_function_agrees_to_1e_9_and_changes_its_arguments_only_if_it_returns_none(
+    compiled, seed
+):
     cases = arguments(seed)
     assert {case[0] for case in cases} == {n for n in dir(compiled) if n[0].islower()}
     for name, *given in cases:
-        arrays = [a for a in given if isinstance(a, np.ndarray)]
-        before = flat(arrays)
-        expected, found = getattr(reference, name)(*given), getattr(compiled, name)(*given)
-        assert_allclose(flat(found), flat(expected), rtol=1e-9, atol=1e-11, err_msg=name)
-        assert_array_equal(flat(arrays), before)
+        outcomes = []
+        for backend in (reference, compiled):
+            own = copy.deepcopy(given)
+            result = getattr(backend, name)(*own)
+            before, after = (
+                flat([a for a in g if isinstance(a, np.ndarray)]) for g in (given, own)
+            )
+            assert (result is None) != np.array_equal(before, after), name
+            outcomes.append(np.r_[flat(result), after])
+        assert_allclose(outcomes[1], outcomes[0], rtol=1e-9, atol=1e-11, err_msg=name)
 
 
 def test_wrong_shapes_raise_instead_of_reading_past_an_array(compiled):
+    any_rows = {("subtract_gram", 1), ("innovate", 0)}
     for name, given in {name: given for name, *given in reversed(arguments(0))}.items():
         for index, value in enumerate(given):
-            if isinstance(value, np.ndarray):
+            if isinstance(value, np.ndarray) and (name, index) not in any_rows:
                 with pytest.raises(ValueError, match="wrong shape"):
                     getattr(compiled, name)(*given[:index], value[:1], *given[index + 1 :])

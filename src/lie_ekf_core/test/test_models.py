@@ -7,18 +7,24 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import least_squares
 from scipy.stats import chi2
 
+from lie_ekf_core.filter.gate import gate
+from lie_ekf_core.fleet import Marker
 from lie_ekf_core.groups import SE3, SE23, SO3, skew
 from lie_ekf_core.groups.poses import from_xyz_rpy
 from lie_ekf_core.kernel import reference
-from lie_ekf_core.localizer.gate import gate
-from lie_ekf_core.models import inertial, marker, state
+from lie_ekf_core.models import inertial, marker, sighting, state
+from lie_ekf_core.models.floor import floor_residual
 from lie_ekf_core.models.inertial import INERTIAL, STILL, WHEELS, ImuNoise, Motion
+from lie_ekf_core.models.pose import pose_residual
 from lie_ekf_core.models.pseudo_pose import MarkerFix, NeighbourPose, pseudo_pose
+from lie_ekf_core.models.sighting import Moving
+from lie_ekf_core.models.step import Step
 from lie_ekf_core.models.velocity import WheelVelocity, rear_axle_speed, velocity_innovation
 
 NOISE = ImuNoise(0.001, 0.02, 5e-5, 5e-4, 9.81)
 T_MAP_BODY = from_xyz_rpy((411, -233, 0.2), (0.1, -0.2, 2.0))
 X = state.pack(T_MAP_BODY, np.r_[0.3, -0.4, 0.05], np.r_[0.01, -0.02, 0.03], np.r_[0.2, 0.1, -0.3])
+CALIBRATED = np.r_[X, 0.01, 0.004, -0.006, 0.005, 0.02, -0.01, -0.08, 0.01, 0.015]
 MOTION = Motion(INERTIAL, (0.3, -0.2, 0.8), (0.5, -1.0, 9.6))
 T_CAMERA_MARKER = from_xyz_rpy((0.1, -0.05, 0.7), (np.pi + 0.2, 0.5, 0.1))
 T_BODY_CAMERA = from_xyz_rpy((0.08, 0, 0.13), (-np.pi / 2, 0, -np.pi / 2))
@@ -54,9 +60,10 @@ def assert_covers(samples, covariance, tolerance):
         lambda x: inertial.coasting_step(x, MOTION._replace(kind=WHEELS), 0.3),
     ],
 )
-def test_process_jacobians(step):
-    y, F = step(X)
-    assert_allclose(F, derivative(lambda h: minus(step(plus(X, h))[0], y), 15), atol=5e-6)
+@pytest.mark.parametrize("x", [X, CALIBRATED])
+def test_process_jacobians(step, x):
+    y, F = step(x)
+    assert_allclose(F, derivative(lambda h: minus(step(plus(x, h))[0], y), len(F)), atol=5e-6)
 
 
 def test_a_rolling_and_pitching_second_is_integrated_to_a_tenth_of_a_millimetre():
@@ -75,28 +82,51 @@ def test_a_rolling_and_pitching_second_is_integrated_to_a_tenth_of_a_millimetre(
 
 def test_inertial_covariance():
     rng, dt, errors = np.random.default_rng(1), 0.01, []
-    mean, P = X, np.zeros((15, 15))
-    for _ in range(10):
-        mean, P = reference.predict(mean, P, MOTION, dt, NOISE)
+    shake = np.square((0.001, 0.0, 0.002, 0.0, 0.05, 0.03))
+    steps = [Step(dt * (k + 1), MOTION._replace(shake=shake)) for k in range(10)]
+    mean, P = reference.predict(X, np.zeros((15, 15)), 0.0, steps, NOISE)
+    sigmas = np.sqrt(np.repeat(np.square(NOISE[:4]), 3) + np.r_[shake, np.zeros(6)]).reshape(4, 3)
     for _ in range(1000):
         x = X
-        for white in rng.standard_normal((10, 4, 3)) * np.array(NOISE[:4])[:, None]:
-            motion = Motion(INERTIAL, *(np.array(MOTION[1:]) + white[:2] / dt**0.5))
+        for white in rng.standard_normal((10, 4, 3)) * sigmas:
+            motion = Motion(INERTIAL, *(np.array(MOTION[1:3]) + white[:2] / dt**0.5))
             x, _ = inertial.inertial_step(x, motion, dt, NOISE.gravity)
             x[15:] += white[2:].ravel() * dt**0.5
         errors.append(minus(x, mean))
     assert_covers(errors, P, 0.15)
 
 
-def test_velocity_and_standstill_jacobians():
+@pytest.mark.parametrize("mean", [X, CALIBRATED])
+def test_velocity_and_standstill_jacobians(mean):
     wheels = WheelVelocity((0.1, 0, 0), (1, 1, 1), (-0.1, 0.02, 0.1))
-    parked = np.r_[X[:12], 0, 0, 0, X[15:]]
+    parked = np.r_[mean[:12], 0, 0, 0, mean[15:]]
     for x, model in (
-        (X, lambda x: velocity_innovation(x, wheels, MOTION.gyro)),
+        (mean, lambda x: velocity_innovation(x, wheels, MOTION)),
+        (mean, lambda x: velocity_innovation(x, wheels, MOTION._replace(kind=WHEELS))),
         (parked, lambda x: inertial.still_innovation(x, MOTION._replace(kind=STILL), 0.01, NOISE)),
     ):
-        expected = derivative(lambda h, x=x, model=model: -model(plus(x, h))[0], 15)
+        expected = derivative(lambda h, x=x, model=model: -model(plus(x, h))[0], len(mean) - 6)
         assert_allclose(model(x)[1], expected, atol=1e-6)
+
+
+def test_the_jacobian_of_a_scale_or_an_arm_does_not_share_the_newest_samples_noise():
+    def jacobians(noise):
+        motion = Motion(INERTIAL, np.add(MOTION.gyro, noise), MOTION.accel, trend=(0.3,) * 3)
+        wheels = WheelVelocity((0.1 + noise, 0, 0), (1, 1, 1), (0, 0, 0.1), trend=(0.1, 0.0))
+        H = velocity_innovation(CALIBRATED, wheels, motion)[1]
+        return np.r_[H, inertial.true_rate(CALIBRATED, motion)[1]][:, [15, 19, 20, 21, 22]]
+
+    assert_allclose(jacobians(0.0), jacobians(0.1))
+
+
+def test_pose_and_floor_jacobians():
+    T_map_sensor = T_MAP_BODY @ T_BODY_CAMERA
+    for model in (
+        lambda T: pose_residual(T, T_BODY_CAMERA, T_map_sensor),
+        lambda T: floor_residual(T, np.r_[0.1, -0.2, 0.3], 0.15),
+    ):
+        expected = derivative(lambda h, model=model: -model(T_MAP_BODY @ SE3.exp(h))[0], 6)
+        assert_allclose(model(T_MAP_BODY)[1], expected, atol=1e-6)
 
 
 def test_a_correction_leaves_a_move_of_the_world_a_move_of_the_world():
@@ -115,26 +145,35 @@ def test_heading_and_position_tangents():
     assert_allclose(state.heading_and_position(X), derivative(move, 4), atol=1e-6)
 
 
-def test_marker_jacobian_for_the_robot_and_its_neighbour():
+@pytest.mark.parametrize("position_only", [False, True])
+def test_a_sightings_jacobian_by_every_block(position_only):
+    """Each error is put into the true detection, and the residual must follow it."""
     T_carrier_marker = from_xyz_rpy((-0.16, 0, 0.11), (np.pi / 2, 0, -np.pi / 2))
     T_map_carrier = T_MAP_BODY @ T_BODY_CAMERA @ T_CAMERA_MARKER @ SE3.inverse(T_carrier_marker)
-    x = np.r_[X, np.zeros(6)]
+    own, other, size = np.r_[0.1, 0, 0.5, 0.3, 0, 0.02], np.r_[0, 0.1, -0.4, 0.2, 0.1, 0], 0.085
 
-    def model(x):
-        return reference.marker_innovation(
-            x,
-            T_BODY_CAMERA,
-            T_CAMERA_MARKER,
-            0.085,
-            1e-3,
-            T_map_carrier,
-            T_carrier_marker,
-            6,
-            [0] * 6,
+    def detected(h):
+        T_body_camera = sighting.turned(T_BODY_CAMERA, h[6:9])
+        T_body_camera[:3, 3] += h[9:12]
+        camera = T_MAP_BODY @ SE3.exp(h[:6] - h[14] * own) @ T_body_camera
+        carrier = T_map_carrier @ SE3.exp(h[21:27] - h[14] * other)
+        T = SE3.inverse(camera) @ carrier @ T_carrier_marker @ SE3.exp(h[15:21])
+        T[:3, 3] *= 1 + h[12]
+        pixels, (_, Q, U) = (
+            marker.project(marker.corners(T, size)),
+            marker.corner_residual(T, T, size),
         )
+        return T @ SE3.exp(np.linalg.solve(U, h[13] * pixels @ Q + h[27:]))
 
-    assert_allclose(model(x)[0], 0, atol=1e-9)
-    assert_allclose(model(x)[1], derivative(lambda h: -model(plus(x, h))[0], 21), atol=1e-6)
+    def model(T):
+        camera = Moving(T_MAP_BODY, own, 0.0, T_BODY_CAMERA)
+        carried = Moving(T_map_carrier, other, 0.0, T_carrier_marker)
+        return sighting.sighting(camera, np.zeros(3), carried, T, size, position_only)
+
+    value, J, _, predicted = model(T_CAMERA_MARKER)
+    assert_allclose(value, 0, atol=1e-9)
+    assert_allclose(predicted, T_CAMERA_MARKER, atol=1e-9)
+    assert_allclose(J, derivative(lambda h: model(detected(h))[0], 33), atol=1e-5)
 
 
 def test_marker_covariance_against_poses_solved_from_noisy_corners():
@@ -148,10 +187,12 @@ def test_marker_covariance_against_poses_solved_from_noisy_corners():
     for seen in pixels(np.zeros(6)) + sigma * rng.standard_normal((600, 8)):
         solved = least_squares(lambda z, seen=seen: pixels(z) - seen, np.zeros(6), method="lm").x
         detected = T_CAMERA_MARKER @ SE3.exp(solved)
-        residual, covariance = marker.marker_residual(T_CAMERA_MARKER, detected, size, sigma)
-        residuals.append(residual)
-    assert_covers(residuals, covariance, 0.2)
-    assert_allclose(covariance, marker.marker_covariance(T_CAMERA_MARKER, size, sigma))
+        miss, Q, U = marker.corner_residual(T_CAMERA_MARKER, detected, size)
+        residuals.append(miss @ Q)
+    assert_covers(residuals, sigma**2 * np.eye(6), 0.2)
+    assert_allclose(
+        sigma**2 * np.linalg.inv(U.T @ U), marker.marker_covariance(T_CAMERA_MARKER, size, sigma)
+    )
 
 
 @pytest.mark.parametrize(("lean", "expected"), [(0.5, True), (0.05, False)])
@@ -165,11 +206,10 @@ def test_a_followers_pseudo_pose_covariance():
     rng = np.random.default_rng(3)
     P, R = np.diag([1, 2, 3, 4, 5, 6]) * 1e-5, np.diag([6, 5, 4, 1, 1, 2]) * 1e-5
     T_base_marker = from_xyz_rpy((-0.16, 0, 0.11), (np.pi / 2, 0, -np.pi / 2))
-    other = NeighbourPose("a", 1, T_MAP_BODY, P, np.zeros(6), np.zeros(6), T_base_marker)
-    T_map_marker = T_MAP_BODY @ T_base_marker
-    pose = pseudo_pose(
-        MarkerFix(0, T_BODY_CAMERA, T_CAMERA_MARKER, T_map_marker, 0.1, 0, other, {}), R
-    )
+    other = NeighbourPose("a", 0, T_MAP_BODY, np.zeros(6), P, np.zeros(6))
+    carried = Marker(size=0.1, T_parent_marker=T_base_marker, robot="a")
+    fix = MarkerFix(0, "camera", T_BODY_CAMERA, 1, carried, T_CAMERA_MARKER, 0, neighbour=other)
+    pose = pseudo_pose(fix, R)
     errors = []
     for e, m in rng.standard_normal((3000, 2, 6)) * np.sqrt([P.diagonal(), R.diagonal()]):
         seen = SE3.inverse(T_BODY_CAMERA @ T_CAMERA_MARKER @ SE3.exp(m))
@@ -178,15 +218,17 @@ def test_a_followers_pseudo_pose_covariance():
 
 
 def test_the_published_covariances_are_of_the_base_and_in_ros_order():
-    root = np.random.default_rng(4).standard_normal((15, 15))
+    root = np.random.default_rng(4).standard_normal((24, 24))
     P, lever = root @ root.T, (0.1, -0.2, 0.3)
-    T, covariance, twist, twist_covariance = reference.base_estimate(X, P, lever, MOTION.gyro, 0)
+    T, covariance, twist, twist_covariance = reference.base_estimate(
+        CALIBRATED, P, lever, MOTION, 0
+    )
 
     def output(h):
-        U, _, speed, _ = reference.base_estimate(plus(X, h), P, lever, MOTION.gyro, 0)
+        U, _, speed, _ = reference.base_estimate(plus(CALIBRATED, h), P, lever, MOTION, 0)
         return np.r_[U[:3, 3] - T[:3, 3], SO3.log(U[:3, :3] @ T[:3, :3].T), speed - twist]
 
-    J = derivative(output, 15)
+    J = derivative(output, 24)
     assert_allclose(covariance, (J @ P @ J.T)[:6, :6], atol=1e-5)
     assert_allclose(twist_covariance, (J @ P @ J.T)[6:, 6:], atol=1e-5)
 

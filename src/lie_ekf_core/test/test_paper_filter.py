@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from lie_ekf_core.fleet import parse_fleet
+from lie_ekf_core.fleet import Marker, parse_fleet
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.groups.poses import from_xyz_rpy
-from lie_ekf_core.localizer.run import make_filter
 from lie_ekf_core.models import state
 from lie_ekf_core.models.inertial import INERTIAL, WHEELS, Motion
 from lie_ekf_core.models.pseudo_pose import MarkerFix, NeighbourPose
 from lie_ekf_core.models.state import DIM, GROUP
 from lie_ekf_core.models.velocity import WheelVelocity
 from lie_ekf_core.paper import model
+from lie_ekf_core.paper.filter import PaperFilter
 from lie_ekf_core.stochastic import Uncertain
 
 GRAVITY = 9.8
@@ -24,12 +24,12 @@ T_BODY_MARKER = from_xyz_rpy([0.6, 0.1, 0], [1.5, 0, -1.5])
 @pytest.fixture
 def paper():
     fleet = parse_fleet({"robots": {"a": {"method": "paper"}}})
-    return make_filter(fleet.robots["a"], GRAVITY)
+    return PaperFilter(fleet.robots["a"], GRAVITY)
 
 
 @pytest.fixture
 def start(paper):
-    return paper.begin(model.packed(GROUP.identity()), np.eye(DIM))
+    return paper.begin(model.packed(GROUP.identity()))
 
 
 def wheels(*velocity):
@@ -39,17 +39,10 @@ def wheels(*velocity):
 def fix(error=(0,) * 6, neighbour=None, stamp=0.0):
     """A marker seen from the origin, with this error."""
     if neighbour is not None:
-        neighbour = NeighbourPose(
-            robot=neighbour,
-            link=1,
-            T_map_base=np.eye(4),
-            covariance=1e-4 * np.eye(6),
-            jitter=np.zeros(6),
-            drift=np.zeros(6),
-            T_base_marker=T_BODY_MARKER,
-        )
-    seen = SE3.plus(T_BODY_MARKER, error)
-    return MarkerFix(stamp, np.eye(4), seen, T_BODY_MARKER, 0.1, 0.001, neighbour, {})
+        rest = np.zeros(6)
+        neighbour = NeighbourPose(neighbour, stamp, np.eye(4), rest, 1e-4 * np.eye(6), rest)
+    marker, seen = Marker(size=0.1, T_parent_marker=T_BODY_MARKER), SE3.plus(T_BODY_MARKER, error)
+    return MarkerFix(stamp, "camera", np.eye(4), 1, marker, seen, 0.001, neighbour=neighbour)
 
 
 def derivative(function):
@@ -76,7 +69,7 @@ def test_the_models_jacobians():
 @pytest.mark.parametrize("kind", [INERTIAL, WHEELS])
 def test_a_level_turn_is_exact(paper, kind):
     """1 m/s at 1 rad/s, which is a circle of 1 m."""
-    belief = paper.begin(state.pack(np.eye(4), [1, 0, 0], np.zeros(3), np.zeros(3)), np.eye(DIM))
+    belief = paper.begin(state.pack(np.eye(4), [1, 0, 0], np.zeros(3), np.zeros(3)))
     for _ in range(100):
         belief = paper.predict(belief, Motion(kind, (0, 0, 1), (0, 1, GRAVITY)), 0.01)
     assert_allclose(
@@ -101,23 +94,21 @@ def test_the_test_is_on_fixed_covariances_over_forty(paper, start, neighbour, va
     if neighbour:
         S += 1e-4 * SE3.Ad(SE3.inverse(T_map_body)) @ SE3.Ad(SE3.inverse(T_map_body)).T
     nu = SE3.log(T_map_body)
-    assert paper.update_pose(start, seen, False)[1].ratio == pytest.approx(
+    assert paper.update_pose(start, seen)[1].ratio == pytest.approx(
         nu @ np.linalg.solve(S, nu) / 40
     )
 
 
 def test_a_pose_is_tested_with_the_last_wheel_sample_which_counts_once(paper, start):
     alone, wheel_test = paper.update_velocity(start, wheels(0.7, 0, 0), AT_REST)
-    joint, test = paper.update_pose(paper.predict(alone, AT_REST, 1e-6), fix(), False)
+    joint, test = paper.update_pose(paper.predict(alone, AT_REST, 1e-6), fix())
     assert len(test.innovation) == 9
     assert test.ratio == pytest.approx(wheel_test.ratio, rel=1e-3)
     assert test.ratio > 1  # So a perfect pose fails with bad wheels.
     assert paper.state(joint)[1][6, 6] == pytest.approx(paper.state(alone)[1][6, 6], rel=0.01)
 
-    assert len(paper.update_pose(joint, fix(), False)[1].innovation) == 6
-    assert (
-        len(paper.update_pose(paper.predict(alone, AT_REST, 0.1), fix(), False)[1].innovation) == 6
-    )
+    assert len(paper.update_pose(joint, fix())[1].innovation) == 6
+    assert len(paper.update_pose(paper.predict(alone, AT_REST, 0.1), fix())[1].innovation) == 6
 
 
 def test_each_neighbour_has_a_filter_while_it_is_seen(paper, start):
@@ -130,7 +121,7 @@ def test_each_neighbour_has_a_filter_while_it_is_seen(paper, start):
         (1.5, "c", 1),
     ]:
         before = paper.state(belief)[1]
-        belief = paper.update_pose(belief, fix(neighbour=name, stamp=stamp), False)[0]
+        belief = paper.update_pose(belief, fix(neighbour=name, stamp=stamp))[0]
         assert len(belief.bank.estimates) == count
         assert paper.state(belief)[1].trace() < before.trace()
 
@@ -149,7 +140,7 @@ def drive(paper, belief, noise):
         seen = fix(np.diag(R) ** 0.5 * noise(6), name, 0.05 * k)
         if name:
             seen.neighbour.T_map_base = SE3.exp(0.01 * noise(6))
-        belief = paper.update_pose(belief, seen, False)[0]
+        belief = paper.update_pose(belief, seen)[0]
     return belief
 
 
@@ -164,7 +155,7 @@ def test_the_banks_joint_covariance_is_that_of_its_errors(paper, start):
         def noise(n, draw=draw):
             return np.fromiter(draw, float, n)
 
-        belief = paper.begin(model.packed(GROUP.exp(0.1 * noise(DIM))), np.eye(DIM))
+        belief = paper.begin(model.packed(GROUP.exp(0.1 * noise(DIM))))
         bank = drive(paper, belief, noise).bank
         errors.append([100 * GROUP.log(x.mean)[:6] for x in (*bank.estimates, bank.fused)])
     a, b, fused = np.swapaxes(errors, 0, 1)
@@ -185,6 +176,6 @@ def test_fusion_claims_no_more_than_two_filters_can_know(paper, start):
         if step % 2:
             belief = paper.update_velocity(belief, wheels(*rng.normal(0, 0.01, 3)), AT_REST)[0]
         for name in "bc" if step % 7 == 0 else "":
-            belief = paper.update_pose(belief, fix(rng.normal(0, 0.01, 6), name), False)[0]
+            belief = paper.update_pose(belief, fix(rng.normal(0, 0.01, 6), name))[0]
         own, fused = belief.bank.estimates[0].covariance, belief.bank.fused.covariance
         assert np.linalg.eigvals(np.linalg.solve(own, fused)).real.min() > 0.3

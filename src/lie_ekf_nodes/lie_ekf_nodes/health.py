@@ -112,11 +112,13 @@ def _status_message(status: Status, header: Header) -> messages.Status:
 
 
 def _source_message(source: SourceStatus) -> messages.SourceStatus:
+    # In the text, since a new field would break recorded bags.
+    learnt = (f"{each.name} {each}" for each in source.learnt)
     return messages.SourceStatus(
         name=source.name,
         kind=source.kind,
         level=int(source.level),
-        message=source.message,
+        message="; ".join((source.message, *learnt)),
         received=source.received,
         reasons=[reason.value for reason in source.counts],
         counts=list(source.counts.values()),
@@ -154,6 +156,7 @@ def _diagnostics(status: Status, header: Header) -> DiagnosticArray:
             values["last fused (s ago)"] = f"{status.stamp - source.last_fused:.2f}"
         if not math.isnan(source.test_ratio):
             values["test ratio"] = f"{source.test_ratio:.2f}"
+        values.update({each.name: each for each in source.learnt})
         entries.append(entry(source.name, source.level, source.message, values))
     return DiagnosticArray(header=header, status=entries)
 

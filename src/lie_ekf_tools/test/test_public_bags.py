@@ -10,6 +10,7 @@ from lie_ekf_tools.evaluation import read_csv
 
 LOOP = "turtlebot3/rosbag2_2024_11_20-10_02_21"
 WIFI = "turtlebot3/rosbag2_2025_11_06-17_30_33"
+LIFTED = "turtlebot3/rosbag2_2025_11_06-16_53_28"
 HUSKY = "robot_localization/test1.bag"
 JACKAL = "robot_localization/test2.bag"
 
@@ -65,6 +66,15 @@ def test_replay_runs_on_what_init_wrote(lie_ekf, drafted, tmp_path, name, rows):
     assert np.linalg.eigvalsh(path.covariances).min() > 0
     if name == LOOP:  # 8.5 m, back to where it began.
         assert np.hypot(*path.poses[:, :2].T).max() > 1 and np.hypot(*path.poses[-1, :2]) < 0.25
+
+
+def test_a_robot_that_turns_and_is_then_picked_up_says_so(lie_ekf, drafted, tmp_path):
+    bag, fleet = drafted(LIFTED)
+    said = lie_ekf("replay", bag, "--config", fleet, "--out", tmp_path).out
+    assert "picked up" in said and "[between 35 and" in said
+    path = read_csv(tmp_path / "robot.csv")
+    on_the_floor = path[path.stamps < path.stamps[0] + 33]
+    assert on_the_floor.covariances[-1, 0, 0] < 0.2**2 and path.covariances[-1, 0, 0] > 1
 
 
 def test_init_finds_how_the_huskys_imu_is_turned_and_check_asks_for_a_mount(lie_ekf, drafted):

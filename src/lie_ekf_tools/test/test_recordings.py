@@ -6,18 +6,36 @@ import sys
 import pytest
 
 from lie_ekf_tools.cli import main
+from lie_ekf_tools.evaluation import compare, read_csv, read_tum
 
-NAMES = "circle outage faults diamond ring blackout awkward stock_limo chain10 real_mbot"
+EXACT = "circle outage faults diamond ring blackout awkward stock_limo chain10"
+AS_BUILT = "real_phil real_mbot taped_room taped_ceiling physics physics_images"
+FIELD = "wheel_radius skid_steer vibration camera_stamped_late crowded_kidnap odom_only_when_moving"
 
 
-@pytest.mark.parametrize("name", NAMES.split())
+def replay(folder, out, first_line=""):
+    fleet = out / "fleet.yaml"
+    fleet.write_text(first_line + (folder / "fleet.yaml").read_text())
+    assert main(["replay", str(folder / "bag"), "--config", str(fleet), "--out", str(out)]) == 0
+
+
+@pytest.mark.parametrize("name", f"{EXACT} {AS_BUILT} {FIELD}".split())
 def test_every_limit_holds(shared, tmp_path, name):
-    folder = shared / "recordings" / name
-    replay = ["replay", folder / "bag", "--config", folder / "fleet.yaml", "--out", tmp_path]
-    assert main([str(word) for word in replay]) == 0
+    folder = shared / ("field" if name in FIELD.split() else "recordings") / name
+    replay(folder, tmp_path, "tolerances: exact\n" * (name in EXACT.split()))
     score = [sys.executable, shared / "tools" / "score.py", folder, tmp_path]
     scored = subprocess.run(score, capture_output=True, text=True, check=False)
     assert scored.returncode == 0, scored.stdout + scored.stderr
+
+
+@pytest.mark.parametrize("name", ["circle", "outage"])
+def test_an_exact_site_whose_file_does_not_say_so_is_still_served(shared, tmp_path, name):
+    folder = shared / "recordings" / name
+    replay(folder, tmp_path)
+    for robot in ("limo1", "limo2", "limo3"):
+        truth = read_tum(folder / "truth" / f"{robot}.tum")
+        errors = compare(read_csv(tmp_path / f"{robot}.csv"), truth, start=truth.stamps[0] + 5)
+        assert errors.position_rmse < 0.07 and errors.mean_nees < 3
 
 
 def test_check_notices_an_ackermann_twist_taken_for_a_plain_one(shared, tmp_path, capsys):

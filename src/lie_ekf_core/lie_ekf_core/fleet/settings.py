@@ -51,6 +51,7 @@ class OdometryTolerances:
 
     scale: float = 0.02
     pivot: float = 0.05
+    angle: float = math.radians(0.5)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

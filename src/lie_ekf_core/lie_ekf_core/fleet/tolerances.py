@@ -52,7 +52,7 @@ KEYS: dict[str, dict[str, Reader]] = {
     "carried_markers": _ON_ROBOT,
     "cameras": {**_ON_ROBOT, "delay": _delay, "range_scale": _share, "focal_length": _share},
     "imu": {"angle": each_axis(_angle), "gyro_scale": _share},
-    "odometry": {"scale": _share, "pivot": _length(0.5)},
+    "odometry": {"scale": _share, "pivot": _length(0.5), "angle": _angle},
 }
 
 

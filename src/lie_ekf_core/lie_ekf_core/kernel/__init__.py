@@ -19,15 +19,16 @@ if not TYPE_CHECKING and os.environ.get("LIE_EKF_BACKEND") != "numpy":
     except ImportError:
         _chosen = reference
 
+absorb = _chosen.absorb
 base_estimate = _chosen.base_estimate
 carry_pose = _chosen.carry_pose
-error_transition = _chosen.error_transition
+correct = _chosen.correct
+innovate = _chosen.innovate
 inspect_covariance = _chosen.inspect_covariance
 intersection_weight = _chosen.intersection_weight
-marker_innovation = _chosen.marker_innovation
 predict = _chosen.predict
-propagate_block = _chosen.propagate_block
-replay = _chosen.replay
-restore_block = _chosen.restore_block
-update = _chosen.update
-update_velocity = _chosen.update_velocity
+progress = _chosen.progress
+sighting = _chosen.sighting
+subtract_gram = _chosen.subtract_gram
+transform = _chosen.transform
+try_wheels = _chosen.try_wheels

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 from lie_ekf_core.fleet import Robot
-from lie_ekf_core.localizer.inputs import BACKLOG, Inputs
-from lie_ekf_core.localizer.run import Run
+from lie_ekf_core.localizer.fusion.run import Run
+from lie_ekf_core.localizer.inputs.hub import BACKLOG, Inputs
 from lie_ekf_core.results import Level, Mode, Problem, Reason, Role, Status
 
 _TRACKING = {
@@ -33,14 +33,16 @@ def status(
     now: float,
 ) -> Status:
     """The status at `now`, on the localizer's time base."""
-    found = inputs.problems(now)
+    if run is not None:
+        run.report()
+    found, learnt = inputs.problems(now), {} if run is None else run.learnt()
     problems = sorted((p for each in found.values() for p in each), key=lambda p: -p.level)
     mode, role = Mode.STARTING, Role.NONE
-    sightings = () if run is None else run.observer.sightings(now)
+    sightings = () if run is None else run.observer.sightings(now - run.horizon.lag)
     if run is not None:
-        role = run.observer.role(now)
-        stalled = now - run.timeline.stamp > BACKLOG and run.corrector.located
-        mode = Mode.LOST if stalled else run.mode(run.navigator.state()[1], role)
+        role = run.observer.role(now - run.horizon.lag)
+        stalled = now - run.steps.newest > BACKLOG and run.recovery.located
+        mode = Mode.LOST if stalled else run.mode(run.predictor.state()[1], role)
     why = (
         "no known marker is in view" if run else "the IMU and the wheels have given nothing usable"
     )
@@ -57,8 +59,12 @@ def status(
         message=message,
         method=robot.method,
         backend=backend,
-        standing_still=run is not None and run.navigator.standstill.still,
-        sources=tuple(s.status(each) for s, each in found.items() if s is not inputs.own),
+        standing_still=run is not None and run.monitors.still,
+        sources=tuple(
+            s.status(each, learnt.get(s.name, ()))
+            for s, each in found.items()
+            if s is not inputs.own
+        ),
         problems=tuple(problems),
         sightings=sightings,
         resets=dict(resets),

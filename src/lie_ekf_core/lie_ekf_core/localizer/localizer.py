@@ -1,26 +1,28 @@
-"""The `Localizer`: it routes input to its door, and starts and restarts the filter."""
+"""The `Localizer`: it routes input to where it is checked, and starts and restarts the filter."""
 
 from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
-from lie_ekf_core.fleet import Fleet
+from lie_ekf_core.fleet import Fleet, Robot
 from lie_ekf_core.groups.poses import to_xyz_quat
-from lie_ekf_core.localizer.cameras import Seen
-from lie_ekf_core.localizer.checks import Refusal, is_rigid
-from lie_ekf_core.localizer.clocks import LAST_STAMP, Stream
+from lie_ekf_core.localizer.default import default_method
+from lie_ekf_core.localizer.fusion.outputs import Pacer
+from lie_ekf_core.localizer.fusion.run import Run
+from lie_ekf_core.localizer.fusion.startup import Warmup, given_pose
 from lie_ekf_core.localizer.health import status
-from lie_ekf_core.localizer.inputs import Inputs
-from lie_ekf_core.localizer.outputs import Pacer
-from lie_ekf_core.localizer.poses import SeenPose
-from lie_ekf_core.localizer.run import Run, make_filter
-from lie_ekf_core.localizer.startup import Warmup, given_pose
+from lie_ekf_core.localizer.inputs.cameras import Seen
+from lie_ekf_core.localizer.inputs.checks import Refusal, is_rigid
+from lie_ekf_core.localizer.inputs.clocks import LAST_STAMP, Stream
+from lie_ekf_core.localizer.inputs.hub import Inputs
+from lie_ekf_core.localizer.inputs.poses import SeenPose
+from lie_ekf_core.localizer.method import Method
 from lie_ekf_core.measurements import Detections, ImuSample, Measurement, PoseSample, VelocitySample
 from lie_ekf_core.results import (
     Estimate,
@@ -32,6 +34,15 @@ from lie_ekf_core.results import (
 
 # Stamps this far (s) before the filter's mean that time itself has jumped back.
 JUMP = 1.0
+_NUMERICAL = (np.linalg.LinAlgError, ArithmeticError)
+
+
+def _method(robot: Robot, gravity: float) -> Method:
+    if robot.method == "paper":
+        from lie_ekf_core.paper import paper_method  # A robot loads only what it runs.
+
+        return paper_method(robot, gravity)
+    return default_method(robot, gravity)
 
 
 class Localizer:
@@ -56,7 +67,7 @@ class Localizer:
         self.fleet, self.robot = fleet, fleet.robots[robot]
         self._session, self._epoch = session, 0
         self._inputs = Inputs(fleet, self.robot, session, on_verdict)
-        self._filter = make_filter(self.robot, fleet.gravity)
+        self._method = _method(self.robot, fleet.gravity)
         self._resets: Counter[Reason] = Counter()
         self._given: tuple[Array, Array] | None = None
         self._run: Run | None = None
@@ -100,7 +111,7 @@ class Localizer:
                 self._observe(measurement, arrival)
         except Refusal as refusal:
             inputs.speaker.refuse(inputs.now, refusal.reason, str(refusal))
-        except (np.linalg.LinAlgError, ArithmeticError):
+        except _NUMERICAL:
             self._restart(Reason.RESET_NUMERICAL)
         except (TypeError, ValueError, KeyError, IndexError, AttributeError) as error:
             self.drop(inputs.speaker.name, f"{type(error).__name__}: {error}")
@@ -132,34 +143,41 @@ class Localizer:
         return estimate
 
     def _unconstrained(self) -> Estimate | None:
-        run = self._run
-        if self._latest is None and run is not None and run.corrector.located:
-            estimate = run.estimate()
-            if math.isfinite(estimate.covariance[0, 0] + estimate.T_map_base[0, 3]):
-                self._latest = estimate
-            else:
-                self._restart(Reason.RESET_NUMERICAL)
+        run = self._sound_run()
+        if self._latest is None and run is not None and run.recovery.located:
+            self._latest = run.estimate()
         return self._latest
+
+    def _sound_run(self) -> Run | None:
+        """The predictor runs only when it is asked, so this is where its arithmetic can fail."""
+        if self._latest is None and self._run is not None:
+            try:
+                x, P = self._run.predictor.state()
+                if math.isfinite(x[0] + x[9] + P[3, 3]):
+                    return self._run
+            except _NUMERICAL:
+                pass
+            self._restart(Reason.RESET_NUMERICAL)
+        return self._run
 
     def due_estimate(self) -> Estimate | None:
         """After each `add`: the estimate, at `output.rate`. Stamps rise unless time jumps back."""
         run = self._run
-        if run is None or run.timeline.stamp < self._output.next or not run.corrector.located:
+        if run is None or run.steps.newest < self._output.next or not run.recovery.located:
             return None
-        self._output.take(run.timeline.stamp)
+        self._output.take(run.steps.newest)
         return self.estimate()
 
     def due_shared(self) -> SharedEstimate | None:
         """After each `add`: what to tell the neighbours, at `output.share_rate`."""
         run = self._run
-        if run is None or run.timeline.stamp < self._share.next:
+        if run is None or run.steps.newest < self._share.next:
             return None
-        estimate = self._unconstrained()  # A neighbour's model of our error is of this one.
+        estimate = self._unconstrained()  # A neighbour's camera sees the real tilt.
         if estimate is None:
             return None
         self._share.take(estimate.stamp)
         graph, twist = run.observer.graph, estimate.twist.tolist()
-        drift, jitter = run.drift()
         return SharedEstimate(
             stamp=estimate.stamp,
             frame=self.fleet.world_frame,
@@ -173,15 +191,17 @@ class Localizer:
             twist=twist,
             upstream=graph.upstream(estimate.stamp),
             anchor_stamp=graph.anchor_stamp,
-            drift=drift,
-            jitter=jitter,
+            drift=run.drift(),
+            jitter=[0.0] * 6,
         )
 
     def status(self, now: float | None = None) -> Status:
         """The robot's health. Given the robot's clock, it also notices that all input is silent."""
         inputs = self._inputs
         stamp = now + inputs.clocks.offset if now and 0 < now < LAST_STAMP else inputs.now
-        return status(self.robot, self._filter.backend, inputs, self._run, self._resets, stamp)
+        return status(
+            self.robot, self._method.backend, inputs, self._sound_run(), self._resets, stamp
+        )
 
     def _add_imu(self, sample: ImuSample, received: float) -> None:
         reading, imu = self._inputs.read_imu(sample, received), self._inputs.imu
@@ -190,16 +210,15 @@ class Localizer:
         stamp, gyro, accel = reading
         run = self._running(stamp, imu.stream)
         if run is not None and run.origin == imu.origin:
-            run.navigator.add_imu(stamp, gyro, accel)
-            if stamp >= run.observer.due:
-                run.observer.work()
+            run.recorder.add_imu(stamp, (*gyro, *accel))
+            run.horizon.tick()
             return
         if run is not None:
             self._remount()
         imu.source.tally(Reason.STARTING)
         run = self._start(stamp, self._warmup.imu(stamp, accel))
         if run is not None:
-            run.navigator.prime(stamp, gyro, accel)
+            run.recorder.prime(stamp, (*gyro, *accel))
 
     def _add_wheels(self, sample: VelocitySample, received: float) -> None:
         inputs = self._inputs
@@ -212,14 +231,13 @@ class Localizer:
             inputs.wheels.source.tally(Reason.STARTING)
             self._start(reading.stamp, self._warmup.wheels(reading.stamp))
             return
-        run.navigator.add_wheels(reading)
-        if run.timeline.stamp >= run.observer.due:
-            run.observer.work()
+        run.recorder.add_wheels(reading)
+        run.horizon.tick()
 
     def _observe(self, message: Detections | PoseSample | SharedEstimate, received: float) -> None:
         inputs, run = self._inputs, self._run
-        reached = math.nan if run is None else run.timeline.stamp
-        items: Sequence[Seen | SeenPose] = ()
+        reached = math.nan if run is None else run.steps.newest
+        items: list[Seen] | list[SeenPose] = []
         if isinstance(message, Detections):
             items = inputs.read_detections(message, received, reached)
         elif isinstance(message, PoseSample):
@@ -229,13 +247,12 @@ class Localizer:
         if run is None:
             for item in items:
                 inputs.speaker.verdict(item.stamp, Reason.STARTING, getattr(item, "id", None))
-        elif items or run.observer.waiting:
-            run.observer.waiting += items
-            run.observer.work()
+        else:
+            run.horizon.add(items)
 
     def _running(self, stamp: float, stream: Stream) -> Run | None:
         """The run that a stream's stamp belongs to. A stream that merely lags will catch up."""
-        behind = 0.0 if self._run is None else self._run.timeline.stamp - stamp
+        behind = 0.0 if self._run is None else self._run.steps.newest - stamp
         if behind > JUMP and (stream.rewound or behind > 10 * JUMP):
             self._inputs.forget()
             self._restart(Reason.RESET_TIME_JUMP)
@@ -244,10 +261,7 @@ class Localizer:
 
     def _start(self, stamp: float, force: Array | None) -> Run | None:
         if force is not None:
-            gravity, inputs = self.fleet.gravity, self._inputs
-            self._run = Run(
-                self.robot, gravity, self._filter, inputs, stamp, force, self._note_reset
-            )
+            self._run = Run(self.robot, self._method, self._inputs, stamp, force, self._note_reset)
             self._place(self._run)
         return self._run
 
@@ -260,8 +274,7 @@ class Localizer:
 
     def _place(self, run: Run) -> None:
         if self._given is not None:
-            run.corrector.place(*self._given)
-            run.observer.graph.clear()
+            run.place(*self._given)
             self._given = self._latest = None
 
     def _pace(self) -> None:

@@ -1,13 +1,13 @@
 """How the state moves: by the IMU, standing still, or coasting without an IMU."""
 
 from collections.abc import Sequence
-from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.groups import SO3, skew
+from lie_ekf_core.models import state
 from lie_ekf_core.models.state import (
     ACCEL_BIAS,
     D_ACCEL_BIAS,
@@ -30,20 +30,39 @@ PARKED_WALK = 5e-5
 PARKED_SPEED_SIGMA = 1e-3
 # With no IMU, how fast the orientation wanders from what the wheels say (rad a root second).
 WHEEL_TURN_NOISE = 0.02
+# After this long with no input (s), nothing is known, and more time adds nothing to that.
+MAX_BLIND = 10.0
 
-_I3, _I15 = np.eye(3), np.eye(DIM)
+NO_SHAKE = (0.0,) * 6
+_I3 = np.eye(3)
 
 
 class Motion(NamedTuple):
     """An interval's mean rate and specific force, in the body's axes.
 
     INERTIAL and STILL hold the IMU's readings. With no IMU, `gyro` is the wheels' rate (WHEELS)
-    or a guess (BLIND), free of bias, and `accel` is unused.
+    or a guess (BLIND), free of bias, and `accel` is unused. `shake` is the squared noise density of
+    the six readings, beyond the IMU's own. `trend` is the gyro's reading without its noise, for
+    the Jacobians of scales and arms: noise there would pass for excitation, and bias them. Those of
+    rotations keep the readings, so that turning every sensor alike stays exactly unobservable.
     """
 
     kind: int
     gyro: Sequence[float]
     accel: Sequence[float]
+    shake: Sequence[float] = NO_SHAKE
+    trend: Sequence[float] = ()
+
+
+class Doubt(NamedTuple):
+    """Sigmas that a monitor adds. The velocity's error has been leading astray for `lasted` s."""
+
+    velocity: float = 0.0
+    lasted: float = 0.0
+    position: float = 0.0
+    tilt: float = 0.0
+    gyro_bias: float = 0.0
+    accel_bias: float = 0.0
 
 
 class ImuNoise(NamedTuple):
@@ -56,17 +75,39 @@ class ImuNoise(NamedTuple):
     gravity: float
 
 
+def true_rate(x: Array, motion: Motion) -> tuple[Array, Array]:
+    """The body's rate, w = (I - scale I + [rotation]x)(gyro - b_g), and its Jacobian."""
+    J = np.zeros((3, state.dimension(x)))
+    if motion.kind > STILL:
+        return np.array(motion.gyro), J
+    M = _I3
+    if len(x) > state.SIZE:
+        M = (1 - x[state.GYRO_SCALE]) * _I3 + skew(x[state.IMU_ROTATION])
+        J[:, state.D_GYRO_SCALE] = x[GYRO_BIAS] - (motion.trend or motion.gyro)
+        J[:, state.D_IMU_ROTATION] = -skew(motion.gyro - x[GYRO_BIAS])
+    J[:, D_GYRO_BIAS] = -M
+    return M @ (motion.gyro - x[GYRO_BIAS]), J
+
+
+def true_force(x: Array, motion: Motion) -> tuple[Array, Array]:
+    """The body's specific force, a = (I + [rotation]x)(accel - b_a), and its Jacobian."""
+    J, M = np.zeros((3, state.dimension(x))), _I3
+    if len(x) > state.SIZE:
+        M = _I3 + skew(x[state.IMU_ROTATION])
+        J[:, state.D_IMU_ROTATION] = -skew(motion.accel - x[ACCEL_BIAS])
+    J[:, D_ACCEL_BIAS] = -M
+    return M @ (motion.accel - x[ACCEL_BIAS]), J
+
+
 def inertial_step(x: Array, motion: Motion, dt: float, gravity: float) -> tuple[Array, Array]:
     """The next mean and F, with the body's increments apart from gravity, which is exact:
 
     R' = R dR,  v' = v + R dv + g dt,  p' = p + v dt + R dp + g dt^2 / 2,
     dR = Exp(w dt),  dv = Jl(w dt) a dt,  dp = dv dt / 2.
     """
-    _, (wx, wy, wz), accel = motion
-    bx, by, bz = x[GYRO_BIAS].tolist()
-    phi = ((wx - bx) * dt, (wy - by) * dt, (wz - bz) * dt)
-    dR, Jr_dt = SO3.exp(phi), SO3.Jr(phi) * dt
-    dv_new = Jr_dt @ (accel - x[ACCEL_BIAS])  # dR^T dv: in the new body frame.
+    (w, J_w), (a, J_a) = true_rate(x, motion), true_force(x, motion)
+    dR, Jr_dt = SO3.exp(w * dt), SO3.Jr(w * dt) * dt
+    dv_new = Jr_dt @ a  # dR^T dv: in the new body frame.
     R_new = rotation(x) @ dR
     dv_map = R_new @ dv_new
     dv_map[2] -= gravity * dt
@@ -76,29 +117,27 @@ def inertial_step(x: Array, motion: Motion, dt: float, gravity: float) -> tuple[
     y[VELOCITY] += dv_map
 
     back, W = dR.T, skew(dv_new)
-    F = _I15.copy()
+    F = np.eye(J_w.shape[1])
+    F[0:3] = Jr_dt @ J_w
+    F[6:9] = Jr_dt @ J_a - (0.5 * dt) * W @ J_w
     F[0:3, 0:3] = F[6:9, 6:9] = back
-    F[0:3, 9:12] = F[6:9, 12:15] = -Jr_dt
     F[6:9, 0:3] = -W @ back
-    F[6:9, 9:12] = W * (0.5 * dt)
     F[3:6] = F[6:9] * (0.5 * dt)
     F[3:6, 3:6] = back
     F[3:6, 6:9] = back * dt
     return y, F
 
 
-def inertial_noise(dt: float, noise: ImuNoise) -> Array:
-    """Q of white gyro and accelerometer noise and of the biases' walks, over dt."""
-    return np.dot((dt, dt * dt / 2, dt**3 / 3), _noise_terms(noise)).reshape(DIM, DIM)
-
-
-@lru_cache(maxsize=128)
-def _noise_terms(noise: ImuNoise) -> Array:
-    gyro, accel, gyro_walk, accel_walk = np.square(noise[:4])
-    terms = np.zeros((3, 5, 5))
-    terms[0] = np.diag((gyro, 0.0, accel, gyro_walk, accel_walk))
-    terms[1, 1, 2] = terms[1, 2, 1] = terms[2, 1, 1] = accel
-    return np.array([np.kron(term, _I3).ravel() for term in terms])
+def inertial_noise(dt: float, noise: ImuNoise, shake: Sequence[float] = NO_SHAKE) -> Array:
+    """The 15x15 Q of white gyro and accelerometer noise and of the biases' walks, over dt."""
+    gyro, accel = (
+        [density**2 * dt + extra * dt for extra in extras]
+        for density, extras in ((noise.gyro, shake[:3]), (noise.accel, shake[3:]))
+    )
+    walks = [noise.gyro_walk**2 * dt] * 3 + [noise.accel_walk**2 * dt] * 3
+    Q = np.diag((*gyro, *(q * dt * dt / 3 for q in accel), *accel, *walks))
+    Q[(3, 4, 5, 6, 7, 8), (6, 7, 8, 3, 4, 5)] = [q * dt / 2 for q in accel] * 2
+    return Q
 
 
 def still_noise(dt: float, noise: ImuNoise) -> Array:
@@ -111,16 +150,15 @@ def still_innovation(
     x: Array, motion: Motion, dt: float, noise: ImuNoise
 ) -> tuple[Array, Array, Array]:
     """Innovation, H and R of a standing robot: gyro = b_g, accel = b_a - R^T g, R^T v = 0."""
-    R = rotation(x)
+    R, (a, J_a) = rotation(x), true_force(x, motion)
     up, v_body = noise.gravity * R[2], x[VELOCITY] @ R
-    innovation = np.concatenate(
-        (motion.gyro - x[GYRO_BIAS], motion.accel - x[ACCEL_BIAS] - up, -v_body)
-    )
-    H = np.zeros((9, DIM))
-    H[0:3, D_GYRO_BIAS] = H[3:6, D_ACCEL_BIAS] = H[6:9, D_VELOCITY] = _I3
+    innovation = np.concatenate((motion.gyro - x[GYRO_BIAS], a - up, -v_body))
+    H = np.zeros((9, J_a.shape[1]))
+    H[3:6] = -J_a
+    H[0:3, D_GYRO_BIAS] = H[6:9, D_VELOCITY] = _I3
     H[3:6, D_ROTATION] = skew(up)
-    variances = (noise.gyro**2 / dt, noise.accel**2 / dt, PARKED_SPEED_SIGMA**2)
-    return innovation, H, np.diag(np.repeat(variances, 3))
+    densities = np.repeat((noise.gyro**2, noise.accel**2), 3) + motion.shake
+    return innovation, H, np.diag((*(densities / dt), *(PARKED_SPEED_SIGMA**2,) * 3))
 
 
 def coasting_step(x: Array, motion: Motion, dt: float) -> tuple[Array, Array]:
@@ -138,7 +176,7 @@ def coasting_step(x: Array, motion: Motion, dt: float) -> tuple[Array, Array]:
     y[VELOCITY] = R_new @ u
 
     U = skew(u)
-    F = _I15.copy()
+    F = np.eye(state.dimension(x))
     F[D_ROTATION, D_ROTATION] = F[D_POSITION, D_POSITION] = dR.T
     F[D_POSITION, D_ROTATION] = Jr_dt @ U - skew(Jr_dt @ u) @ dR.T
     F[D_POSITION, D_VELOCITY] = Jr_dt
@@ -156,3 +194,13 @@ def coasting_noise(x: Array, motion: Motion, dt: float, noise: ImuNoise) -> Arra
     G[D_ROTATION] = _I3
     G[D_VELOCITY] = -skew(x[VELOCITY] @ rotation(x))  # The velocity turns with the body.
     return Q + (G * (np.square((WHEEL_TURN_NOISE, WHEEL_TURN_NOISE, yaw)) * dt)) @ G.T
+
+
+def doubt_noise(x: Array, doubt: Doubt) -> Array:
+    """The 15x15 Q of a doubt."""
+    along = doubt.velocity * np.array((0.0, doubt.lasted, 1.0, 0.0, 0.0))
+    apart = (0.0, doubt.position, 0.0, doubt.gyro_bias, doubt.accel_bias)
+    Q = np.kron(np.outer(along, along) + np.diag(np.square(apart)), _I3)
+    up = rotation(x)[2]
+    Q[D_ROTATION, D_ROTATION] = doubt.tilt**2 * (_I3 - np.outer(up, up))
+    return Q

@@ -50,16 +50,15 @@ def is_flipped(T_camera_marker: Array, normal: Array, size: float, sigma: float)
     return bool(opposite and lean2 > max(size**2 / range2, 4 * sigma * range2**0.5 / size))
 
 
-def marker_residual(
-    T_camera_predicted: Array, T_camera_detected: Array, size: float, sigma: float
-) -> tuple[Array, Array]:
-    """The detection as a tangent at the prediction, and its covariance.
+def corner_residual(
+    T_camera_predicted: Array, T_camera_detected: Array, size: float
+) -> tuple[Array, Array, Array]:
+    """The corners' miss, and Q and U of J = Q U at the prediction: miss = Q U zeta + white noise.
 
-    nu = (J^T J)^-1 J^T (corners detected - corners predicted), with J at the prediction. To first
-    order that is Log(predicted^-1 detected), but it stays Gaussian where a pose does not: head-on,
-    and when the solver picks the mirrored orientation, whose corners are nearly the same.
+    To first order zeta is Log(predicted^-1 detected), but the corners stay Gaussian where a pose
+    does not: head-on, and when the solver picks the mirrored orientation.
     """
     J = corner_jacobian(T_camera_predicted, size)
     seen, expected = corners(T_camera_detected, size), corners(T_camera_predicted, size)
-    spread = np.linalg.inv(J.T @ J)
-    return spread @ ((project(seen) - project(expected)) @ J), sigma**2 * spread
+    U = np.linalg.cholesky(J.T @ J).T
+    return project(seen) - project(expected), J @ np.linalg.inv(U), U

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lie_ekf_core.arrays import Array
+from lie_ekf_core.fleet import Marker
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.models.marker import marker_covariance
 from lie_ekf_core.stochastic import Uncertain
@@ -15,39 +16,43 @@ from lie_ekf_core.stochastic import Uncertain
 
 @dataclass(slots=True)
 class NeighbourPose:
-    """A neighbour's base at an image's stamp. Covariances are of right perturbations.
+    """A neighbour's base at `stamp`, and its twist. Tangents put the rotation first.
 
-    `link` names one unbroken run of its error, which a reset or a restart ends. `covariance`
-    lasts from image to image, for as long as `drift` (variances a second) says; the
-    variances of `jitter` are new each time.
+    `covariance` is what it published, of a right perturbation; that error lasts, and may be
+    correlated with ours. The variances of `jitter`, from carrying the pose to `stamp`, are new.
     """
 
     robot: str
-    link: int
+    stamp: float
     T_map_base: Array
+    twist: Array
     covariance: Array
     jitter: Sequence[float]
-    drift: Sequence[float]
-    T_base_marker: Array
 
 
 @dataclass(slots=True)
 class MarkerFix:
-    """One detection. `sigma` is its corner noise in pixels over the focal length.
+    """One detection by the camera with this topic. Noises are in pixels over the focal length.
 
-    `links` maps each link that is still in use to how many of them share its error's sources.
-    `repeats` counts the images before it that had the same error.
+    `sigma` is the corners' error that is new with each image, and `lasting` the one that persists.
     """
 
     stamp: float
+    camera: str
     T_body_camera: Array
+    id: int
+    marker: Marker
     T_camera_marker: Array
-    T_map_marker: Array
-    size: float
     sigma: float
-    neighbour: NeighbourPose | None
-    links: dict[int, int]
-    repeats: int = 0
+    lasting: float = 0.0
+    neighbour: NeighbourPose | None = None
+
+    @property
+    def T_map_marker(self) -> Array:
+        """Where the fleet file and the neighbour put it."""
+        if self.neighbour is None:
+            return self.marker.T_parent_marker
+        return self.neighbour.T_map_base @ self.marker.T_parent_marker
 
 
 @dataclass(slots=True)
@@ -73,11 +78,11 @@ def pseudo_pose(fix: Fix, marker_noise: Array | None = None) -> Uncertain:
         sensor = Uncertain(SE3, fix.T_map_sensor, fix.covariance)
         return sensor @ SE3.inverse(fix.T_body_sensor)
     if marker_noise is None:
-        marker_noise = marker_covariance(fix.T_camera_marker, fix.size, fix.sigma)
+        marker_noise = marker_covariance(fix.T_camera_marker, fix.marker.size, fix.sigma)
     marker_body = (fix.T_body_camera @ Uncertain(SE3, fix.T_camera_marker, marker_noise)).inverse()
     if fix.neighbour is None:
         return fix.T_map_marker @ marker_body
     base = Uncertain(
         SE3, fix.neighbour.T_map_base, fix.neighbour.covariance + np.diag(fix.neighbour.jitter)
     )
-    return base @ fix.neighbour.T_base_marker @ marker_body
+    return base @ fix.marker.T_parent_marker @ marker_body

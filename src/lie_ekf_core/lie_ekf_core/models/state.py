@@ -1,9 +1,11 @@
 """The filter's state, X = mean Exp(zeta) on SE_2(3) x R^3 x R^3, packed for speed.
 
 The mean is a flat vector: R_map_body row by row, position and velocity in the world, gyro bias,
-accelerometer bias. The body frame has the base's axes and the IMU's origin. Anything after these
-21 numbers is a plain vector (neighbours' errors), and extends the tangent's 15 in the same order.
+accelerometer bias. The body frame has the base's axes and the IMU's origin. Unless its IMU and
+wheels are exact, a robot's calibrations follow these 21 numbers and the tangent's 15.
 """
+
+import math
 
 import numpy as np
 
@@ -19,6 +21,17 @@ GYRO_BIAS, ACCEL_BIAS = slice(15, 18), slice(18, 21)
 # In the tangent.
 D_ROTATION, D_POSITION, D_VELOCITY = slice(0, 3), slice(3, 6), slice(6, 9)
 D_GYRO_BIAS, D_ACCEL_BIAS = slice(9, 12), slice(12, 15)
+
+# The calibrations, in the mean and in the tangent.
+GYRO_SCALE, IMU_ROTATION, WHEEL_SCALE, PIVOT = 21, slice(22, 25), slice(25, 27), slice(27, 29)
+D_GYRO_SCALE, D_IMU_ROTATION = 15, slice(16, 19)
+D_WHEEL_SCALE, D_PIVOT = slice(19, 21), slice(21, 23)
+WHEEL_ANGLE, D_WHEEL_ANGLE = 29, 23
+
+
+def dimension(x: Array) -> int:
+    """Of the tangent."""
+    return len(x) - SIZE + DIM
 
 
 def rotation(x: Array) -> Array:
@@ -75,3 +88,31 @@ def heading_and_position(x: Array) -> Array:
     G[D_VELOCITY, 0] = skew(R[2]) @ R.T @ x[VELOCITY]
     G[D_POSITION, 1:] = R.T
     return G
+
+
+def heading(R: Array) -> float:
+    """The turn about the vertical that is nearest to a rotation."""
+    return math.atan2(R[1, 0] - R[0, 1], R[0, 0] + R[1, 1])
+
+
+def heading_variance(x: Array, P: Array) -> float:
+    """Of a turn about the vertical."""
+    up = x[6:9]
+    return float(up @ P[:3, :3] @ up)
+
+
+def placed(
+    x: Array, yaw: float, point: Array, goal: Array, covariance: Array
+) -> tuple[Array, Array, Array]:
+    """The mean turned by `yaw` and shifted so that `point` is at `goal`, with its F and Q.
+
+    What was believed of heading and position is void; `covariance` is their new one.
+    """
+    T_new_old = np.eye(4)
+    T_new_old[:3, :3] = R = SO3.exp((0.0, 0.0, yaw))
+    T_new_old[:3, 3] = goal - R @ point
+    x = moved(x, T_new_old)
+    G = heading_and_position(x)
+    pick = G.T.copy()
+    pick[:, 6:] = 0.0
+    return x, np.eye(DIM) - G @ pick, G @ covariance @ G.T

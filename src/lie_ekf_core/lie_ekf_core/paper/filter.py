@@ -1,8 +1,7 @@
-"""The paper's method as a `Filter`."""
+"""The paper's method as pure functions of a belief."""
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
@@ -10,8 +9,8 @@ import numpy as np
 
 from lie_ekf_core import ekf
 from lie_ekf_core.arrays import Array
+from lie_ekf_core.filter import Test
 from lie_ekf_core.fleet import Robot
-from lie_ekf_core.localizer.filter import Step, Test, replay_each
 from lie_ekf_core.models.inertial import Motion
 from lie_ekf_core.models.pseudo_pose import Fix, MarkerFix, pseudo_pose
 from lie_ekf_core.models.state import DIM, GROUP
@@ -48,14 +47,11 @@ class PaperFilter:
     and the two are tested and fused as one measurement on SE(3) x R^3.
     """
 
-    backend = "numpy"
-    heals = False
-
     def __init__(self, robot: Robot, gravity: float) -> None:
         self._gravity = gravity
         self._P0 = robot.paper_initial_variance * np.eye(DIM)
 
-    def begin(self, x: Array, P: Array) -> Belief:
+    def begin(self, x: Array) -> Belief:
         """The paper starts from its own P(0|0), however the mean was found."""
         return Belief(Bank.of(Uncertain.unchecked(GROUP, model.member(x), self._P0)), {})
 
@@ -79,9 +75,7 @@ class PaperFilter:
         updated = bank.after([ekf.update(each) for each in innovations], model.R_VELOCITY)
         return Belief(updated, belief.seen, _Held(wheels, motion, bank)), _test(innovations)
 
-    def update_pose(self, belief: Belief, fix: Fix, position_only: bool) -> tuple[Belief, Test]:
-        if position_only:  # The paper takes a pose whole, or not at all.
-            return belief, Test(math.inf, ())
+    def update_pose(self, belief: Belief, fix: Fix) -> tuple[Belief, Test]:
         bank, seen, held = belief
         if held is not None:
             bank = held.before
@@ -105,9 +99,6 @@ class PaperFilter:
         ]
         tested = [innovations[i] for i in takers]
         return Belief(bank.after(steps, tested[0].R), seen), _test(tested)
-
-    def replay(self, belief: Belief, stamp: float, steps: Sequence[Step]) -> list[Belief]:
-        return replay_each(self, belief, stamp, steps)
 
     def _predicted(self, bank: Bank, motion: Motion, dt: float) -> Bank:
         results = [model.predict(x, motion, dt, self._gravity) for x in bank.estimates]

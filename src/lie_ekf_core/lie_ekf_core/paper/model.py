@@ -14,7 +14,8 @@ from lie_ekf_core.stochastic import Uncertain
 # Variances a second. The paper gives each bias's walk the same figure as its sensor's noise.
 Q_GYRO, Q_ACCEL = 1e-6, 1.0
 Q = np.diag(np.repeat([Q_GYRO, 0.0, Q_ACCEL, Q_GYRO, Q_ACCEL], 3))
-R_VELOCITY = 0.00015 * np.eye(3)
+WHEEL_VARIANCE = 0.00015
+R_VELOCITY = WHEEL_VARIANCE * np.eye(3)
 R_FIXED_MARKER = np.diag(np.repeat([0.0075, 0.005], 3))
 R_MOBILE_MARKER = np.diag(np.repeat([0.005, 0.0016], 3))
 THRESHOLD = 40.0
@@ -30,6 +31,11 @@ _D_CONSTANT = np.zeros((DIM, DIM))
 _D_CONSTANT[state.D_POSITION, state.D_VELOCITY] = np.eye(3)
 _D_CONSTANT[state.D_ROTATION, state.D_GYRO_BIAS] = -np.eye(3)
 _D_CONSTANT[state.D_VELOCITY, state.D_ACCEL_BIAS] = -np.eye(3)
+
+
+def imu_noise(gravity: float) -> ImuNoise:
+    """The same Q, for the steps that the paper has no model of."""
+    return ImuNoise(Q_GYRO**0.5, Q_ACCEL**0.5, Q_GYRO**0.5, Q_ACCEL**0.5, gravity)
 
 
 def packed(X: Array) -> Array:
@@ -70,8 +76,7 @@ def predict(
     # The paper has no step without an IMU, so it takes the default method's.
     x = packed(estimate.mean)
     y, F = inertial.coasting_step(x, motion, dt)
-    noise = ImuNoise(Q_GYRO**0.5, Q_ACCEL**0.5, Q_GYRO**0.5, Q_ACCEL**0.5, gravity)
-    Q_step = inertial.coasting_noise(x, motion, dt, noise)
+    Q_step = inertial.coasting_noise(x, motion, dt, imu_noise(gravity))
     moved = Uncertain.unchecked(GROUP, member(y), F @ estimate.covariance @ F.T + Q_step)
     return ekf.Step(moved, F, np.eye(DIM)), Q_step
 
@@ -86,10 +91,7 @@ def innovate(
         residual[:6], H[:6] = SE3.minus(pose.mean, state.body_pose(x)), _H_POSE
         R[:6, :6] = pose.covariance
     if wheels is not None:
-        velocity, motion = wheels
-        # Only the gyro's own reading has a bias in it.
-        bias = x[state.GYRO_BIAS] * (motion.kind > inertial.STILL)
-        residual[6:], H[6:] = velocity_innovation(x, velocity, (motion.gyro + bias).tolist())
+        residual[6:], H[6:] = velocity_innovation(x, *wheels)
         R[6:, 6:] = R_VELOCITY
     rows = slice(6 if pose is None else 0, 6 if wheels is None else 9)
     return ekf.innovate(estimate, residual[rows], H[rows], R[rows, rows], check=False)

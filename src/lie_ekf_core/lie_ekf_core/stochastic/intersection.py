@@ -19,6 +19,9 @@ from lie_ekf_core.stochastic.uncertain import Uncertain, common_group
 
 __all__ = ["Split", "intersect", "intersect_measurement"]
 
+# The search for log(w / (1 - w)) goes this far either way.
+_ODDS = 12.0
+
 
 @dataclass(frozen=True, eq=False)
 class Split:
@@ -69,26 +72,30 @@ def _as_split(value: Split | Uncertain) -> Split:
     return Split(value, value.covariance)
 
 
-def _update(prior: Split, residual: Array, H: Array, R: Array, R_dependent: Array) -> Split:
-    """The update with the weight that gives the least determinant."""
-    G = prior.estimate.group
-    independent = prior.estimate.covariance - prior.dependent
+def split_weight(
+    P: Array, dependent: Array, H: Array, R: Array, R_dependent: Array, tolerance: float = 4e-5
+) -> float:
+    """The w that gives the least determinant: det(P+) = det(P) det(R) / det(H P H^T + R).
 
-    def bounds(w: float) -> tuple[Array, Array]:
-        return prior.dependent / w, R_dependent / (1 - w)
+    `P` includes its `dependent` part, and `R` does not. `tolerance` is of log(w / (1 - w)).
+    """
 
-    # det(P+) = det(P) det(R) / det(H P H^T + R). The ridge keeps exact directions from zeroing it.
-    P_ridge, R_ridge = (1e-14 * M.max() * np.eye(len(M)) for M in (prior.dependent, R_dependent))
-
-    def log_determinant(w: float) -> float:
-        P_bound, R_bound = bounds(w)
-        P, noise = independent + P_bound + P_ridge, R + R_bound + R_ridge
-        logs = [np.linalg.slogdet(M)[1] for M in (P, noise, H @ P @ H.T + noise)]
+    def log_determinant(odds: float) -> float:
+        bound, noise = P + dependent * math.exp(-odds), R + R_dependent * (1 + math.exp(odds))
+        logs = [np.linalg.slogdet(M)[1] for M in (bound, noise, H @ bound @ H.T + noise)]
         return logs[0] + logs[1] - logs[2]
 
-    P_bound, R_bound = prior.dependent, R_dependent
+    return 1 / (1 + math.exp(-_least(log_determinant, tolerance)))
+
+
+def _update(prior: Split, residual: Array, H: Array, R: Array, R_dependent: Array) -> Split:
+    G, P = prior.estimate.group, prior.estimate.covariance
+    independent, P_bound, R_bound = P - prior.dependent, prior.dependent, R_dependent
     if P_bound.any() and R_bound.any():  # else nothing can be shared
-        P_bound, R_bound = bounds(_least(log_determinant))
+        # The ridge keeps exact directions from zeroing a determinant.
+        P_ridge, R_ridge = (1e-14 * M.max() * np.eye(len(M)) for M in (P_bound, R_bound))
+        w = split_weight(P + P_ridge, P_bound, H, R + R_ridge, R_bound)
+        P_bound, R_bound = P_bound / w, R_bound / (1 - w)
     P = independent + P_bound
     try:
         K = np.linalg.solve(H @ P @ H.T + R + R_bound, H @ P).T
@@ -102,12 +109,12 @@ def _update(prior: Split, residual: Array, H: Array, R: Array, R_dependent: Arra
     return Split(Uncertain.unchecked(G, G.plus(prior.estimate.mean, x), total), dependent)
 
 
-def _least(f: Callable[[float], float]) -> float:
-    """Where a convex function on (0, 1) is least, to 1e-5, by golden section."""
+def _least(f: Callable[[float], float], tolerance: float) -> float:
+    """Where a function of log(w / (1 - w)) with one valley is least, by golden section."""
     ratio = (math.sqrt(5) - 1) / 2
-    low, left, right, high = 0.0, 1 - ratio, ratio, 1.0
+    low, left, right, high = (_ODDS * (2 * share - 1) for share in (0, 1 - ratio, ratio, 1))
     f_left, f_right = f(left), f(right)
-    while high - low > 1e-5:
+    while high - low > tolerance:
         if f_left < f_right:
             high, right, f_right = right, left, f_left
             left = high - ratio * (high - low)

@@ -91,7 +91,7 @@ class History:
             np.fmax.at(self.error_high, self._bin(elapsed), errors.errors[:, AXES])
 
     def add_verdict(self, elapsed: float, verdict: Verdict) -> None:
-        if verdict.reason is not Reason.FUSED:
+        if verdict.reason not in (Reason.FUSED, Reason.THINNED):
             index = min(max(int(elapsed / self.duration * self.bins), 0), self.bins - 1)
             self.events[verdict.source, verdict.reason][index] += 1
 

@@ -89,6 +89,17 @@ def _section(robot: RobotOutcome, unfolded: bool) -> str:
         _table(["Source", "Kind", "Used", "Not used"], sources),
         f"<p>Resets: {escape(counted(status.resets) or 'none')}</p>",
     ]
+    learnt = [
+        [escape(cell) for cell in (source.name, each.name, str(each))]
+        for source in status.sources
+        for each in source.learnt
+    ]
+    if learnt:
+        parts += [
+            "<h3>Learnt by the end</h3>",
+            _table(["Source", "What", "Beyond the fleet file"], learnt),
+            _note("Values are for x, y and z of the base, each with one standard deviation."),
+        ]
     if history.scored:
         key = _key(
             {"error": "truth less estimate", "bound": "three sigma", "beyond": "off the scale"}

@@ -9,7 +9,7 @@ import numpy as np
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Fleet, Robot, Sensor
-from lie_ekf_core.localizer.clocks import TOLERANCE
+from lie_ekf_core.localizer.inputs.clocks import TOLERANCE
 from lie_ekf_core.results import Level, Reason
 from lie_ekf_tools.replay.findings import Finding
 from lie_ekf_tools.survey import signals

@@ -14,7 +14,7 @@ import numpy as np
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.groups.poses import from_xyz_quat
-from lie_ekf_core.localizer.frames import Frames
+from lie_ekf_core.localizer.inputs.frames import Frames
 from lie_ekf_core.measurements import Detections, ImuSample, VelocitySample
 from lie_ekf_core.messages import MESSAGE_TYPES, to_measurement
 from lie_ekf_tools.bags import Bag

@@ -1,0 +1,7 @@
+"""A Kalman filter over named blocks. It knows no robot and no rule. Internal: use `Localizer`."""
+
+from lie_ekf_core.filter.blocks import Blocks
+from lie_ekf_core.filter.gate import Test
+from lie_ekf_core.filter.kalman import Innovation, Kalman, Progress, Residual
+
+__all__ = ["Blocks", "Innovation", "Kalman", "Progress", "Residual", "Test"]

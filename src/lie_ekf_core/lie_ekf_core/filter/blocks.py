@@ -1,0 +1,128 @@
+"""A Gaussian state as named blocks, which come and go without any caller's index moving."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Hashable, Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lie_ekf_core.arrays import Array
+
+
+@dataclass(slots=True)
+class Block:
+    """`at` is its place in the mean, and `span` in the covariance's columns.
+
+    `root` is a square root of its prior covariance. It is a plain vector, or if `curved` a
+    member of SE_2(3) x R^3 x R^3, packed as in `models.state`.
+    """
+
+    at: slice
+    span: slice
+    root: Array
+    curved: bool = False
+
+
+def _length(part: slice) -> int:
+    return int(part.stop - part.start)
+
+
+class Blocks:
+    """Estimated blocks have a mean and are corrected. Considered ones (Schmidt's) never are.
+
+    `joint` has a row for each estimated state. Its first `n` columns are their covariance, and the
+    others their covariance with the considered states, which are scaled to unit variance and stay
+    independent of each other. So the cost of a considered block is linear.
+    """
+
+    def __init__(self) -> None:
+        self.x: Array = np.zeros(0)
+        self.joint: Array = np.zeros((0, 0))
+        self.shared: Array | None = None
+        """The part of the covariance that came from other filters' estimates, once one has."""
+        self.estimated: dict[Hashable, Block] = {}
+        self.considered: dict[Hashable, Block] = {}
+        self._held: Collection[Hashable] = ()
+        self._lay_out()
+
+    def __contains__(self, name: Hashable) -> bool:
+        return name in self.estimated or name in self.considered
+
+    @property
+    def P(self) -> Array:
+        """The estimated states' covariance, as a view."""
+        return self.joint[:, : self.n]
+
+    def add(self, name: Hashable, mean: Array, covariance: Array, curved: bool = False) -> None:
+        """A new estimated block, independent of the rest."""
+        n, dim = self.n, len(covariance)
+        self.joint = np.insert(self.joint, [n] * dim, 0.0, axis=1)
+        self.joint = np.ascontiguousarray(np.pad(self.joint, ((0, dim), (0, 0))))
+        self.joint[n:, n : n + dim] = covariance
+        if self.shared is not None:
+            self.shared = np.pad(self.shared, (0, dim))
+        self.x = np.concatenate((self.x, mean))
+        root = np.linalg.cholesky(covariance)
+        self.estimated[name] = Block(slice(0, len(mean)), slice(0, dim), root, curved)
+        self._lay_out()
+
+    def consider(self, name: Hashable, root: Array) -> None:
+        """A new error of zero mean and covariance root root^T."""
+        self.joint = np.ascontiguousarray(np.pad(self.joint, ((0, 0), (0, len(root)))))
+        self.considered[name] = Block(slice(0, 0), slice(0, len(root)), root)
+        self._lay_out()
+
+    def remove(self, names: Iterable[Hashable]) -> None:
+        """Marginalise blocks of either kind."""
+        in_mean, columns = np.ones(len(self.x), bool), np.ones(self.joint.shape[1], bool)
+        for name in names:
+            block = self.estimated.pop(name, None) or self.considered.pop(name)
+            in_mean[block.at] = columns[block.span] = False
+        rows = columns[: self.n]
+        self.x, self.joint = self.x[in_mean], np.ascontiguousarray(self.joint[rows][:, columns])
+        if self.shared is not None:
+            self.shared = np.ascontiguousarray(self.shared[rows][:, rows])
+        self._lay_out()
+
+    def hold(self, names: Collection[Hashable]) -> None:
+        """Treat these estimated blocks, which must be constants, as considered for the present."""
+        if names != self._held:
+            self._held = names
+            self._mask()
+
+    def mean(self, name: Hashable) -> Array:
+        """An estimated block's mean, as a view."""
+        return self.x[self.estimated[name].at]
+
+    def places(self, names: Sequence[Hashable]) -> tuple[slice, slice]:
+        """Where blocks that were added in a row stand, in the mean and in the covariance."""
+        first, last = self.estimated[names[0]], self.estimated[names[-1]]
+        return slice(first.at.start, last.at.stop), slice(first.span.start, last.span.stop)
+
+    def marginal(self, names: Sequence[Hashable]) -> tuple[Array, Array]:
+        """Copies of the mean and covariance of blocks that were added in a row."""
+        at, span = self.places(names)
+        return self.x[at].copy(), self.joint[span, span].copy()
+
+    def _lay_out(self) -> None:
+        size = width = 0
+        for block in (*self.estimated.values(), *self.considered.values()):
+            block.at = slice(size, size := size + _length(block.at))
+            block.span = slice(width, width := width + _length(block.span))
+        self.n = len(self.joint)
+        # Plain blocks join the run before them, which spares `kernel.correct` most of its steps.
+        self._runs: list[tuple[int, int, int, bool]] = []
+        for block in self.estimated.values():
+            if block.curved or not self._runs:
+                self._runs.append((block.at.start, block.span.start, 0, block.curved))
+            at, start, _, curved = self._runs[-1]
+            self._runs[-1] = (at, start, block.span.stop - start, curved)
+        self._mask()
+
+    def _mask(self) -> None:
+        """1 for the states that an update may move, in the tangent and in the mean."""
+        self._free, self._movable = np.ones(self.n), np.ones(len(self.x), bool)
+        for name in self._held:
+            if (block := self.estimated.get(name)) is not None:
+                self._free[block.span], self._movable[block.at] = 0.0, False

@@ -1,0 +1,27 @@
+"""The parts of the default method."""
+
+from __future__ import annotations
+
+from functools import partial
+
+from lie_ekf_core import kernel
+from lie_ekf_core.fleet import Robot
+from lie_ekf_core.localizer.fusion.estimator import BlockEstimator
+from lie_ekf_core.localizer.fusion.graph import OneWayGraph
+from lie_ekf_core.localizer.fusion.member import imu_noise
+from lie_ekf_core.localizer.method import Method
+from lie_ekf_core.localizer.monitors.motion import FaultMonitors, NoiseMonitors
+from lie_ekf_core.localizer.monitors.recovery import Quorums
+
+
+def default_method(robot: Robot, gravity: float) -> Method:
+    """Without `fault_detection`, nothing is refused and no pose is reset."""
+    noise = imu_noise(robot, gravity)
+    return Method(
+        backend=kernel.BACKEND,
+        noise=noise,
+        estimator=partial(BlockEstimator, robot, gravity),
+        monitors=partial(FaultMonitors if robot.fault_detection else NoiseMonitors, noise),
+        graph=OneWayGraph,
+        quorums=Quorums() if robot.fault_detection else None,
+    )

@@ -1,0 +1,130 @@
+"""The delayed horizon: a little in the past, where all that is late has arrived."""
+
+from __future__ import annotations
+
+import math
+
+from lie_ekf_core.localizer.fusion.observer import Observer
+from lie_ekf_core.localizer.fusion.predictor import Predictor
+from lie_ekf_core.localizer.fusion.recorder import Recorder
+from lie_ekf_core.localizer.fusion.steps import Steps
+from lie_ekf_core.localizer.inputs.cameras import Seen
+from lie_ekf_core.localizer.inputs.poses import SeenPose
+from lie_ekf_core.localizer.method import Estimator
+from lie_ekf_core.results import Reason
+
+RECORDS_A_SECOND = 10
+# The horizon trails by this much (s), or by up to `max_delay` once something has come that late.
+LAG = 0.4
+# These bound memory whatever the rates are.
+MAX_STEPS, MAX_WAITING = 4000, 500
+# A fix this far (s) behind the horizon is still carried there by the twist.
+_CARRIED = 0.15
+# With the IMU and the wheels both silent for this long (s), a sighting moves time on by itself.
+_ALONE = 0.3
+# Nothing is learnt from this long (s) before a fault until as long after it.
+_QUARANTINE = 1.0
+
+
+class Horizon:
+    """Hands steps and fixes to the estimator in the order of time, then restarts the predictor."""
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        steps: Steps,
+        recorder: Recorder,
+        predictor: Predictor,
+        observer: Observer,
+        max_delay: float,
+    ) -> None:
+        self.lag = LAG
+        self._due = -math.inf
+        self._estimator, self._steps, self._observer = estimator, steps, observer
+        self._recorder, self._predictor = recorder, predictor
+        self._max_delay = max_delay
+        self._waiting: list[Seen | SeenPose] = []
+        self._record = math.floor(steps.oldest * RECORDS_A_SECOND)
+        self._stuck = (math.nan, math.nan)
+
+    def add(self, items: list[Seen] | list[SeenPose]) -> None:
+        """Take the fixes of one message; with none, note that a neighbour has spoken."""
+        if items:
+            steps, stamp = self._steps, items[0].stamp
+            self.lag = max(self.lag, min(steps.newest - stamp, self._max_delay))
+            if stamp > steps.newest and self._alone(stamp):
+                self._recorder.coast(stamp)
+                self._stuck = (steps.newest, -math.inf)
+            self._waiting += items
+            while len(self._waiting) > MAX_WAITING:
+                self._observer.conclude(self._waiting.pop(0), Reason.TOO_LATE)
+        if self._waiting and self._observer.urgent:
+            self._due = -math.inf
+        self.tick()
+
+    def tick(self) -> None:
+        """After any new step: do what is due."""
+        if self._steps.newest >= self._due or len(self._steps.items) > MAX_STEPS:
+            self._work()
+
+    def _work(self) -> None:
+        """Take each record that is old enough. While the pose is in doubt, wait for nothing."""
+        steps, observer, waiting = self._steps, self._observer, self._waiting
+        last = math.floor((steps.newest - self.lag) * RECORDS_A_SECOND)
+        waiting.sort(key=self._time)
+        moved = False
+        while self._record < last:
+            # Records in which nothing ends are passed over, however long a gap is.
+            first = min((steps.items[0].stamp, *map(self._time, waiting[:1]))) if steps.items else 0
+            self._record = min(max(self._record + 1, math.ceil(first * RECORDS_A_SECOND)), last)
+            end = self._record / RECORDS_A_SECOND
+            self._take_fixes(end)
+            self._advance(end, False)
+            troubled = max(self._recorder.troubled_at, observer.recovery.doubted_at)
+            self._estimator.end_record(end - troubled < _QUARANTINE)
+            moved = True
+        if observer.urgent:
+            moved |= self._take_fixes(steps.newest, patient=True)
+        if len(steps.items) > MAX_STEPS:
+            self._advance(steps.items[MAX_STEPS // 4].stamp, False)
+            moved = True
+        if moved:
+            self._predictor.restart(*self._estimator.robot())
+        self._due = (self._record + 1) / RECORDS_A_SECOND + self.lag
+        if observer.urgent and waiting:
+            self._due = min(self._due, self._time(waiting[0]))
+
+    def catch_up(self) -> None:
+        """Bring the estimator to the present, for a pose that is given now."""
+        self._take_fixes(self._steps.newest)
+        self._advance(self._steps.newest, False)
+
+    def _time(self, item: Seen | SeenPose) -> float:
+        if isinstance(item, SeenPose):
+            return item.stamp
+        return item.stamp - self._estimator.delay(item.camera.source.name)
+
+    def _take_fixes(self, until: float, patient: bool = False) -> bool:
+        """Whether there was any. If `patient`, stop at one whose neighbour has yet to speak."""
+        waiting, before, stamp = self._waiting, len(self._waiting), math.nan
+        while waiting and (time := self._time(waiting[0])) <= until:
+            if patient and not self._observer.ready(waiting[0], time):
+                break
+            item = waiting.pop(0)
+            if item.stamp != stamp:  # The markers of one image need only one step.
+                self._advance(min(time, self._steps.newest), True)
+                stamp = item.stamp
+            if time < self._estimator.stamp - _CARRIED:
+                self._observer.conclude(item, Reason.TOO_LATE)
+            else:
+                self._observer.take(item, time)
+        return len(waiting) < before
+
+    def _advance(self, until: float, exactly: bool) -> None:
+        self._estimator.advance(self._steps.take(until, exactly), self._steps.around(until))
+
+    def _alone(self, newest: float) -> bool:
+        """Whether sightings have gone on while the steps have not: not merely a backlog."""
+        if self._stuck[0] != self._steps.newest:
+            self._stuck = (self._steps.newest, newest)
+        return newest - self._stuck[1] > _ALONE

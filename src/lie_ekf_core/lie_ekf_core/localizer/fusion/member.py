@@ -1,0 +1,137 @@
+"""One robot's blocks in a filter: its motion, and what is learnt or allowed for of its sensors."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+
+from lie_ekf_core import kernel
+from lie_ekf_core.arrays import Array
+from lie_ekf_core.filter import Kalman, Progress
+from lie_ekf_core.fleet import Robot
+from lie_ekf_core.localizer.monitors import excitation as kinds
+from lie_ekf_core.models import state
+from lie_ekf_core.models.inertial import BLIND, STILL, ImuNoise, Motion, true_rate
+from lie_ekf_core.models.step import Step
+from lie_ekf_core.results import Learnt
+
+MOTION, OFFSET = "motion", "offset"
+# Tyres wear and mounts creep: what was learnt fades with this time constant (s), in such steps.
+_CALIBRATION_LIFE, _FADING_STEP = 2 * 3600.0, 10.0
+# A block needs some variance, even on an axis that is exact.
+_EXACT = 1e-9
+# A robot is nearly symmetric, so its pivot strays sideways by only this share of its tolerance.
+_SIDEWAYS = 0.2
+_NO_ROTATION = np.zeros(3)
+
+
+def imu_noise(robot: Robot, gravity: float) -> ImuNoise:
+    """The model's noise, from the fleet file's."""
+    imu = robot.imu
+    return ImuNoise(
+        imu.gyro_noise, imu.accel_noise, imu.gyro_bias_walk, imu.accel_bias_walk, gravity
+    )
+
+
+class Member:
+    """A block's name is the robot's, the kind, and for a sensor's block its topic."""
+
+    def __init__(
+        self, kalman: Kalman, robot: Robot, gravity: float, stamp: float, x: Array, P: Array
+    ) -> None:
+        self.name, self.stamp = robot.name, stamp
+        self.motion: Hashable = (robot.name, MOTION)
+        self.held: frozenset[Hashable] = frozenset()
+        """The calibrations that are not to be learnt at present."""
+        self._kalman, self._noise = kalman, imu_noise(robot, gravity)
+        self._around = Motion(BLIND, (0.0, 0.0, 0.0), (0.0, 0.0, 0.0))
+        self._excitation, self._faded_at = kinds.Excitation(), stamp
+        self._units: dict[tuple[str, str, str], str] = {}
+        kalman.add(self.motion, x, P, curved=True)
+
+        imu, wheels = robot.imu, robot.odometry
+        drive = (  # In the order of `models.state`.
+            (kinds.GYRO_SCALE, imu.topic, (imu.tolerances.gyro_scale,), ""),
+            (kinds.IMU_ROTATION, imu.topic, imu.tolerances.angle, "rad"),
+            (kinds.WHEEL_SCALE, wheels.topic, (wheels.tolerances.scale,) * 2, ""),
+            (
+                kinds.PIVOT,
+                wheels.topic,
+                (wheels.tolerances.pivot, _SIDEWAYS * wheels.tolerances.pivot),
+                "m",
+            ),
+            (kinds.WHEEL_ANGLE, wheels.topic, (wheels.tolerances.angle,), "rad"),
+        )
+        if any(any(sigmas) for _, _, sigmas, _ in drive):
+            for calibration in drive:
+                self._learn(*calibration)
+        self._moving: list[Hashable] = [self.motion, *self._units]
+        for camera in filter(lambda camera: camera.enabled, robot.cameras):
+            loose = camera.tolerances
+            if any(loose.angle):
+                self._learn(kinds.CAMERA_ROTATION, camera.topic, loose.angle, "rad")
+            if loose.delay:
+                self._learn(kinds.DELAY, camera.topic, (loose.delay,), "s")
+            if any(sigmas := (*loose.position, loose.range_scale, loose.focal_length)):
+                kalman.consider((robot.name, OFFSET, camera.topic), np.diag(sigmas))
+
+    def marginal(self) -> tuple[Array, Array]:
+        """Its mean and covariance, as in `models.state`."""
+        return self._kalman.marginal(self._moving)
+
+    def advance(self, steps: Sequence[Step], around: Motion) -> None:
+        """Take its next steps."""
+        self._around = around
+        if steps:
+            progress = kernel.progress(*self.marginal(), self.stamp, steps, self._noise)
+            self._kalman.absorb(self._moving, Progress(*progress))
+            self.stamp = steps[-1].stamp
+
+    def twist(self) -> Array:
+        """Of its body, rotation first."""
+        if self._around.kind == STILL:
+            return np.zeros(6)
+        x = self._kalman.mean(self.motion)
+        return np.append(true_rate(x, self._around)[0], x[state.VELOCITY] @ state.rotation(x))
+
+    def rotation(self, camera: str) -> Array:
+        """How a camera is turned from its mount."""
+        name = (self.name, kinds.CAMERA_ROTATION, camera)
+        return self._kalman.mean(name) if name in self._units else _NO_ROTATION
+
+    def delay(self, camera: str) -> float:
+        """How late a camera's images are stamped."""
+        name = (self.name, kinds.DELAY, camera)
+        return float(self._kalman.mean(name)[0]) if name in self._units else 0.0
+
+    def end_record(self, troubled: bool) -> None:
+        """Decide what to learn from the next one."""
+        if not self._units:
+            return
+        revealed = self._excitation.revealed(self.twist().tolist())
+        self.held = frozenset(name for name in self._units if troubled or name[1] not in revealed)
+        if self.stamp - self._faded_at > _FADING_STEP:
+            self.unlearn(np.exp((self._faded_at - self.stamp) / _CALIBRATION_LIFE))
+            self._faded_at = self.stamp
+
+    def unlearn(self, kept: float) -> None:
+        """Move each calibration back towards the fleet file's, keeping this share."""
+        for name in self._units:
+            self._kalman.fade(name, kept)
+
+    def learnt(self) -> dict[str, list[Learnt]]:
+        """By topic."""
+        found: dict[str, list[Learnt]] = {}
+        for name, unit in self._units.items():
+            mean, P = self._kalman.marginal([name])
+            sigmas = np.sqrt(P.diagonal())
+            if sigmas.max() > 2 * _EXACT:
+                learnt = Learnt(name[1], tuple(mean.tolist()), tuple(sigmas.tolist()), unit)
+                found.setdefault(name[2], []).append(learnt)
+        return found
+
+    def _learn(self, kind: str, topic: str, sigmas: Sequence[float], unit: str) -> None:
+        name = (self.name, kind, topic)
+        self._kalman.add(name, np.zeros(len(sigmas)), np.diag(np.maximum(sigmas, _EXACT) ** 2))
+        self._units[name] = unit

@@ -1,0 +1,188 @@
+"""From sightings and poses at the horizon to fixes, and from their fates to roles and verdicts."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from lie_ekf_core.arrays import Array
+from lie_ekf_core.localizer.fusion.corrector import Corrector
+from lie_ekf_core.localizer.fusion.graph import Graph
+from lie_ekf_core.localizer.inputs.cameras import Seen
+from lie_ekf_core.localizer.inputs.hub import Inputs
+from lie_ekf_core.localizer.inputs.poses import SeenPose
+from lie_ekf_core.localizer.method import Estimator, Outcome
+from lie_ekf_core.localizer.monitors.corners import CornerNoise
+from lie_ekf_core.localizer.monitors.motion import MotionMonitors
+from lie_ekf_core.localizer.monitors.recovery import Recovery
+from lie_ekf_core.models.pseudo_pose import MarkerFix, NeighbourPose, PoseFix
+from lie_ekf_core.results import Level, Reason, Role, Sighting
+
+# A role, a doubt, and a sighting in the status, last this long (s).
+FRESH = 1.0
+# A marker refused this often in a row is probably misplaced.
+_MISPLACED = 45
+# A fix that misses the gate by this ratio says nothing about a drift of the filter.
+_WRONG_ID = 100.0
+# Corners that scatter this many times as much as the fleet file says, and by a pixel, are reported.
+_GLARE = 3.0
+# An estimate this close (s) behind an image is as good as a later one.
+_NEAR_ENOUGH = 0.03
+
+
+class Observer:
+    """Knows from what was fused which role the robot has."""
+
+    def __init__(
+        self,
+        robot: str,
+        inputs: Inputs,
+        T_body_base: Array,
+        estimator: Estimator,
+        monitors: MotionMonitors,
+        recovery: Recovery,
+        graph: Graph,
+        on_reset: Callable[[float, Reason], None],
+    ) -> None:
+        self.recovery, self.graph = recovery, graph
+        self.corrector = Corrector(estimator, recovery, self._moved)
+        self.corners = {
+            topic: CornerNoise(camera.settings) for topic, camera in inputs.cameras.items()
+        }
+        self._robot, self._inputs, self._T_body_base = robot, inputs, T_body_base
+        self._estimator, self._monitors, self._on_reset = estimator, monitors, on_reset
+        self._roles = dict.fromkeys((Role.LEADER, Role.FOLLOWER_1, Role.FOLLOWER_2), -math.inf)
+        self._last: dict[int, tuple[Seen, Reason]] = {}
+        self._refusals: dict[int, int] = {}
+
+    @property
+    def urgent(self) -> bool:
+        """Whether the pose is unknown, doubted or new: then a fix now beats order among fixes."""
+        recovery = self.recovery
+        unsettled_at = max(recovery.doubted_at, recovery.moved_at)
+        return not recovery.located or self._estimator.stamp - unsettled_at < FRESH
+
+    def role(self, now: float) -> Role:
+        """The best kind of thing fused lately."""
+        for role, stamp in self._roles.items():
+            if now - stamp < FRESH:
+                return role
+        return Role.NONE
+
+    def sightings(self, now: float) -> tuple[Sighting, ...]:
+        """The last verdict on each marker in view."""
+        self._last = {id: last for id, last in self._last.items() if now - last[0].stamp < FRESH}
+        return tuple(
+            Sighting(seen.stamp, seen.id, seen.marker.robot, reason)
+            for seen, reason in self._last.values()
+        )
+
+    def ready(self, item: Seen | SeenPose, time: float) -> bool:
+        """Whether nothing better is to come: that is, from the neighbour that it shows."""
+        if isinstance(item, SeenPose) or item.marker.robot in (None, self._robot):
+            return True
+        newest = self._inputs.neighbour(str(item.marker.robot)).newest
+        return newest is not None and newest.stamp >= time - _NEAR_ENOUGH
+
+    def take(self, item: Seen | SeenPose, time: float) -> None:
+        """Judge what was seen at `time`, which the estimator has reached."""
+        if isinstance(item, SeenPose):
+            T_body_sensor = self._T_body_base @ item.origin.T_base_sensor
+            self._anchor(item, PoseFix(time, T_body_sensor, item.T_map_sensor, item.covariance))
+        elif item.marker.robot is None:
+            self._anchor(item, self._fix(item, None))
+        elif item.marker.robot == self._robot:
+            self.conclude(item, Reason.UNKNOWN_MARKER)
+        else:
+            self._follow(item, item.marker.robot, time)
+
+    def conclude(
+        self, item: Seen | SeenPose, reason: Reason, outcome: Outcome | None = None
+    ) -> None:
+        """Give the verdict, and tell the monitors how the test went."""
+        test = None if outcome is None or reason is Reason.STARTING else outcome.test
+        if test is not None and reason is not Reason.NEIGHBOUR_SPARE and test.ratio < _WRONG_ID:
+            self._monitors.markers(item.stamp, test.ratio <= 1)
+        if isinstance(item, SeenPose):
+            item.origin.source.verdict(item.stamp, reason, None, test)
+            return
+        camera, carrier = item.camera, item.marker.robot
+        camera.source.verdict(item.stamp, reason, item.id, test)
+        self._last[item.id] = (item, reason)
+        if carrier is not None and carrier != self._robot:
+            self._inputs.neighbour(carrier).source.note(item.stamp, reason, test)
+        if outcome is not None:
+            camera.note_upright(self.corrector.upright)
+            self._watch(item, outcome)
+
+    def _fix(self, seen: Seen, neighbour: NeighbourPose | None) -> MarkerFix:
+        topic, focal_px = seen.camera.source.name, seen.camera.focal_px
+        noise = self.corners[topic]
+        lasting = noise.lasting_among(seen.crowd)
+        return MarkerFix(
+            seen.stamp, topic, self._T_body_base @ seen.T_base_camera, seen.id, seen.marker,
+            seen.T_camera_marker, noise.sigma / focal_px, lasting / focal_px, neighbour,
+        )  # fmt: skip
+
+    def _anchor(self, item: Seen | SeenPose, fix: MarkerFix | PoseFix) -> None:
+        outcome = self.corrector.correct(fix)
+        if outcome.reason.used:
+            self._roles[Role.LEADER] = max(self._roles[Role.LEADER], item.stamp)
+            self.graph.anchor_stamp = max(self.graph.anchor_stamp, item.stamp)
+        self.conclude(item, outcome.reason, outcome)
+
+    def _follow(self, seen: Seen, name: str, time: float) -> None:
+        neighbour, graph = self._inputs.neighbour(name), self.graph
+        report, newest = neighbour.nearest(time), neighbour.newest
+        if report is None or newest is None:
+            return self.conclude(seen, Reason.NEIGHBOUR_STALE)
+        if not (report.usable and newest.usable):
+            return self.conclude(seen, Reason.NEIGHBOUR_LOST)
+        objection = None
+        if self.recovery.located:
+            variance = self._estimator.robot()[1][:6, :6].trace()
+            objection = graph.objection(name, newest, variance, time)
+            if objection is Reason.NEIGHBOUR_DOWNSTREAM:
+                return self.conclude(seen, objection)
+            if graph.end_if_reset(neighbour):
+                self.recovery.confirmed = False  # What it had confirmed may have been its mistake.
+            if objection is None and not graph.is_linked(name, time):
+                self._estimator.meet()
+        # In a dispute, the robot that saw a fixed marker last is right.
+        may_reset = newest.anchor_stamp >= graph.anchor_stamp
+        fix = self._fix(seen, neighbour.pose_at(report, time))
+        outcome = self.corrector.correct(fix, objection is None, may_reset)
+        reason = outcome.reason
+        if reason.used and objection is not None and self.recovery.moved_at < self._estimator.stamp:
+            reason = objection
+        if reason.used:
+            graph.fused(neighbour, newest, time)
+            role = Role.FOLLOWER_2 if newest.role >= Role.FOLLOWER_1 else Role.FOLLOWER_1
+            self._roles[role] = max(self._roles[role], seen.stamp)
+        return self.conclude(seen, reason, outcome)
+
+    def _watch(self, seen: Seen, outcome: Outcome) -> None:
+        camera, source = seen.camera, seen.camera.source
+        if outcome.evidence is not None:
+            noise = self.corners[source.name]
+            noise.note(seen.stamp, seen.id, outcome.evidence, camera.focal_px)
+            if noise.sigma > _GLARE * camera.settings.corner_sigma_px and noise.sigma > 1:
+                message = (
+                    f"corners scatter by {noise.sigma:.1f} px, so they count for less: look for "
+                    "glare, blur or poor focus"
+                )
+                source.report(Level.WARN, Reason.NOISY, message)
+        self._refusals[seen.id] = (
+            self._refusals.get(seen.id, 0) + 1 if outcome.test.ratio > 1 else 0
+        )
+        if self._refusals[seen.id] >= _MISPLACED:
+            message = (
+                f"marker {seen.id} keeps disagreeing with the pose; check its size, xyz and "
+                "rpy in the fleet file, and that no other marker has its id"
+            )
+            source.report(Level.WARN, Reason.OUTLIER, message)
+
+    def _moved(self, stamp: float, is_reset: bool) -> None:
+        self.graph.clear()
+        if is_reset:
+            self._on_reset(stamp, Reason.RESET_MARKERS_AGREE)

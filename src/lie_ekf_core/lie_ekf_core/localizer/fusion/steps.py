@@ -1,0 +1,62 @@
+"""A robot's record of motion, from the horizon to the newest sample."""
+
+from __future__ import annotations
+
+from bisect import bisect_right
+
+from lie_ekf_core.localizer.monitors.noise import TREND
+from lie_ekf_core.models.inertial import INERTIAL, STILL, Motion
+from lie_ekf_core.models.step import Step
+
+
+class Steps:
+    """Steps in the order of their stamps, all from `oldest` on. `motion` is the newest one's."""
+
+    def __init__(self, stamp: float, motion: Motion) -> None:
+        self.oldest = self.newest = stamp
+        self.motion = motion
+        self.items: list[Step] = []
+        self._stamps: list[float] = []
+
+    def count_until(self, stamp: float) -> int:
+        """How many steps end at or before a stamp."""
+        return bisect_right(self._stamps, stamp)
+
+    def motion_at(self, stamp: float) -> Motion:
+        """Of the step that a stamp falls in, or of the newest."""
+        index = self.count_until(stamp)
+        return self.items[index].motion if index < len(self.items) else self.motion
+
+    def around(self, stamp: float) -> Motion:
+        """The motion at a stamp, with the trend that is centred on it for its readings."""
+        motion = self.motion_at(stamp + TREND)
+        return motion._replace(gyro=motion.trend) if motion.trend else self.motion_at(stamp)
+
+    def add(self, step: Step) -> int:
+        """Put a step in its place, after any with the same stamp; gives that place."""
+        if step.stamp >= self.newest:
+            index, self.newest, self.motion = len(self.items), step.stamp, step.motion
+        else:
+            index = self.count_until(step.stamp)
+        self.items.insert(index, step)
+        self._stamps.insert(index, step.stamp)
+        return index
+
+    def take(self, until: float, exactly: bool) -> list[Step]:
+        """Remove the steps that end by then; `exactly`, also the part of the next that does."""
+        count = self.count_until(until)
+        taken = self.items[:count]
+        del self.items[:count], self._stamps[:count]
+        if taken:
+            self.oldest = taken[-1].stamp
+        if exactly and self.items and until > self.oldest:
+            taken.append(Step(until, self.items[0].motion))
+            self.oldest = until
+        return taken
+
+    def undo_standing(self, since: float) -> None:
+        """The robot had already begun to move: integrate the IMU from `since` after all."""
+        for index in range(self.count_until(since), len(self.items)):
+            step = self.items[index]
+            if step.motion.kind == STILL:
+                self.items[index] = step._replace(motion=step.motion._replace(kind=INERTIAL))

@@ -1,0 +1,100 @@
+"""Checks that several kinds of input share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from lie_ekf_core import kernel
+from lie_ekf_core.arrays import Array
+from lie_ekf_core.fleet import Sensor
+from lie_ekf_core.groups import SE3
+from lie_ekf_core.groups.poses import from_xyz_quat
+from lie_ekf_core.localizer.inputs.frames import Frames
+from lie_ekf_core.localizer.inputs.source import Source
+from lie_ekf_core.results import Level, Reason
+
+# Farther than any UTM coordinate (m).
+MAX_POSITION = 1e8
+# No robot knows its pose to 10 micrometres or microradians.
+MIN_VARIANCE, MAX_VARIANCE = 1e-10, 1e12
+
+
+class Refusal(Exception):
+    """An item that must be dropped, and why."""
+
+    def __init__(self, reason: Reason, message: str) -> None:
+        super().__init__(message)
+        self.reason = reason
+
+
+def is_rigid(T: Array) -> bool:
+    """Whether a caller's matrix is a finite member of SE(3) within reach."""
+    return bool(T.shape == (4, 4) and abs(T).max() < MAX_POSITION and SE3.contains(T))
+
+
+def checked_pose(pose: Sequence[float]) -> Array:
+    """The matrix of x, y, z and a quaternion of any length or sign."""
+    x, y, z, qx, qy, qz, qw = pose
+    distance, norm = math.hypot(x, y, z), math.hypot(qx, qy, qz, qw)
+    if not math.isfinite(distance + norm):
+        raise Refusal(Reason.NOT_FINITE, "a pose holds NaN or infinity; check its publisher")
+    if norm < 1e-6:
+        raise Refusal(Reason.BAD_QUATERNION, "a quaternion is zero; check its publisher")
+    if distance > MAX_POSITION:
+        raise Refusal(Reason.OUT_OF_RANGE, f"a pose is {distance:.3g} m away; check its publisher")
+    return from_xyz_quat(pose)
+
+
+def checked_covariance(covariance: Array, fallback: Sequence[float] | None = None) -> Array:
+    """A usable 6x6 covariance. `fallback` stands in for variances that ROS marks as unknown."""
+    P = np.asarray(covariance, float).reshape(6, 6)
+    if fallback is not None:
+        P = np.diag(fallback) if P[0, 0] == -1 else P + np.diag((P.diagonal() == 0) * fallback)
+    P, definite, least, most = kernel.inspect_covariance(P)
+    if not definite and not np.isfinite(P).all():
+        raise Refusal(Reason.NOT_FINITE, "a covariance holds NaN or infinity; check its publisher")
+    if not definite:
+        message = "a covariance is not positive definite; check its publisher"
+        raise Refusal(Reason.BAD_COVARIANCE, message)
+    if least < MIN_VARIANCE or most > MAX_VARIANCE:
+        raise Refusal(
+            Reason.BAD_COVARIANCE,
+            f"variances from {least:.1g} to {most:.1g} are not credible; check its publisher",
+        )
+    return P
+
+
+def body_covariance(T: Array, checked: Array) -> Array:
+    """`from_ros_covariance` for a covariance that has been checked already."""
+    return kernel.carry_pose(T, checked, (0.0,) * 6, 0.0)[1]
+
+
+def check_world_frame(frame: str, world: str) -> None:
+    """Poses in another frame can't be compared with ours."""
+    if frame != world and frame.lstrip("/") != world:
+        raise Refusal(
+            Reason.WRONG_FRAME,
+            f"its poses are in '{frame[:60]}', not '{world}'; give every robot one world_frame",
+        )
+
+
+def mounting(
+    sensor: Sensor, frames: Frames, frame: str, source: Source, stamp: float
+) -> Array | None:
+    """T_base_sensor from the fleet file or /tf_static; if neither has it, the source says so."""
+    if sensor.T_base_sensor is not None:
+        return sensor.T_base_sensor
+    T_base_sensor = frames.base_from(frame)
+    if T_base_sensor is not None:
+        source.resolve(Reason.NO_TRANSFORM)
+        return T_base_sensor
+    cause = f"/tf_static has no transform from '{frames.base}' to '{frame[:60]}'; publish it"
+    if not frame:
+        cause = "its messages have no frame_id; set one in its publisher"
+    source.verdict(stamp, Reason.NO_TRANSFORM)
+    remedy = "correct the robot's base_frame, or give this sensor a mount in the fleet file"
+    source.report(Level.ERROR, Reason.NO_TRANSFORM, f"{cause}, {remedy}")
+    return None

@@ -1,0 +1,192 @@
+"""All of one robot's inputs, and the time base that they share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from lie_ekf_core.fleet import Fleet, Robot
+from lie_ekf_core.localizer.inputs.cameras import CameraInput, Seen
+from lie_ekf_core.localizer.inputs.checks import Refusal
+from lie_ekf_core.localizer.inputs.clocks import Clocks, Now
+from lie_ekf_core.localizer.inputs.frames import Frames
+from lie_ekf_core.localizer.inputs.imu import ImuInput, Vector
+from lie_ekf_core.localizer.inputs.neighbour import Neighbour
+from lie_ekf_core.localizer.inputs.poses import PoseInput, SeenPose
+from lie_ekf_core.localizer.inputs.source import Source
+from lie_ekf_core.localizer.inputs.wheels import WheelInput, WheelReading
+from lie_ekf_core.measurements import Detections, ImuSample, PoseSample, VelocitySample
+from lie_ekf_core.results import Level, Problem, Reason, SharedEstimate, Verdict
+
+# A neighbour is listened to until this long (s) after its marker was last seen.
+LISTEN = 30.0
+# A backlog of messages longer than this (s) is no longer waited for.
+BACKLOG = 2.0
+
+
+def neighbour_topic(robot: Robot) -> str:
+    """Where a robot tells its neighbours its pose."""
+    return robot.pose_topic or f"/{robot.name}/lie_ekf/estimate"
+
+
+class Inputs:
+    """They outlast restarts of the filter.
+
+    Each `read_` takes an arrival time, NaN if unknown; `reached` is the filter's newest stamp.
+    """
+
+    def __init__(
+        self, fleet: Fleet, robot: Robot, session: int, on_verdict: Callable[[Verdict], None] | None
+    ) -> None:
+        def source(name: str, kind: str) -> Source:
+            return Source(name, kind, on_verdict)
+
+        self._fleet, self._robot, self._session, self._new_source = fleet, robot, session, source
+        world, delay = fleet.world_frame, robot.max_delay
+        self.frames = frames = Frames(robot.base_frame)
+        self.imu = ImuInput(robot.imu, frames, source(robot.imu.topic, "imu"))
+        self.wheels = WheelInput(robot.odometry, frames, source(robot.odometry.topic, "odometry"))
+        self.clocks = Clocks(self.imu.stream, self.wheels.stream)
+        self.cameras = {
+            c.topic: CameraInput(c, fleet.markers, frames, source(c.topic, "camera"), delay)
+            for c in robot.cameras
+            if c.enabled
+        }
+        self.poses = {
+            p.topic: PoseInput(p, world, source(p.topic, "pose"), delay)
+            for p in robot.pose_sources
+            if p.enabled
+        }
+        self.own = source(neighbour_topic(robot), "localizer")
+        """Speaks for the localizer itself: resets, and input that belongs to no source."""
+        self.speaker = self.own
+        """The source of the message being read."""
+        self.now = math.nan
+        self.wanted: frozenset[str] = frozenset()
+        self._since = math.nan
+        self._neighbours: dict[str, Neighbour] = {}
+        self._seen: dict[str, float] = {}
+        self._foreign = {r.pose_topic: r.name for r in fleet.robots.values() if r.pose_topic}
+
+    def read_imu(self, sample: ImuSample, received: float) -> tuple[float, Vector, Vector] | None:
+        """Stamp, rate and specific force."""
+        if not self._robot.imu.enabled:
+            return None
+        self._hear(self.imu.source, received)
+        reading = self.imu.read(sample, received)
+        self.clocks.reconcile()
+        if reading is None:
+            return None
+        stamp, gyro, accel = reading
+        return self._tick(stamp + self.imu.stream.correction, received), gyro, accel
+
+    def read_wheels(self, sample: VelocitySample, received: float) -> WheelReading | None:
+        """The wheels' twist."""
+        if not self._robot.odometry.enabled:
+            return None
+        self._hear(self.wheels.source, received)
+        reading = self.wheels.read(sample, received)
+        self.clocks.reconcile()
+        if reading is None:
+            return None
+        self.imu.compare_turn(reading.rate[2])
+        stamp = self._tick(reading.stamp + self.wheels.stream.correction, received)
+        return reading if stamp == reading.stamp else reading._replace(stamp=stamp)
+
+    def read_detections(self, message: Detections, received: float, reached: float) -> list[Seen]:
+        """The usable markers. Their carriers become `wanted`."""
+        camera = self.cameras.get(message.topic)
+        if camera is None:
+            return []
+        self._hear(camera.source, received)
+        seen = camera.read(message, self._times(reached))
+        for item in seen:
+            if item.marker.robot is not None and item.marker.robot != self._robot.name:
+                self._seen[item.marker.robot] = self.now
+        self._seen = {name: at for name, at in self._seen.items() if abs(self.now - at) < LISTEN}
+        if self._seen.keys() != self.wanted:
+            self.wanted = frozenset(self._seen)
+        return seen
+
+    def read_pose(self, sample: PoseSample, received: float, reached: float) -> list[SeenPose]:
+        """A pose source's pose. That of a robot with other software is kept as a neighbour's."""
+        if sample.topic in self.poses:
+            self._hear(self.poses[sample.topic].source, received)
+            return self.poses[sample.topic].read(sample, self._times(reached))
+        if sample.topic in self._foreign:
+            neighbour = self.neighbour(self._foreign[sample.topic])
+            self._hear(neighbour.source, received)
+            neighbour.add_foreign(sample, self._times(reached))
+        return []
+
+    def read_estimate(self, estimate: SharedEstimate, received: float, reached: float) -> None:
+        """Keep a neighbour's estimate."""
+        name = estimate.robot
+        if name in self._fleet.robots and name != self._robot.name:
+            neighbour = self.neighbour(name)
+            self._hear(neighbour.source, received)
+            neighbour.add(estimate, self._times(reached))
+            return
+        self._hear(self.own, received)
+        if name != self._robot.name:
+            message = f"'{name[:60]}' is not in the fleet file; give every robot the same file"
+            raise Refusal(Reason.MALFORMED, message)
+        if estimate.session != self._session:
+            message = f"another robot also calls itself {name}; rename one"
+            self.own.report(Level.ERROR, Reason.DUPLICATE_NAME, message)
+
+    def drop(self, topic: str, cause: str) -> None:
+        """Count a message that could not be read."""
+        sources = (*self._sensors(), *(n.source for n in self._neighbours.values()))
+        source = next((s for s in sources if s.name == topic), self.own)
+        source.last_heard = self.now
+        source.refuse(self.now, Reason.MALFORMED, f"a message on {topic} is unusable: {cause}")
+
+    def neighbour(self, name: str) -> Neighbour:
+        """The input from another robot of the fleet, made when it is first needed."""
+        if name not in self._neighbours:
+            source = self._new_source(neighbour_topic(self._fleet.robots[name]), "neighbour")
+            world, delay = self._fleet.world_frame, self._robot.max_delay
+            self._neighbours[name] = Neighbour(name, world, source, delay)
+        return self._neighbours[name]
+
+    def problems(self, now: float) -> dict[Source, list[Problem]]:
+        """What is wrong with each source, `own` last."""
+        if not self._since <= now:
+            self._since = now
+        found = {source: source.problems(now, self._since) for source in self._sensors()}
+        for name, neighbour in self._neighbours.items():
+            # A wrong id names a robot for one image, and its silence is then no fault.
+            since = self._since if now - self._seen.get(name, -math.inf) < 1.0 else None
+            found[neighbour.source] = neighbour.source.problems(now, since)
+        return found | {self.own: self.own.problems(now, None)}
+
+    def forget(self) -> None:
+        """Time has jumped back."""
+        for inputs in (self.cameras, self.poses, self._neighbours):
+            for each in inputs.values():
+                each.forget()
+
+    def _sensors(self) -> list[Source]:
+        streams = ((self.imu.source, self._robot.imu), (self.wheels.source, self._robot.odometry))
+        sources = [source for source, settings in streams if settings.enabled]
+        sources += [camera.source for camera in self.cameras.values()]
+        return sources + [pose.source for pose in self.poses.values()]
+
+    def _hear(self, source: Source, received: float) -> None:
+        if not math.isnan(received):
+            self.now = received + self.clocks.offset
+        self.speaker = source
+        source.received += 1
+        source.last_heard = self.now
+
+    def _tick(self, stamp: float, received: float) -> float:
+        """The IMU and the wheels set the time base."""
+        self.now = stamp if math.isnan(received) else received + self.clocks.offset
+        self.speaker.last_heard = self.now
+        if not self._since <= self.now:
+            self._since = self.now
+        return stamp
+
+    def _times(self, reached: float) -> Now:
+        return Now(self.now, reached if 0 < self.now - reached < BACKLOG else self.now)

@@ -1,0 +1,76 @@
+"""The parts of a `Localizer` that a method replaces."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from lie_ekf_core.arrays import Array
+from lie_ekf_core.filter import Test
+from lie_ekf_core.localizer.fusion.graph import Graph
+from lie_ekf_core.localizer.monitors.corners import Evidence
+from lie_ekf_core.localizer.monitors.motion import MotionMonitors
+from lie_ekf_core.localizer.monitors.recovery import Move, Quorums
+from lie_ekf_core.models.inertial import ImuNoise, Motion
+from lie_ekf_core.models.pseudo_pose import Fix
+from lie_ekf_core.models.step import Step
+from lie_ekf_core.results import Learnt, Reason
+
+
+class Outcome(NamedTuple):
+    """What became of a fix: FUSED, POSITION_ONLY or OUTLIER."""
+
+    reason: Reason
+    test: Test
+    evidence: Evidence | None = None
+
+
+class Estimator(Protocol):
+    """The filter at the delayed horizon. It takes everything once, and in order."""
+
+    stamp: float
+
+    @property
+    def uneven_at(self) -> float:
+        """When the floor last belied `planar`."""
+
+    def robot(self) -> tuple[Array, Array]:
+        """The robot's own mean and covariance, as in `models.state`."""
+
+    def advance(self, steps: Sequence[Step], around: Motion) -> None:
+        """Take the next steps. `around` is the motion at their end, with its noise averaged out."""
+
+    def end_record(self, troubled: bool) -> None:
+        """Do what is due each 0.1 s. `troubled` is whether a monitor has lately seen a fault."""
+
+    def delay(self, camera: str) -> float:
+        """How late this camera's images are stamped (s)."""
+
+    def sensor_pose(self, fix: Fix) -> Array:
+        """Where the camera or the pose source was, by this filter, when it took the fix."""
+
+    def correct(self, fix: Fix, fuse: bool) -> Outcome:
+        """Test a fix and, if `fuse`, take what is good of it."""
+
+    def meet(self) -> None:
+        """A neighbour is about to be fused that may have had any of our past estimates."""
+
+    def relocate(self, move: Move) -> None:
+        """Take another heading and position."""
+
+    def learnt(self) -> Mapping[str, Sequence[Learnt]]:
+        """The calibrations, by topic."""
+
+
+@dataclass(frozen=True)
+class Method:
+    """`estimator` takes a stamp, a first mean and covariance, and the base's place in the body."""
+
+    backend: str
+    noise: ImuNoise
+    estimator: Callable[[float, Array, Array, Array], Estimator]
+    monitors: Callable[[Callable[[], tuple[Array, Array]]], MotionMonitors]
+    graph: Callable[[str], Graph]
+    quorums: Quorums | None
+    """None if a pose, once found, is never reset."""

@@ -1,0 +1,1 @@
+"""Each monitor watches and gives a verdict. None touches the covariance."""

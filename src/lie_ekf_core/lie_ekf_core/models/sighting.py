@@ -1,0 +1,80 @@
+"""A detection against its prediction, with a Jacobian for everything that bears on it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lie_ekf_core.arrays import Array
+from lie_ekf_core.groups import SE3, SO3
+from lie_ekf_core.models.marker import corner_residual, corners, project
+
+# The Jacobian's columns. Poses are perturbed on the right, rotation first. The camera's rotation
+# and offset are in the body's axes. Its scales say how much too long ranges, and too large images,
+# are. CORNERS is an error of the four corners, along the six ways in which a pose can move them.
+OBSERVER, ROTATION, OFFSET_AND_SCALES, DELAY = slice(0, 6), slice(6, 9), slice(9, 14), slice(14, 15)
+MARKER, CARRIER, CORNERS = slice(15, 21), slice(21, 27), slice(27, 33)
+# Under a wrong orientation the detected position is this much noisier than the corners explain.
+POSITION_ONLY_NOISE = 2**0.5
+
+
+class Moving(NamedTuple):
+    """A body's pose `late` seconds after the image, its twist, and where a part sits on it."""
+
+    T_map_body: Array
+    twist: Array
+    late: float
+    T_body_part: Array
+
+
+def at_image(moving: Moving) -> Array:
+    """The part at the time of the image, in the body's later frame."""
+    return SE3.exp(-moving.late * moving.twist) @ moving.T_body_part
+
+
+def turned(T_body_camera: Array, rotation: Array) -> Array:
+    """A camera turned about its own centre by a rotation vector in the body's axes."""
+    T = T_body_camera.copy()
+    T[:3, :3] = SO3.exp(rotation) @ T[:3, :3]
+    return T
+
+
+def sighting(
+    camera: Moving,
+    rotation: Array,
+    marker: Moving,
+    T_camera_detected: Array,
+    size: float,
+    position_only: bool,
+) -> tuple[Array, Array, Array, Array]:
+    """The residual, its Jacobian, the same residual as a pose's tangent, and the prediction.
+
+    The residual is in pixels over the focal length, and its noise is that of a corner, on each
+    row alike. It has six rows, or three for the position alone; none if the marker should be
+    behind the camera.
+    """
+    T_body_camera = at_image(camera._replace(T_body_part=turned(camera.T_body_part, rotation)))
+    T_carrier_marker = at_image(marker)
+    T_body_marker = SE3.inverse(camera.T_map_body) @ marker.T_map_body @ T_carrier_marker
+    T_camera_marker = SE3.inverse(T_body_camera) @ T_body_marker
+    if not T_camera_marker[2, 3] > size:
+        return np.zeros(0), np.zeros((0, CORNERS.stop)), np.zeros(0), T_camera_marker
+
+    miss, Q, U = corner_residual(T_camera_marker, T_camera_detected, size)
+    T_mount_marker = T_body_marker.copy()
+    T_mount_marker[:3, 3] -= T_body_camera[:3, 3]
+    R, p = T_camera_marker[:3, :3], T_camera_marker[:3, 3]
+    J = np.zeros((6, CORNERS.stop))
+    J[:, OBSERVER] = -SE3.Ad(SE3.inverse(T_body_marker))
+    J[:, 6:12] = -SE3.Ad(SE3.inverse(T_mount_marker))
+    J[3:, 12] = p @ R
+    J[:, MARKER], J[:, CARRIER] = np.eye(6), SE3.Ad(SE3.inverse(T_carrier_marker))
+    J[:, 14] = -J[:, OBSERVER] @ camera.twist - J[:, CARRIER] @ marker.twist
+    J = U @ J
+    J[:, 13], J[:, CORNERS] = project(corners(T_camera_marker, size)) @ Q, np.eye(6)
+    U_inverse = np.linalg.inv(U)
+    if not position_only:
+        return miss @ Q, J, U_inverse @ (miss @ Q), T_camera_marker
+    # A wrong orientation bends the corners, so take the detected position itself.
+    tangent, pick = (T_camera_detected[:3, 3] - p) @ R, U_inverse[3:]
+    whiten = np.linalg.inv(np.linalg.cholesky(pick @ pick.T)) / POSITION_ONLY_NOISE
+    return whiten @ tangent, whiten @ pick @ J, tangent, T_camera_marker
