@@ -13,6 +13,7 @@ rosidl_generate_interfaces(${PROJECT_NAME}
   msg/Sighting.msg
   msg/SourceStatus.msg
   msg/Status.msg
+  msg/TeamRecords.msg
   DEPENDENCIES builtin_interfaces geometry_msgs std_msgs
 )
 

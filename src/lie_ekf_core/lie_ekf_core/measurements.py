@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_core.results import SharedEstimate
+from lie_ekf_core.results import SharedEstimate, TeamRecords
 
 __all__ = ["Detections", "ImuSample", "Measurement", "PoseSample", "RawPose", "VelocitySample"]
 
@@ -61,4 +61,4 @@ class PoseSample:
     covariance: Array
 
 
-Measurement = ImuSample | VelocitySample | Detections | PoseSample | SharedEstimate
+Measurement = ImuSample | VelocitySample | Detections | PoseSample | SharedEstimate | TeamRecords

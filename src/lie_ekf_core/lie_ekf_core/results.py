@@ -21,6 +21,7 @@ __all__ = [
     "Sighting",
     "SourceStatus",
     "Status",
+    "TeamRecords",
     "Verdict",
 ]
 
@@ -88,6 +89,7 @@ class Reason(str, Enum):
     NEIGHBOUR_DOWNSTREAM = "neighbour_downstream"
     NEIGHBOUR_SPARE = "neighbour_spare"
     DUPLICATE_NAME = "duplicate_name"
+    TEAMMATE_DROPPED = "teammate_dropped"
 
     RESET_MARKERS_AGREE = "reset_markers_agree"
     RESET_VELOCITY = "reset_velocity"
@@ -137,6 +139,31 @@ class SharedEstimate:
     anchor_stamp: float
     drift: Sequence[float]
     jitter: Sequence[float]
+
+
+@dataclass(slots=True, kw_only=True)
+class TeamRecords:
+    """What a robot tells its teammates; lie_ekf_msgs/TeamRecords explains each field."""
+
+    stamp: float
+    frame: str
+    robot: str
+    session: int
+    epoch: int
+    mode: int
+    role: int
+    anchor_stamp: float
+    moving_since: float
+    lateness: float
+    contacts: Sequence[str]
+    newest: int
+    mounts: Array
+    motion: Array
+    sightings: Array
+    pose: Array
+    state_stamp: float
+    state: Array
+    state_root: Array
 
 
 @dataclass(slots=True)
@@ -200,7 +227,7 @@ _SHOWN = {"": (100.0, "%"), "m": (100.0, "cm"), "s": (1000.0, "ms"), "rad": (180
 class SourceStatus:
     """The same record for every source. `name` is its topic.
 
-    `kind` is imu, odometry, camera, pose or neighbour. `counts` holds every verdict so far.
+    `kind` is imu, odometry, camera, pose, neighbour or teammate. `counts` holds every verdict so far.
     Stamps and `test_ratio` are NaN until there is one.
     """
 
@@ -234,3 +261,5 @@ class Status:
     problems: tuple[Problem, ...]
     sightings: tuple[Sighting, ...]
     resets: Mapping[Reason, int]
+    team: tuple[str, ...] = ()
+    """The other robots in this one's filter."""

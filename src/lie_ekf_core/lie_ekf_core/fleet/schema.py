@@ -30,12 +30,22 @@ from lie_ekf_core.fleet.settings import (
 from lie_ekf_core.groups.poses import from_xyz_rpy
 
 VERSION = 1
+MAX_TEAM_SIZE = 16
+
+
+def _team_size(entry: Entry) -> int:
+    size = values.whole(entry)
+    if not 1 <= size <= MAX_TEAM_SIZE:
+        entry.fail(f"{size} must be from 1 to {MAX_TEAM_SIZE}; a robot counts in its own team")
+    return size
+
 
 FLEET: dict[str, values.Reader] = {
     "version": values.whole,
     "world_frame": values.frame,
     "gravity": values.within(1, 30, "m/s^2"),
     "tolerances": tolerances.of_site,
+    "team_size": _team_size,
     "markers": Entry.mapping,
     "defaults": values.section(keys.ROBOT),
     "robots": Entry.mapping,
@@ -79,7 +89,7 @@ def _fleet(root: Entry) -> Fleet:
         own = replace(entry, value=entry.mapping())
         merged = _without_empty_sections(own).merged_over(top.get("defaults"))
         robots[name] = _robot(name, merged, site_tolerances, given.get("defaults", {}))
-    site = {key: given[key] for key in ("world_frame", "gravity") if key in given}
+    site = {key: given[key] for key in ("world_frame", "gravity", "team_size") if key in given}
     markers = _markers(given.get("markers", {}), robots, site_tolerances)
     fleet = Fleet(robots=robots, markers=markers, **site)
     for name, robot in robots.items():

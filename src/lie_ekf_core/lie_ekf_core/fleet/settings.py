@@ -163,3 +163,4 @@ class Fleet:
     markers: Mapping[int, Marker] = field(default_factory=dict)
     world_frame: str = "map"
     gravity: float = STANDARD_GRAVITY
+    team_size: int = 5
