@@ -128,7 +128,7 @@ py::tuple py_progress(const Array& x, const Array& P, double stamp, py::handle s
     robot.track();
     run(robot, stamp, steps, to_noise(noise));
     return py::make_tuple(to_array(robot.x), to_array(robot.P), to_array(robot.Phi),
-                          to_array(robot.Psi), to_array(robot.theta));
+                          to_array(robot.Psi), to_array(robot.theta), robot.misfit);
   });
 }
 

@@ -53,6 +53,7 @@ struct Robot {
   Vector<N + kSize - kDim> x;
   Matrix<N, N> P, Phi, Psi;
   Vector<N> theta;
+  double misfit = 0;
   bool tracked = false;
 
   Eigen::Map<Matrix3> R() { return Eigen::Map<Matrix3>(x.data()); }
@@ -147,6 +148,7 @@ struct Robot {
       const Matrix<N, M> A_t = A.transpose();
       Psi += sparse_times(A_t, A);
       theta += A_t.lazyProduct(white);
+      misfit = std::max(misfit, white.squaredNorm());
       Phi -= sparse_times(G_t, A);
     }
     const Vector<N> correction = G_t.lazyProduct(white);
@@ -206,6 +208,7 @@ struct Robot {
     H.template middleRows<3>(3) = -J_a;
     H.template block<3, 3>(0, 9) = H.template block<3, 3>(6, 6) = Matrix3::Identity();
     H.template block<3, 3>(3, 0) = skew(up);
+    H.template block<3, 3>(6, 0) = skew(-innovation.tail<3>());
     variance << densities(motion, noise) / dt,
         Vector3::Constant(kParkedSpeedSigma * kParkedSpeedSigma);
     update(innovation, H, variance);

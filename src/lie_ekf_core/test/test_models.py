@@ -99,11 +99,10 @@ def test_inertial_covariance():
 @pytest.mark.parametrize("mean", [X, CALIBRATED])
 def test_velocity_and_standstill_jacobians(mean):
     wheels = WheelVelocity((0.1, 0, 0), (1, 1, 1), (-0.1, 0.02, 0.1))
-    parked = np.r_[mean[:12], 0, 0, 0, mean[15:]]
     for x, model in (
         (mean, lambda x: velocity_innovation(x, wheels, MOTION)),
         (mean, lambda x: velocity_innovation(x, wheels, MOTION._replace(kind=WHEELS))),
-        (parked, lambda x: inertial.still_innovation(x, MOTION._replace(kind=STILL), 0.01, NOISE)),
+        (mean, lambda x: inertial.still_innovation(x, MOTION._replace(kind=STILL), 0.01, NOISE)),
     ):
         expected = derivative(lambda h, x=x, model=model: -model(plus(x, h))[0], len(mean) - 6)
         assert_allclose(model(x)[1], expected, atol=1e-6)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import Any
 
@@ -16,8 +16,24 @@ from lie_ekf_core.results import Estimate, Verdict
 __all__ = ["FleetRun"]
 
 
+class _Audience:
+    """Who listens to whom."""
+
+    def __init__(self) -> None:
+        self.of: dict[str, dict[str, None]] = defaultdict(dict)
+        self._wanted: dict[str, frozenset[str]] = defaultdict(frozenset)
+
+    def follow(self, listener: str, wanted: frozenset[str]) -> None:
+        if wanted is not self._wanted[listener]:
+            for speaker in self._wanted[listener]:
+                del self.of[speaker][listener]
+            self._wanted[listener] = wanted
+            for speaker in wanted:
+                self.of[speaker][listener] = None
+
+
 class FleetRun:
-    """Routes input to the robots, and each robot's estimate to those that see it, as live."""
+    """Routes input to the robots, and what each says to those that want it, as live."""
 
     def __init__(
         self,
@@ -40,8 +56,7 @@ class FleetRun:
         self.topics = dict.fromkeys(self._foreign, "neighbour")
         """Every topic that is read, with its kind."""
         self.topics |= {topic: readers[0][1] for topic, readers in self._readers.items()}
-        self._wanted = dict.fromkeys(self.localizers, frozenset[str]())
-        self._listeners: dict[str, dict[str, Localizer]] = defaultdict(dict)
+        self._listeners, self._teammates = _Audience(), _Audience()
 
     def receive(self, topic: str, message: Any, received: float) -> None:
         """Take a ROS message."""
@@ -49,8 +64,8 @@ class FleetRun:
             deliver(self.localizers[name], kind, topic, message, received)
             self._publish(name, received)
         if topic in self._foreign:
-            for listener in self._listeners[self._foreign[topic]].values():
-                deliver(listener, "neighbour", topic, message, received)
+            for listener in self._listeners.of[self._foreign[topic]]:
+                deliver(self.localizers[listener], "neighbour", topic, message, received)
 
     def add(self, robot: str, measurement: Measurement, received: float) -> None:
         """Take a robot's measurement; from one that runs other software, its pose."""
@@ -58,24 +73,22 @@ class FleetRun:
             self.localizers[robot].add(measurement, received)
             self._publish(robot, received)
         else:
-            self._tell(robot, measurement, received)
+            self._tell(self._listeners.of[robot], measurement, received)
 
     def _publish(self, name: str, received: float) -> None:
         localizer = self.localizers[name]
-        if localizer.wanted_neighbours is not self._wanted[name]:
-            for other in self._wanted[name]:
-                del self._listeners[other][name]
-            self._wanted[name] = localizer.wanted_neighbours
-            for other in self._wanted[name]:
-                self._listeners[other][name] = localizer
+        self._listeners.follow(name, localizer.wanted_neighbours)
+        self._teammates.follow(name, localizer.wanted_teammates)
         estimate = localizer.due_estimate()
         if estimate is not None:
             self._on_estimate(name, estimate)
-        if self._listeners[name]:
-            shared = localizer.due_shared()
-            if shared is not None:
-                self._tell(name, shared, received)
+        if self._listeners.of[name] and (shared := localizer.due_shared()) is not None:
+            self._tell(self._listeners.of[name], shared, received)
+        heard, seen = self._teammates.of[name], localizer.wanted_neighbours
+        if (heard or seen) and (records := localizer.due_records()) is not None:
+            called = sorted(seen & self.localizers.keys()) if len(records.state) else ()
+            self._tell(dict.fromkeys((*heard, *called)), records, received)
 
-    def _tell(self, speaker: str, measurement: Measurement, received: float) -> None:
-        for listener in self._listeners[speaker].values():
-            listener.add(measurement, received)
+    def _tell(self, listeners: Iterable[str], measurement: Measurement, received: float) -> None:
+        for listener in listeners:
+            self.localizers[listener].add(measurement, received)

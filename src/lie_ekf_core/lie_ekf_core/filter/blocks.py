@@ -105,6 +105,11 @@ class Blocks:
         at, span = self.places(names)
         return self.x[at].copy(), self.joint[span, span].copy()
 
+    def assign(self, names: Sequence[Hashable], mean: Array, covariance: Array) -> None:
+        """Give blocks that were just added in a row another mean and covariance."""
+        at, span = self.places(names)
+        self.x[at], self.joint[span, span] = mean, covariance
+
     def _lay_out(self) -> None:
         size = width = 0
         for block in (*self.estimated.values(), *self.considered.values()):

@@ -51,6 +51,8 @@ class Progress(NamedTuple):
     Phi: Array
     Psi: Array
     theta: Array
+    misfit: float
+    """The largest squared Mahalanobis distance among its updates."""
 
 
 class Kalman(Blocks):
@@ -82,6 +84,15 @@ class Kalman(Blocks):
             self.shared += half + half.T
         kernel.correct(self.x, self.joint, self.shared, correction, self._runs)
         return correction
+
+    def widen(self, name: Hashable, pick: Array, factor: float) -> None:
+        """Multiply the covariance of these combinations of a block's first states, and so much of
+        everything else's as is tied to them."""
+        start = self.estimated[name].span.start
+        span = slice(start, start + pick.shape[1])
+        cross = self.joint[:, span] @ pick.T
+        G = np.linalg.solve(np.linalg.cholesky(pick @ cross[span]), cross.T * self._free)
+        self.P[:] += (factor - 1) * G.T @ G
 
     def share(self, name: Hashable, pick: Array) -> None:
         """From now on, others may know all of these combinations of a block's first states."""

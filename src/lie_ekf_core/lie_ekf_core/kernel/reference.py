@@ -42,6 +42,7 @@ class _Filter:
     def __init__(self, x: Array, P: Array, tracked: bool) -> None:
         self.x, self.P, self._tracked = x.copy(), P.copy(), tracked
         self.Phi, self.Psi, self.theta = np.eye(len(P)), np.zeros_like(P), np.zeros(len(P))
+        self.misfit = 0.0
 
     def run(self, stamp: float, steps: Sequence[Step], noise: ImuNoise) -> None:
         for next_stamp, motion, wheels, doubt in steps:
@@ -83,6 +84,7 @@ class _Filter:
             A = H @ self.Phi
             self.Psi += A.T @ S_inverse @ A
             self.theta += innovation @ S_inverse @ A
+            self.misfit = max(self.misfit, float(innovation @ S_inverse @ innovation))
             self.Phi -= K @ A
             self.Phi[:9] = reset @ self.Phi[:9]
 
@@ -98,11 +100,11 @@ def predict(
 
 def progress(
     x: Array, P: Array, stamp: float, steps: Sequence[Step], noise: ImuNoise
-) -> tuple[Array, Array, Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array, Array, float]:
     """The same as the fields of a `filter.Progress`, for a robot that is part of a larger state."""
     ekf = _Filter(x, P, True)
     ekf.run(stamp, steps, noise)
-    return ekf.x, ekf.P, ekf.Phi, ekf.Psi, ekf.theta
+    return ekf.x, ekf.P, ekf.Phi, ekf.Psi, ekf.theta, ekf.misfit
 
 
 def try_wheels(

@@ -5,17 +5,19 @@ from __future__ import annotations
 from functools import partial
 
 from lie_ekf_core import kernel
-from lie_ekf_core.fleet import Robot
+from lie_ekf_core.fleet import Fleet, Robot
 from lie_ekf_core.localizer.fusion.estimator import BlockEstimator
 from lie_ekf_core.localizer.fusion.graph import OneWayGraph
 from lie_ekf_core.localizer.fusion.member import imu_noise
 from lie_ekf_core.localizer.method import Method
 from lie_ekf_core.localizer.monitors.motion import FaultMonitors, NoiseMonitors
 from lie_ekf_core.localizer.monitors.recovery import Quorums
+from lie_ekf_core.localizer.team.team import Team
 
 
-def default_method(robot: Robot, gravity: float) -> Method:
+def default_method(fleet: Fleet, robot: Robot) -> Method:
     """Without `fault_detection`, nothing is refused and no pose is reset."""
+    gravity = fleet.gravity
     noise = imu_noise(robot, gravity)
     return Method(
         backend=kernel.BACKEND,
@@ -24,4 +26,5 @@ def default_method(robot: Robot, gravity: float) -> Method:
         monitors=partial(FaultMonitors if robot.fault_detection else NoiseMonitors, noise),
         graph=OneWayGraph,
         quorums=Quorums() if robot.fault_detection else None,
+        team=Team if fleet.team_size > 1 else None,
     )

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 
 from lie_ekf_core.fleet import Robot
+from lie_ekf_core.localizer.fusion.observer import FRESH
 from lie_ekf_core.localizer.fusion.run import Run
 from lie_ekf_core.localizer.inputs.hub import BACKLOG, Inputs
 from lie_ekf_core.results import Level, Mode, Problem, Reason, Role, Status
@@ -40,12 +41,14 @@ def status(
     mode, role = Mode.STARTING, Role.NONE
     sightings = () if run is None else run.observer.sightings(now - run.horizon.lag)
     if run is not None:
-        role = run.observer.role(now - run.horizon.lag)
+        role = run.role() if now - run.steps.newest < FRESH else Role.NONE
         stalled = now - run.steps.newest > BACKLOG and run.recovery.located
         mode = Mode.LOST if stalled else run.mode(run.predictor.state()[1], role)
-    why = (
-        "no known marker is in view" if run else "the IMU and the wheels have given nothing usable"
-    )
+    why = "no known marker is in view"
+    if run is None:
+        why = "the IMU and the wheels have given nothing usable"
+    elif mode is Mode.STARTING and not (inputs.cameras or inputs.poses):
+        why = "it has no camera, so it waits to be seen by a teammate that has a pose; else give it an initial_pose"
     why = next(
         (_WHY_NOT[s.reason].format(**vars(s)) for s in sightings if s.reason in _WHY_NOT), why
     )
@@ -68,6 +71,7 @@ def status(
         problems=tuple(problems),
         sightings=sightings,
         resets=dict(resets),
+        team=() if run is None else run.team.members,
     )
 
 

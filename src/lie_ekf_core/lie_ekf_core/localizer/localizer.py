@@ -21,14 +21,17 @@ from lie_ekf_core.localizer.inputs.cameras import Seen
 from lie_ekf_core.localizer.inputs.checks import Refusal, is_rigid
 from lie_ekf_core.localizer.inputs.clocks import LAST_STAMP, Stream
 from lie_ekf_core.localizer.inputs.hub import Inputs
+from lie_ekf_core.localizer.inputs.neighbour import MAX_UPSTREAM
 from lie_ekf_core.localizer.inputs.poses import SeenPose
-from lie_ekf_core.localizer.method import Method
+from lie_ekf_core.localizer.method import Alone, Method
+from lie_ekf_core.localizer.team.message import compose
 from lie_ekf_core.measurements import Detections, ImuSample, Measurement, PoseSample, VelocitySample
 from lie_ekf_core.results import (
     Estimate,
     Reason,
     SharedEstimate,
     Status,
+    TeamRecords,
     Verdict,
 )
 
@@ -37,12 +40,12 @@ JUMP = 1.0
 _NUMERICAL = (np.linalg.LinAlgError, ArithmeticError)
 
 
-def _method(robot: Robot, gravity: float) -> Method:
+def _method(fleet: Fleet, robot: Robot) -> Method:
     if robot.method == "paper":
         from lie_ekf_core.paper import paper_method  # A robot loads only what it runs.
 
-        return paper_method(robot, gravity)
-    return default_method(robot, gravity)
+        return paper_method(robot, fleet.gravity)
+    return default_method(fleet, robot)
 
 
 class Localizer:
@@ -67,7 +70,7 @@ class Localizer:
         self.fleet, self.robot = fleet, fleet.robots[robot]
         self._session, self._epoch = session, 0
         self._inputs = Inputs(fleet, self.robot, session, on_verdict)
-        self._method = _method(self.robot, fleet.gravity)
+        self._method = _method(fleet, self.robot)
         self._resets: Counter[Reason] = Counter()
         self._given: tuple[Array, Array] | None = None
         self._run: Run | None = None
@@ -79,6 +82,11 @@ class Localizer:
     def wanted_neighbours(self) -> frozenset[str]:
         """The robots seen lately, whose estimates should be passed to `add`."""
         return self._inputs.wanted
+
+    @property
+    def wanted_teammates(self) -> frozenset[str]:
+        """The robots whose records should be passed to `add`."""
+        return (Alone() if self._run is None else self._run.team).wanted
 
     def set_transform(self, parent: str, child: str, T_parent_child: Array) -> None:
         """A fixed transform, as on /tf_static."""
@@ -189,11 +197,28 @@ class Localizer:
             pose=to_xyz_quat(estimate.T_map_base),
             covariance=estimate.covariance,
             twist=twist,
-            upstream=graph.upstream(estimate.stamp),
+            upstream=tuple(dict.fromkeys((*run.team.members, *graph.upstream(estimate.stamp))))[
+                :MAX_UPSTREAM
+            ],
             anchor_stamp=graph.anchor_stamp,
             drift=run.drift(),
             jitter=[0.0] * 6,
         )
+
+    def due_records(self) -> TeamRecords | None:
+        """After each `add`: what to tell the teammates, ten times a second.
+
+        Pass it to each robot whose `wanted_teammates` names this one. If it has a `state`, pass it
+        also to this one's `wanted_neighbours`, which can't know that they are seen.
+        """
+        run = self._run
+        if run is None or run.writer is None or not run.writer.due or self._sound_run() is None:
+            return None
+        try:
+            return compose(run, self.fleet.world_frame, self.robot.name, self._session, self._epoch)
+        except _NUMERICAL:
+            self._restart(Reason.RESET_NUMERICAL)
+            return None
 
     def status(self, now: float | None = None) -> Status:
         """The robot's health. Given the robot's clock, it also notices that all input is silent."""
@@ -234,12 +259,23 @@ class Localizer:
         run.recorder.add_wheels(reading)
         run.horizon.tick()
 
-    def _observe(self, message: Detections | PoseSample | SharedEstimate, received: float) -> None:
+    def _observe(
+        self, message: Detections | PoseSample | SharedEstimate | TeamRecords, received: float
+    ) -> None:
         inputs, run = self._inputs, self._run
         reached = math.nan if run is None else run.steps.newest
         items: list[Seen] | list[SeenPose] = []
         if isinstance(message, Detections):
             items = inputs.read_detections(message, received, reached)
+            if run is not None and run.writer is not None:
+                run.writer.note(items)
+                for seen in items:
+                    if seen.marker.robot not in (None, self.robot.name):
+                        run.team.contact(str(seen.marker.robot), seen.stamp, True)
+        elif isinstance(message, TeamRecords):
+            for reported in inputs.read_records(message, received, reached):
+                if run is not None and reported.marker.robot == self.robot.name:
+                    run.team.contact(reported.observer, reported.stamp, False)
         elif isinstance(message, PoseSample):
             items = inputs.read_pose(message, received, reached)
         else:

@@ -8,14 +8,22 @@ from typing import NamedTuple, Protocol
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.filter import Test
+from lie_ekf_core.fleet import Marker
 from lie_ekf_core.localizer.fusion.graph import Graph
+from lie_ekf_core.localizer.inputs.teammate import Reported
 from lie_ekf_core.localizer.monitors.corners import Evidence
 from lie_ekf_core.localizer.monitors.motion import MotionMonitors
 from lie_ekf_core.localizer.monitors.recovery import Move, Quorums
 from lie_ekf_core.models.inertial import ImuNoise, Motion
-from lie_ekf_core.models.pseudo_pose import Fix
+from lie_ekf_core.models.pseudo_pose import Fix, MarkerFix, NeighbourPose
 from lie_ekf_core.models.step import Step
-from lie_ekf_core.results import Learnt, Reason
+from lie_ekf_core.results import Learnt, Reason, Role
+
+# A fix this far (s) behind a robot's state is still carried there by the twist.
+CARRIED = 0.15
+# Nothing is learnt from this long (s) before a fault until as long after it.
+QUARANTINE = 1.0
+_NOBODY = frozenset[str]()
 
 
 class Outcome(NamedTuple):
@@ -63,6 +71,52 @@ class Estimator(Protocol):
         """The calibrations, by topic."""
 
 
+class Alone:
+    """A team of one. `team.Team` has teammates."""
+
+    @property
+    def members(self) -> tuple[str, ...]:
+        """The other robots in the filter."""
+        return ()
+
+    @property
+    def wanted(self) -> frozenset[str]:
+        """The robots whose records should be listened to."""
+        return _NOBODY
+
+    def contact(self, other: str, stamp: float, by_us: bool) -> None:
+        """Note one sighting of another robot by us, or of us by it."""
+
+    def ready(self, end: float) -> bool:
+        """Whether the horizon may move on to the end of this record."""
+        return True
+
+    def begin_record(self, end: float, located: bool) -> list[tuple[float, Reported]]:
+        """Let members come and go; gives their sightings up to `end`, each with its time."""
+        return []
+
+    def end_record(self, end: float) -> None:
+        """Move the members on to `end`."""
+
+    def carrier(
+        self, marker: Marker, number: int, time: float
+    ) -> tuple[Marker, NeighbourPose] | None:
+        """A member's marker in its body frame, and that body at `time`, if its records reach."""
+        return None
+
+    def fix(self, item: Reported, time: float) -> MarkerFix | None:
+        """A member's sighting, with all that it touches moved to its time, if they can be."""
+        return None
+
+    def anchor(self, name: str) -> float:
+        """When a fixed marker or a pose source last reached a member."""
+        return 0.0
+
+    def judge(self, fix: MarkerFix, outcome: Outcome) -> Role:
+        """Take the fate of a sighting by or of a member; gives the role that it gave us, if any."""
+        return Role.NONE
+
+
 @dataclass(frozen=True)
 class Method:
     """`estimator` takes a stamp, a first mean and covariance, and the base's place in the body."""
@@ -74,3 +128,5 @@ class Method:
     graph: Callable[[str], Graph]
     quorums: Quorums | None
     """None if a pose, once found, is never reset."""
+    team: Callable[..., Alone] | None = None
+    """Takes the arguments of `team.Team`."""

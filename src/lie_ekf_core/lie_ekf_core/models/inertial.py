@@ -33,6 +33,9 @@ WHEEL_TURN_NOISE = 0.02
 # After this long with no input (s), nothing is known, and more time adds nothing to that.
 MAX_BLIND = 10.0
 
+# A motion's `trend` trails the readings by about this much (s).
+TREND = 0.1
+
 NO_SHAKE = (0.0,) * 6
 _I3 = np.eye(3)
 
@@ -156,7 +159,7 @@ def still_innovation(
     H = np.zeros((9, J_a.shape[1]))
     H[3:6] = -J_a
     H[0:3, D_GYRO_BIAS] = H[6:9, D_VELOCITY] = _I3
-    H[3:6, D_ROTATION] = skew(up)
+    H[3:6, D_ROTATION], H[6:9, D_ROTATION] = skew(up), skew(v_body)
     densities = np.repeat((noise.gyro**2, noise.accel**2), 3) + motion.shake
     return innovation, H, np.diag((*(densities / dt), *(PARKED_SPEED_SIGMA**2,) * 3))
 

@@ -28,6 +28,8 @@ class NeighbourPose:
     twist: Array
     covariance: Array
     jitter: Sequence[float]
+    in_team: bool = False
+    """Then this is its own block of the filter, with that block's covariance."""
 
 
 @dataclass(slots=True)
@@ -46,6 +48,8 @@ class MarkerFix:
     sigma: float
     lasting: float = 0.0
     neighbour: NeighbourPose | None = None
+    observer: str | None = None
+    """The teammate whose camera it is, if not the robot's own."""
 
     @property
     def T_map_marker(self) -> Array:

@@ -116,3 +116,13 @@ def placed(
     pick = G.T.copy()
     pick[:, 6:] = 0.0
     return x, np.eye(DIM) - G @ pick, G @ covariance @ G.T
+
+
+def pick_heading_and_position(x: Array) -> Array:
+    """The 4x6 map from a pose's error to those of its heading and its position in the world.
+
+    Tilt and biases come from a robot's own IMU; these four are what robots share.
+    """
+    pick, R = np.zeros((4, 6)), rotation(x)
+    pick[0, :3], pick[1:, 3:] = R[2], R
+    return pick

@@ -7,12 +7,15 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from lie_ekf_core import kernel
 from lie_ekf_core.arrays import Array
-from lie_ekf_core.filter import Kalman, Test
+from lie_ekf_core.filter import Kalman, Residual, Test
 from lie_ekf_core.filter.gate import gate
 from lie_ekf_core.fleet import Robot
+from lie_ekf_core.groups import SE3
 from lie_ekf_core.localizer.fusion.fixes import Fixes, Trial
 from lie_ekf_core.localizer.fusion.floor import Floor
+from lie_ekf_core.localizer.fusion.graph import LINK_LIFE
 from lie_ekf_core.localizer.fusion.member import Member
 from lie_ekf_core.localizer.fusion.site import Site
 from lie_ekf_core.localizer.method import Outcome
@@ -21,7 +24,7 @@ from lie_ekf_core.localizer.monitors.orientation import is_doubtful
 from lie_ekf_core.localizer.monitors.recovery import Move
 from lie_ekf_core.models import state
 from lie_ekf_core.models.inertial import Motion
-from lie_ekf_core.models.pseudo_pose import Fix, MarkerFix
+from lie_ekf_core.models.pseudo_pose import Fix, MarkerFix, PoseFix
 from lie_ekf_core.models.step import Step
 from lie_ekf_core.results import Learnt, Reason
 
@@ -29,26 +32,39 @@ from lie_ekf_core.results import Learnt, Reason
 WEIGHED = 10.0
 # A pose that had to be reset may have been wrong because of a calibration: this share of it stays.
 _KEPT_AT_RESET = 0.9
+# Neither side of an intersection is widened by more than one over this.
+_LEAST_WEIGHT = 0.05
+
+
+def _weight(own: Array, other: Array) -> float:
+    """Of plain covariance intersection, for two estimates of the same thing."""
+    w = kernel.intersection_weight(own, own, np.eye(len(own)), own, np.zeros_like(own), other)
+    return min(max(w, _LEAST_WEIGHT), 1 - _LEAST_WEIGHT)
 
 
 class BlockEstimator:
-    """A `method.Estimator`."""
+    """A `method.Estimator`, which can also hold teammates."""
+
+    fixes_type = Fixes
 
     def __init__(
         self, robot: Robot, gravity: float, stamp: float, x: Array, P: Array, lever: Array
     ) -> None:
         self.stamp = stamp
         self._kalman = kalman = Kalman()
-        self._own = Member(kalman, robot, gravity, stamp, x, P)
+        self._own, self._gravity = Member(kalman, robot, gravity, stamp, x, P), gravity
+        self.members = {robot.name: self._own}
         self._site = Site(kalman)
-        self._fixes = Fixes(kalman, self._site)
-        self.floor = Floor(kalman, self._own, lever) if robot.planar else None
+        self._fixes = self.fixes_type(kalman, self._site, self.members)
+        self._floors = {robot.name: Floor(kalman, self._own, lever)} if robot.planar else {}
+        self._intersected_at = -math.inf
         self._gates = {rows: gate(robot.gate_probability, rows) for rows in (3, 6)}
         self._limit = 1.0 if robot.fault_detection else math.inf
 
     @property
     def uneven_at(self) -> float:
-        return -math.inf if self.floor is None else self.floor.uneven_at
+        floor = self._floors.get(self._own.name)
+        return -math.inf if floor is None else floor.uneven_at
 
     def robot(self) -> tuple[Array, Array]:
         return self._own.marginal()
@@ -59,31 +75,29 @@ class BlockEstimator:
 
     def end_record(self, troubled: bool) -> None:
         self._own.end_record(troubled)
-        self._kalman.hold(self._own.held)
+        self._kalman.hold(frozenset().union(*(member.held for member in self.members.values())))
         self._site.tidy(self.stamp)
-        if self.floor is not None:
-            self.floor.update()
+        for floor in self._floors.values():
+            floor.update()
+        if self.stamp - self._intersected_at > 2 * LINK_LIFE:
+            self._kalman.shared = None  # It costs as much as the covariance, and `meet` renews it.
 
     def delay(self, camera: str) -> float:
         return self._own.delay(camera)
 
     def sensor_pose(self, fix: Fix) -> Array:
-        return self._fixes.sensor_pose(self._own, fix)
+        return self._fixes.sensor_pose(self._observer(fix), fix)
 
     def correct(self, fix: Fix, fuse: bool) -> Outcome:
         """The whole fix if it passes the gate, else its position if that does, else less of it."""
-        own, fixes = self._own, self._fixes
+        own, fixes = self._observer(fix), self._fixes
         whole = fixes.trial(own, fix, False)
         test = self._test(whole)
         if whole is None:
             return Outcome(Reason.OUTLIER, test)
         chosen, reason, ratio, doubtful = whole, Reason.FUSED, test.ratio, False
         if isinstance(fix, MarkerFix) and self._limit < math.inf:
-            span = self._kalman.estimated[own.motion].span
-            variance = state.heading_variance(
-                self._kalman.mean(own.motion), self._kalman.joint[span, span]
-            )
-            doubtful = is_doubtful(fix, whole.predicted, variance)
+            doubtful = is_doubtful(fix, whole.predicted, self._heading_variance(own, fix))
             if doubtful or ratio > 1:
                 position = fixes.trial(own, fix, True)
                 if position is not None and (
@@ -92,33 +106,102 @@ class BlockEstimator:
                     chosen, reason, ratio = position, Reason.POSITION_ONLY, other
         if not ratio <= WEIGHED * self._limit or not math.isfinite(ratio):
             reason = Reason.OUTLIER
-        before = after = whole.innovation.residual.value
+        correction, evidence = None, None
         if fuse and reason.used:
             correction = self._fuse(chosen, 1.0 if ratio <= self._limit else 1 / ratio)
-            after = before - whole.innovation.H[:, : len(correction)] @ correction
-        evidence = None
-        if isinstance(fix, MarkerFix) and not doubtful:
-            evidence = Evidence(
-                before, after, whole.innovation.whiten, fix.lasting, test.ratio <= WEIGHED
-            )
+        if isinstance(fix, MarkerFix) and not doubtful and fix.observer is None:
+            (before, *_), H, _, whiten, _, _ = whole.innovation
+            after = before if correction is None else before - H[:, : len(correction)] @ correction
+            evidence = Evidence(before, after, whiten, fix.lasting, test.ratio <= WEIGHED)
         return Outcome(reason, Test(ratio, test.innovation), evidence)
 
     def meet(self) -> None:
-        # Tilt and biases come from a robot's own IMU; heading and position are what robots share.
-        kalman, motion = self._kalman, self._own.motion
-        pick = np.zeros((4, 6))
-        pick[0, :3], pick[1:, 3:] = state.rotation(kalman.mean(motion))[2], np.eye(3)
-        kalman.share(motion, pick)
+        self._kalman.share(self._own.motion, self._pick(self._own))
+        self._intersected_at = self.stamp
 
     def relocate(self, move: Move) -> None:
         motion = self._own.motion
         self._kalman.predict(motion, *state.placed(self._kalman.mean(motion), *move))
         self._own.unlearn(_KEPT_AT_RESET)
-        if self.floor is not None:
-            self.floor.forget()
+        if self._own.name in self._floors:
+            self._floors[self._own.name].forget()
 
     def learnt(self) -> Mapping[str, Sequence[Learnt]]:
         return self._own.learnt()
+
+    def admit(
+        self, robot: Robot, stamp: float, x: Array, P: Array, lever: Array, tied: bool
+    ) -> bool:
+        """Add a teammate's blocks; False if the state is not of the size that its settings give.
+
+        If our pose is `tied` to the world, the two may share a past: diag(P / w, P_new / (1 - w))
+        bounds their joint covariance whatever it is, with the w that will leave us surest.
+        """
+        kalman = self._kalman
+        member = Member(kalman, robot, self._gravity, stamp, x[: state.SIZE], np.eye(state.DIM))
+        if len(kalman.marginal(member.blocks)[0]) != len(x):
+            member.leave()
+            return False
+        kalman.assign(member.blocks, x, P)
+        self.members[robot.name] = member
+        if robot.planar:
+            self._floors[robot.name] = Floor(kalman, member, lever)
+        if tied:
+            (T_map_own, A), (T_map_new, B), pick = (
+                self._own.pose(),
+                member.pose(),
+                self._pick(self._own),
+            )
+            carried = pick @ SE3.Ad(SE3.inverse(T_map_own) @ T_map_new)
+            w = _weight(pick @ A @ pick.T, carried @ B @ carried.T)
+            kalman.widen(self._own.motion, pick, 1 / w)
+            kalman.widen(member.motion, self._pick(member), 1 / (1 - w))
+        return True
+
+    def own_state(self) -> tuple[Array, Array]:
+        """All that `admit` needs of this robot."""
+        return self._kalman.marginal(self._own.blocks)
+
+    def dismiss(self, name: str) -> None:
+        """Marginalise a teammate."""
+        if name in self._floors:
+            self._floors.pop(name).forget()
+        self.members.pop(name).leave()
+
+    def compare(self, name: str, fix: PoseFix, intersect: bool) -> float:
+        """A teammate's published pose against its block, as a ratio to the gate.
+
+        If it passes and `intersect`, what it knows from beyond the team is taken, by covariance
+        intersection on its heading and position. The rest of the state moves as it is tied to them.
+        """
+        kalman, member = self._kalman, self.members[name]
+        trial = self._fixes.trial(member, fix, False)
+        ratio = self._test(trial).ratio
+        if trial is not None and intersect and ratio <= 1:
+            pick, (value, jacobians, B, _) = self._pick(member), trial.innovation.residual
+            B = pick @ B @ pick.T
+            w = _weight(pick @ member.pose()[1] @ pick.T, B)
+            if w < 1 - _LEAST_WEIGHT:
+                kalman.widen(member.motion, pick, 1 / w)
+                H = {member.motion: pick @ jacobians[member.motion]}
+                kalman.update(kalman.innovate(Residual(pick @ value, H, B / (1 - w))))
+        return ratio
+
+    def _observer(self, fix: Fix) -> Member:
+        return (
+            self.members[fix.observer] if isinstance(fix, MarkerFix) and fix.observer else self._own
+        )
+
+    def _pick(self, member: Member) -> Array:
+        return state.pick_heading_and_position(self._kalman.mean(member.motion))
+
+    def _heading_variance(self, observer: Member, fix: MarkerFix) -> float:
+        """Of the observer, or of a teammate that it sees, whichever is less sure of its own."""
+        start = self._kalman.estimated[observer.motion].span.start + 2
+        variance = self._kalman.joint[start, start]
+        if fix.neighbour is not None and fix.neighbour.in_team:
+            return float(max(variance, fix.neighbour.covariance[2, 2]))
+        return float(variance)
 
     def _test(self, trial: Trial | None) -> Test:
         if trial is None:
@@ -130,5 +213,5 @@ class BlockEstimator:
     def _fuse(self, trial: Trial, weight: float) -> Array:
         innovation = trial.innovation
         if innovation.residual.R_shared is not None:
-            innovation = self._kalman.intersect(innovation)
+            innovation, self._intersected_at = self._kalman.intersect(innovation), self.stamp
         return self._kalman.update(innovation, weight)

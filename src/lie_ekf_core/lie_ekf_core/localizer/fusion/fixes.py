@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -15,14 +15,15 @@ from lie_ekf_core.groups import SE3
 from lie_ekf_core.localizer.fusion.member import OFFSET, Member
 from lie_ekf_core.localizer.fusion.site import Site
 from lie_ekf_core.localizer.monitors.excitation import CAMERA_ROTATION, DELAY
-from lie_ekf_core.models import sighting, state
+from lie_ekf_core.models import sighting
 from lie_ekf_core.models.pose import pose_residual
 from lie_ekf_core.models.pseudo_pose import Fix, MarkerFix, PoseFix
 from lie_ekf_core.models.sighting import Moving
 
 # A correction larger than this (rad, or m) is linearised again where it ends.
-_ITERATE_ABOVE, _ITERATIONS = 0.01, 5
+_ITERATE_ABOVE, _ITERATIONS = 0.01, 4
 _IDENTITY, _AT_REST = np.eye(4), np.zeros(6)
+_UNIT = [np.eye(rows) for rows in range(7)]
 
 
 class Trial(NamedTuple):
@@ -34,10 +35,10 @@ class Trial(NamedTuple):
 
 
 class Fixes:
-    """Knows which blocks each kind of fix touches."""
+    """Knows which blocks each kind of fix touches. `members` are the filter's robots, by name."""
 
-    def __init__(self, kalman: Kalman, site: Site) -> None:
-        self._kalman, self._site = kalman, site
+    def __init__(self, kalman: Kalman, site: Site, members: Mapping[str, Member]) -> None:
+        self._kalman, self._site, self._members = kalman, site, members
 
     def sensor_pose(self, member: Member, fix: Fix) -> Array:
         """Where the camera or the pose source was when it took the fix."""
@@ -49,84 +50,87 @@ class Fixes:
 
     def trial(self, member: Member, fix: Fix, position_only: bool) -> Trial | None:
         """Iterated, as corners are far from linear in a large correction. None if out of sight."""
-        kalman, motion, sensor = self._kalman, member.motion, self._sensor(member, fix)
-        start = kalman.estimated[motion].span.start
-        step, first = _AT_REST, None
+        kalman, bodies = self._kalman, {member.motion: self._sensor(member, fix)}
+        if isinstance(fix, MarkerFix) and fix.neighbour is not None and fix.neighbour.in_team:
+            carrier = self._members[fix.neighbour.robot]
+            late = bodies[member.motion].late + carrier.stamp - member.stamp
+            T_body_marker = fix.marker.T_parent_marker
+            bodies[carrier.motion] = Moving(carrier.pose()[0], carrier.twist(), late, T_body_marker)
+        found = self._residual(member, fix, position_only, *bodies.values())
+        if found is None:
+            return None
+        residual, tangent, predicted = found
+        if isinstance(fix, MarkerFix) and not position_only:
+            self._site.move_view(member.name, fix, predicted)
+        innovation, steps = kalman.innovate(residual), dict.fromkeys(bodies, _AT_REST)
+        starts = {name: kalman.estimated[name].span.start for name in bodies}
         for _ in range(_ITERATIONS):
-            at = (
-                sensor
-                if first is None
-                else sensor._replace(T_map_body=sensor.T_map_body @ SE3.exp(step))
-            )
-            if isinstance(fix, PoseFix):
-                value, H = pose_residual(at.T_map_body, sighting.at_image(at), fix.T_map_sensor)
-                residual, tangent, predicted = (
-                    Residual(value, {motion: H}, fix.covariance),
-                    value,
-                    _IDENTITY,
-                )
-            else:
-                residual, tangent, predicted = self._sighting(
-                    member, fix, at, position_only, first is None
-                )
-                if not len(tangent):
-                    return None
-            if first is None:
-                first = (tangent, predicted)
-            else:
-                H = residual.jacobians[motion] @ SE3.Ad(SE3.exp(-step))  # P is at the prior.
-                jacobians = {**residual.jacobians, motion: H}
-                residual = residual._replace(value=residual.value + H @ step, jacobians=jacobians)
-            innovation = kalman.innovate(residual)
-            before, step = step, innovation.step[start : start + 6]
-            if not max(map(abs, (step - before).tolist())) > _ITERATE_ABOVE:
+            before, steps = steps, {n: innovation.step[s : s + 6] for n, s in starts.items()}
+            changes = (abs(x) for name in steps for x in (steps[name] - before[name]).tolist())
+            if not max(changes) > _ITERATE_ABOVE:
                 break
-        assert first is not None
-        return Trial(innovation, *first) if math.isfinite(innovation.distance) else None
+            moves = {name: SE3.exp(step) for name, step in steps.items()}
+            moved = [b._replace(T_map_body=b.T_map_body @ moves[n]) for n, b in bodies.items()]
+            if (found := self._residual(member, fix, position_only, *moved)) is None:
+                return None
+            value, jacobians = found[0].value, dict(found[0].jacobians)
+            for name, move in moves.items():  # The covariance is still at the prior.
+                jacobians[name] = jacobians[name] @ SE3.Ad(SE3.inverse(move))
+                value = value + jacobians[name] @ steps[name]
+            innovation = kalman.innovate(found[0]._replace(value=value, jacobians=jacobians))
+        return Trial(innovation, tangent, predicted) if math.isfinite(innovation.distance) else None
 
     def _sensor(self, member: Member, fix: Fix) -> Moving:
-        T_map_body, late = (
-            state.body_pose(self._kalman.mean(member.motion)),
-            member.stamp - fix.stamp,
-        )
+        T_map_body, late = member.pose()[0], member.stamp - fix.stamp
         if isinstance(fix, PoseFix):
             return Moving(T_map_body, member.twist(), late, fix.T_body_sensor)
-        return Moving(
-            T_map_body, member.twist(), late + member.delay(fix.camera), fix.T_body_camera
-        )
+        late += member.delay(fix.camera)
+        return Moving(T_map_body, member.twist(), late, fix.T_body_camera)
 
-    def _sighting(
-        self, member: Member, fix: MarkerFix, camera: Moving, position_only: bool, new: bool
-    ) -> tuple[Residual, Array, Array]:
+    def _residual(
+        self,
+        member: Member,
+        fix: Fix,
+        position_only: bool,
+        sensor: Moving,
+        carrier: Moving | None = None,
+    ) -> tuple[Residual, Array, Array] | None:
+        """With the same residual as a tangent, and the prediction. `carrier` is a teammate."""
+        if isinstance(fix, PoseFix):
+            value, H = pose_residual(sensor.T_map_body, sighting.at_image(sensor), fix.T_map_sensor)
+            return Residual(value, {member.motion: H}, fix.covariance), value, _IDENTITY
         other, topic, T_parent_marker = fix.neighbour, fix.camera, fix.marker.T_parent_marker
-        marker = Moving(_IDENTITY, _AT_REST, 0.0, T_parent_marker)
-        if other is not None:
-            late = camera.late + other.stamp - member.stamp
-            marker = Moving(other.T_map_base, other.twist, late, T_parent_marker)
-        value, J, tangent, predicted = kernel.sighting(
-            camera,
-            member.rotation(topic),
-            marker,
-            fix.T_camera_marker,
-            fix.marker.size,
-            position_only,
+        if other is None:
+            carrier = Moving(_IDENTITY, _AT_REST, 0.0, T_parent_marker)
+        elif carrier is None:
+            late = sensor.late + other.stamp - member.stamp
+            carrier = Moving(other.T_map_base, other.twist, late, T_parent_marker)
+        value, J, tangent, predicted = self._sighting(
+            sensor, member.rotation(topic), carrier, fix, position_only
         )
-        R, R_shared = fix.sigma**2 * np.eye(len(value)), None
         if not len(value):
-            return Residual(value, {}, R), tangent, predicted
-        if other is not None:
-            carrier = J[:, sighting.CARRIER]
-            R, R_shared = (
-                R + carrier * other.jitter @ carrier.T,
-                carrier @ other.covariance @ carrier.T,
-            )
-        view = predicted if new and not position_only else None
+            return None
         jacobians: dict[Hashable, Array] = {
             member.motion: J[:, sighting.OBSERVER],
             (member.name, CAMERA_ROTATION, topic): J[:, sighting.ROTATION],
             (member.name, DELAY, topic): J[:, sighting.DELAY],
             (member.name, OFFSET, topic): J[:, sighting.OFFSET_AND_SCALES],
             self._site.placement(fix): J[:, sighting.MARKER],
-            self._site.corners(member.name, fix, view): J[:, sighting.CORNERS] * fix.lasting,
         }
+        if fix.lasting:
+            jacobians[self._site.view(member.name, fix)] = J[:, sighting.CORNERS] * fix.lasting
+        R, R_shared, by_carrier = fix.sigma**2 * _UNIT[len(value)], None, J[:, sighting.CARRIER]
+        if other is not None and other.in_team:
+            jacobians[self._members[other.robot].motion] = by_carrier
+        elif other is not None:
+            R += by_carrier * other.jitter @ by_carrier.T
+            R_shared = by_carrier @ other.covariance @ by_carrier.T
         return Residual(value, jacobians, R, R_shared), tangent, predicted
+
+    def _sighting(
+        self, camera: Moving, rotation: Array, marker: Moving, fix: MarkerFix, position_only: bool
+    ) -> tuple[Array, Array, Array, Array]:
+        """The model of `models.sighting`. Another kind of camera would override this."""
+        return kernel.sighting(
+            camera, rotation, marker, fix.T_camera_marker, fix.marker.size, position_only
+        )

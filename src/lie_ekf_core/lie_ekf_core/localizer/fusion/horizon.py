@@ -3,27 +3,26 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from operator import itemgetter
 
 from lie_ekf_core.localizer.fusion.observer import Observer
 from lie_ekf_core.localizer.fusion.predictor import Predictor
 from lie_ekf_core.localizer.fusion.recorder import Recorder
-from lie_ekf_core.localizer.fusion.steps import Steps
 from lie_ekf_core.localizer.inputs.cameras import Seen
 from lie_ekf_core.localizer.inputs.poses import SeenPose
-from lie_ekf_core.localizer.method import Estimator
+from lie_ekf_core.localizer.inputs.teammate import Reported
+from lie_ekf_core.localizer.method import CARRIED, QUARANTINE, Alone, Estimator
+from lie_ekf_core.localizer.records import RECORDS_A_SECOND
+from lie_ekf_core.localizer.steps import Steps
 from lie_ekf_core.results import Reason
 
-RECORDS_A_SECOND = 10
 # The horizon trails by this much (s), or by up to `max_delay` once something has come that late.
 LAG = 0.4
 # These bound memory whatever the rates are.
 MAX_STEPS, MAX_WAITING = 4000, 500
-# A fix this far (s) behind the horizon is still carried there by the twist.
-_CARRIED = 0.15
 # With the IMU and the wheels both silent for this long (s), a sighting moves time on by itself.
 _ALONE = 0.3
-# Nothing is learnt from this long (s) before a fault until as long after it.
-_QUARANTINE = 1.0
 
 
 class Horizon:
@@ -36,12 +35,13 @@ class Horizon:
         recorder: Recorder,
         predictor: Predictor,
         observer: Observer,
+        team: Alone,
         max_delay: float,
     ) -> None:
         self.lag = LAG
         self._due = -math.inf
         self._estimator, self._steps, self._observer = estimator, steps, observer
-        self._recorder, self._predictor = recorder, predictor
+        self._recorder, self._predictor, self._team = recorder, predictor, team
         self._max_delay = max_delay
         self._waiting: list[Seen | SeenPose] = []
         self._record = math.floor(steps.oldest * RECORDS_A_SECOND)
@@ -76,15 +76,19 @@ class Horizon:
         while self._record < last:
             # Records in which nothing ends are passed over, however long a gap is.
             first = min((steps.items[0].stamp, *map(self._time, waiting[:1]))) if steps.items else 0
-            self._record = min(max(self._record + 1, math.ceil(first * RECORDS_A_SECOND)), last)
-            end = self._record / RECORDS_A_SECOND
-            self._take_fixes(end)
+            record = min(max(self._record + 1, math.ceil(first * RECORDS_A_SECOND)), last)
+            end = record / RECORDS_A_SECOND
+            if not self._team.ready(end):
+                break
+            self._record = record
+            self._take_fixes(end, self._team.begin_record(end, observer.recovery.located))
             self._advance(end, False)
+            self._team.end_record(end)
             troubled = max(self._recorder.troubled_at, observer.recovery.doubted_at)
-            self._estimator.end_record(end - troubled < _QUARANTINE)
+            self._estimator.end_record(end - troubled < QUARANTINE)
             moved = True
         if observer.urgent:
-            moved |= self._take_fixes(steps.newest, patient=True)
+            moved |= self._take_urgent()
         if len(steps.items) > MAX_STEPS:
             self._advance(steps.items[MAX_STEPS // 4].stamp, False)
             moved = True
@@ -104,21 +108,32 @@ class Horizon:
             return item.stamp
         return item.stamp - self._estimator.delay(item.camera.source.name)
 
-    def _take_fixes(self, until: float, patient: bool = False) -> bool:
-        """Whether there was any. If `patient`, stop at one whose neighbour has yet to speak."""
-        waiting, before, stamp = self._waiting, len(self._waiting), math.nan
-        while waiting and (time := self._time(waiting[0])) <= until:
-            if patient and not self._observer.ready(waiting[0], time):
-                break
-            item = waiting.pop(0)
-            if item.stamp != stamp:  # The markers of one image need only one step.
-                self._advance(min(time, self._steps.newest), True)
-                stamp = item.stamp
-            if time < self._estimator.stamp - _CARRIED:
-                self._observer.conclude(item, Reason.TOO_LATE)
+    def _take_fixes(self, until: float, reported: Sequence[tuple[float, Reported]] = ()) -> None:
+        due: list[tuple[float, Seen | SeenPose | Reported]] = [*reported]
+        while self._waiting and (time := self._time(self._waiting[0])) <= until:
+            due.append((time, self._waiting.pop(0)))
+        for time, item in sorted(due, key=itemgetter(0)):
+            if isinstance(item, Reported):
+                self._observer.take_reported(item, time)
             else:
-                self._observer.take(item, time)
+                self._take(item, time)
+
+    def _take_urgent(self) -> bool:
+        """Take our own fixes up to one that has to wait for another robot; whether there was any."""
+        waiting, before = self._waiting, len(self._waiting)
+        while waiting and (time := self._time(waiting[0])) <= self._steps.newest:
+            if not self._observer.ready(waiting[0], time):
+                break
+            self._take(waiting.pop(0), time)
         return len(waiting) < before
+
+    def _take(self, item: Seen | SeenPose, time: float) -> None:
+        if time > self._estimator.stamp:
+            self._advance(min(time, self._steps.newest), True)
+        if time < self._estimator.stamp - CARRIED:
+            self._observer.conclude(item, Reason.TOO_LATE)
+        else:
+            self._observer.take(item, time)
 
     def _advance(self, until: float, exactly: bool) -> None:
         self._estimator.advance(self._steps.take(until, exactly), self._steps.around(until))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -12,7 +13,7 @@ from lie_ekf_core.filter import Kalman, Progress
 from lie_ekf_core.fleet import Robot
 from lie_ekf_core.localizer.monitors import excitation as kinds
 from lie_ekf_core.models import state
-from lie_ekf_core.models.inertial import BLIND, STILL, ImuNoise, Motion, true_rate
+from lie_ekf_core.models.inertial import BLIND, INERTIAL, STILL, ImuNoise, Motion
 from lie_ekf_core.models.step import Step
 from lie_ekf_core.results import Learnt
 
@@ -46,6 +47,7 @@ class Member:
         """The calibrations that are not to be learnt at present."""
         self._kalman, self._noise = kalman, imu_noise(robot, gravity)
         self._around = Motion(BLIND, (0.0, 0.0, 0.0), (0.0, 0.0, 0.0))
+        self._twist: Array | None = None
         self._excitation, self._faded_at = kinds.Excitation(), stamp
         self._units: dict[tuple[str, str, str], str] = {}
         kalman.add(self.motion, x, P, curved=True)
@@ -67,6 +69,7 @@ class Member:
             for calibration in drive:
                 self._learn(*calibration)
         self._moving: list[Hashable] = [self.motion, *self._units]
+        self._considered: list[Hashable] = []
         for camera in filter(lambda camera: camera.enabled, robot.cameras):
             loose = camera.tolerances
             if any(loose.angle):
@@ -74,26 +77,47 @@ class Member:
             if loose.delay:
                 self._learn(kinds.DELAY, camera.topic, (loose.delay,), "s")
             if any(sigmas := (*loose.position, loose.range_scale, loose.focal_length)):
-                kalman.consider((robot.name, OFFSET, camera.topic), np.diag(sigmas))
+                self._considered.append((robot.name, OFFSET, camera.topic))
+                kalman.consider(self._considered[-1], np.diag(sigmas))
+        self.blocks: list[Hashable] = [self.motion, *self._units]
+        """Those that are estimated, which stand in a row."""
+
+    def leave(self) -> None:
+        """Marginalise all its blocks."""
+        self._kalman.remove((*self.blocks, *self._considered))
 
     def marginal(self) -> tuple[Array, Array]:
         """Its mean and covariance, as in `models.state`."""
         return self._kalman.marginal(self._moving)
 
-    def advance(self, steps: Sequence[Step], around: Motion) -> None:
-        """Take its next steps."""
-        self._around = around
+    def advance(self, steps: Sequence[Step], around: Motion, limit: float = math.inf) -> bool:
+        """Take its next steps, unless one has a squared Mahalanobis distance over the `limit`."""
+        self._around, self._twist = around, None
         if steps:
-            progress = kernel.progress(*self.marginal(), self.stamp, steps, self._noise)
-            self._kalman.absorb(self._moving, Progress(*progress))
+            progress = Progress(*kernel.progress(*self.marginal(), self.stamp, steps, self._noise))
+            if progress.misfit > limit:
+                return False
+            self._kalman.absorb(self._moving, progress)
             self.stamp = steps[-1].stamp
+        return True
+
+    def pose(self) -> tuple[Array, Array]:
+        """T_map_body, and a view of its covariance."""
+        block = self._kalman.estimated[self.motion]
+        span = slice(block.span.start, block.span.start + 6)
+        return state.body_pose(self._kalman.x[block.at]), self._kalman.joint[span, span]
 
     def twist(self) -> Array:
-        """Of its body, rotation first."""
-        if self._around.kind == STILL:
-            return np.zeros(6)
-        x = self._kalman.mean(self.motion)
-        return np.append(true_rate(x, self._around)[0], x[state.VELOCITY] @ state.rotation(x))
+        """Of its body, rotation first. The IMU's calibrations are too small to matter here."""
+        if self._twist is None:
+            kind, (wx, wy, wz) = self._around[:2]
+            a, b, c, d, e, f, g, h, i, _, _, _, x, y, z, bx, by, bz = self._kalman.mean(
+                self.motion
+            )[:18].tolist()
+            rate = (wx - bx, wy - by, wz - bz) if kind == INERTIAL else (wx, wy, wz)
+            velocity = (a * x + d * y + g * z, b * x + e * y + h * z, c * x + f * y + i * z)
+            self._twist = np.zeros(6) if kind == STILL else np.array((*rate, *velocity))
+        return self._twist
 
     def rotation(self, camera: str) -> Array:
         """How a camera is turned from its mount."""

@@ -11,7 +11,8 @@ from lie_ekf_core.localizer.fusion.graph import Graph
 from lie_ekf_core.localizer.inputs.cameras import Seen
 from lie_ekf_core.localizer.inputs.hub import Inputs
 from lie_ekf_core.localizer.inputs.poses import SeenPose
-from lie_ekf_core.localizer.method import Estimator, Outcome
+from lie_ekf_core.localizer.inputs.teammate import Reported
+from lie_ekf_core.localizer.method import Alone, Estimator, Outcome
 from lie_ekf_core.localizer.monitors.corners import CornerNoise
 from lie_ekf_core.localizer.monitors.motion import MotionMonitors
 from lie_ekf_core.localizer.monitors.recovery import Recovery
@@ -42,9 +43,10 @@ class Observer:
         monitors: MotionMonitors,
         recovery: Recovery,
         graph: Graph,
+        team: Alone,
         on_reset: Callable[[float, Reason], None],
     ) -> None:
-        self.recovery, self.graph = recovery, graph
+        self.recovery, self.graph, self._team = recovery, graph, team
         self.corrector = Corrector(estimator, recovery, self._moved)
         self.corners = {
             topic: CornerNoise(camera.settings) for topic, camera in inputs.cameras.items()
@@ -81,6 +83,8 @@ class Observer:
         """Whether nothing better is to come: that is, from the neighbour that it shows."""
         if isinstance(item, SeenPose) or item.marker.robot in (None, self._robot):
             return True
+        if item.marker.robot in self._team.members:
+            return False  # A team moves together.
         newest = self._inputs.neighbour(str(item.marker.robot)).newest
         return newest is not None and newest.stamp >= time - _NEAR_ENOUGH
 
@@ -93,8 +97,22 @@ class Observer:
             self._anchor(item, self._fix(item, None))
         elif item.marker.robot == self._robot:
             self.conclude(item, Reason.UNKNOWN_MARKER)
+        elif item.marker.robot in self._team.members:
+            self._see_teammate(item, time)
         else:
             self._follow(item, item.marker.robot, time)
+
+    def take_reported(self, item: Reported, time: float) -> None:
+        """Judge what a teammate saw at `time`."""
+        fix = self._team.fix(item, time)
+        if fix is None:
+            return
+        if item.marker.robot != self._robot:
+            self._team.judge(fix, self._estimator.correct(fix, True))
+            return
+        outcome = self._with_teammate(fix, item.observer)
+        if outcome.test.ratio < _WRONG_ID:
+            self._monitors.markers(item.stamp, outcome.test.ratio <= 1)
 
     def conclude(
         self, item: Seen | SeenPose, reason: Reason, outcome: Outcome | None = None
@@ -130,6 +148,23 @@ class Observer:
             self._roles[Role.LEADER] = max(self._roles[Role.LEADER], item.stamp)
             self.graph.anchor_stamp = max(self.graph.anchor_stamp, item.stamp)
         self.conclude(item, outcome.reason, outcome)
+
+    def _see_teammate(self, seen: Seen, time: float) -> None:
+        found = self._team.carrier(seen.marker, seen.id, time)
+        if found is None:
+            return self.conclude(seen, Reason.NEIGHBOUR_STALE)
+        marker, pose = found
+        outcome = self._with_teammate(self._fix(seen._replace(marker=marker), pose), pose.robot)
+        return self.conclude(seen, outcome.reason, outcome)
+
+    def _with_teammate(self, fix: MarkerFix, name: str) -> Outcome:
+        # In a dispute, the robot that a fixed marker reached last is right.
+        outcome = self.corrector.correct(
+            fix, True, self._team.anchor(name) > self.graph.anchor_stamp
+        )
+        if (role := self._team.judge(fix, outcome)) is not Role.NONE:
+            self._roles[role] = max(self._roles[role], fix.stamp)
+        return outcome
 
     def _follow(self, seen: Seen, name: str, time: float) -> None:
         neighbour, graph = self._inputs.neighbour(name), self.graph

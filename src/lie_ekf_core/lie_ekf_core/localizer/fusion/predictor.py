@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from lie_ekf_core import kernel
 from lie_ekf_core.arrays import Array
-from lie_ekf_core.localizer.fusion.steps import Steps
+from lie_ekf_core.localizer.steps import Steps
 from lie_ekf_core.models.inertial import ImuNoise
 from lie_ekf_core.models.step import Step
 

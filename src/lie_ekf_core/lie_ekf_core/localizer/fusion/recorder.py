@@ -10,11 +10,11 @@ from lie_ekf_core import kernel
 from lie_ekf_core.filter import Test
 from lie_ekf_core.filter.gate import gate
 from lie_ekf_core.localizer.fusion.predictor import Predictor
-from lie_ekf_core.localizer.fusion.steps import Steps
 from lie_ekf_core.localizer.inputs.hub import Inputs
 from lie_ekf_core.localizer.inputs.wheels import WheelReading
 from lie_ekf_core.localizer.monitors.motion import MotionMonitors
 from lie_ekf_core.localizer.monitors.standstill import HINDSIGHT
+from lie_ekf_core.localizer.steps import Steps
 from lie_ekf_core.models.inertial import BLIND, WHEELS, Motion, true_rate
 from lie_ekf_core.models.step import Step
 from lie_ekf_core.results import Level, Reason
@@ -39,8 +39,8 @@ class Recorder:
         gate_probability: float,
         on_reset: Callable[[float, Reason], None],
     ) -> None:
-        self.troubled_at = -math.inf
-        """When the wheels last slipped, or the IMU was missing: nothing is learnt near then."""
+        self.slipped_at = self.troubled_at = -math.inf
+        """When the wheels last slipped; and when that was, or the IMU was missing."""
         self._steps, self._predictor, self._monitors = steps, predictor, monitors
         self._imu, self._wheels, self._origin = inputs.imu, inputs.wheels, inputs.imu.origin
         self._gate = gate(gate_probability, 3)
@@ -157,5 +157,5 @@ class Recorder:
         if doubt:
             self._on_reset(stamp, reason)
         if reason is Reason.WHEEL_SLIP:
-            self.troubled_at = stamp
+            self.slipped_at = self.troubled_at = stamp
             source.report(Level.WARN, reason, monitors.trouble)

@@ -18,11 +18,12 @@ from lie_ekf_core.localizer.fusion.observer import FRESH, Observer
 from lie_ekf_core.localizer.fusion.outputs import levelled
 from lie_ekf_core.localizer.fusion.predictor import Predictor
 from lie_ekf_core.localizer.fusion.recorder import Recorder
-from lie_ekf_core.localizer.fusion.startup import initial_state
-from lie_ekf_core.localizer.fusion.steps import Steps
+from lie_ekf_core.localizer.fusion.startup import can_be_located, initial_state
 from lie_ekf_core.localizer.inputs.hub import Inputs
-from lie_ekf_core.localizer.method import Method
+from lie_ekf_core.localizer.method import Alone, Method
 from lie_ekf_core.localizer.monitors.recovery import Recovery
+from lie_ekf_core.localizer.steps import Steps
+from lie_ekf_core.localizer.team.writer import Writer
 from lie_ekf_core.models.inertial import BLIND, INERTIAL, STILL, WHEEL_TURN_NOISE, Motion
 from lie_ekf_core.models.state import D_VELOCITY
 from lie_ekf_core.results import Estimate, Learnt, Level, Mode, Reason, Role
@@ -53,29 +54,39 @@ class Run:
         self._T_body_base = SE3.inverse(SE3.exp((*_ZERO, *self.origin)))
         self._lever = self._T_body_base[:3, 3].tolist()
         x, P = initial_state(robot, force.tolist(), self._T_body_base)
-        self._estimator = estimator = method.estimator(stamp, x, P, self._T_body_base[:3, 3])
+        self.estimator = estimator = method.estimator(stamp, x, P, self._T_body_base[:3, 3])
         self.steps = steps = Steps(stamp, Motion(BLIND, _ZERO, _ZERO))
         self.predictor = predictor = Predictor(steps, method.noise, *estimator.robot())
         self.monitors = monitors = method.monitors(predictor.state)
         self.recorder = Recorder(
             steps, predictor, monitors, inputs, robot.gate_probability, on_reset
         )
-        self._sighted = bool(inputs.cameras or inputs.poses)
+        self._sighted = can_be_located(inputs.fleet, robot)
         located = robot.T_map_initial is not None or not self._sighted
-        self.recovery = Recovery(method.quorums, located)
+        self.recovery, graph = Recovery(method.quorums, located), method.graph(robot.name)
+        self.team, self.writer = Alone(), None
+        if method.team is not None:
+            self.team = method.team(
+                robot.name, inputs, estimator, steps, graph, self._T_body_base[:3, 3]
+            )
+            self.writer = Writer(robot, steps, self._T_body_base)
         self.observer = Observer(
-            robot.name, inputs, self._T_body_base, estimator, monitors, self.recovery,
-            method.graph(robot.name), on_reset,
+            robot.name, inputs, self._T_body_base, estimator, monitors, self.recovery, graph,
+            self.team, on_reset,
         )  # fmt: skip
         self.horizon = Horizon(
-            estimator, steps, self.recorder, predictor, self.observer, robot.max_delay
+            estimator, steps, self.recorder, predictor, self.observer, self.team, robot.max_delay
         )
 
     def place(self, T_map_base: Array, covariance: Array) -> None:
         """Take a given heading and position at the present, with their 4x4 covariance."""
         self.horizon.catch_up()
         self.observer.corrector.place(T_map_base, covariance, self._T_body_base)
-        self.predictor.restart(*self._estimator.robot())
+        self.predictor.restart(*self.estimator.robot())
+
+    def role(self) -> Role:
+        """At the horizon."""
+        return self.observer.role(min(self.estimator.stamp, self.steps.newest - self.horizon.lag))
 
     def mode(self, P: Array, role: Role) -> Mode:
         """How far the pose can be trusted."""
@@ -83,7 +94,7 @@ class Run:
             return Mode.STARTING
         if self._sighted and wider(P, LOST):
             return Mode.LOST
-        if self._estimator.stamp - self.recovery.doubted_at < FRESH:
+        if self.estimator.stamp - self.recovery.doubted_at < FRESH:
             return Mode.RECOVERING
         return Mode.DEAD_RECKONING if role is Role.NONE else Mode.TRACKING
 
@@ -102,7 +113,7 @@ class Run:
         if (unrest := self.recovery.unrest(stamp)) is not None:
             yaw, distance = unrest
             covariance += np.diag((distance, distance, distance / 4, 0.0, 0.0, yaw))
-        role = self.observer.role(stamp - self.horizon.lag)
+        role = self.role()
         return Estimate(
             stamp, T_map_base, covariance, twist, twist_covariance, self.mode(P, role), role
         )
@@ -130,7 +141,7 @@ class Run:
 
     def learnt(self) -> dict[str, list[Learnt]]:
         """The calibrations and the measured noise, by topic."""
-        found = {topic: list(each) for topic, each in self._estimator.learnt().items()}
+        found = {topic: list(each) for topic, each in self.estimator.learnt().items()}
         measured = self.monitors.measured()
         for kind, each in measured.items():
             found.setdefault(getattr(self._robot, kind).topic, []).extend(each)
@@ -155,4 +166,4 @@ class Run:
             own.report(Level.ERROR, Reason.REPEATED_RESETS, message)
 
     def _uneven(self) -> bool:
-        return self._estimator.stamp - self._estimator.uneven_at < SUSPENSION
+        return self.estimator.stamp - self.estimator.uneven_at < SUSPENSION

@@ -16,7 +16,7 @@ from lie_ekf_core.models.pseudo_pose import MarkerFix
 MAX_MARKERS, _AT_A_TIME = 64, 8
 # The corners' error is another one after the marker has moved by this share of its range, or after
 # this long (s); unseen for so long (s), it is forgotten.
-_VIEW, _CORNER_LIFE, _UNSEEN = 0.5, 300.0, 5.0
+_VIEW, _CORNER_LIFE, _UNSEEN = 0.5, 300.0, 3.0
 
 
 class Site:
@@ -43,25 +43,24 @@ class Site:
         self._placements[name] = None
         return name
 
-    def corners(self, observer: str, fix: MarkerFix, T_camera_marker: Array | None) -> Hashable:
-        """The name of the block of the corners' lasting error, which has unit variance.
+    def view(self, observer: str, fix: MarkerFix) -> Hashable:
+        """The name of the block of the corners' lasting error, which has unit variance."""
+        return (observer, fix.camera, fix.id)
 
-        Given the predicted marker, the block is first moved on to that view.
-        """
-        name = (observer, fix.camera, fix.id)
-        if T_camera_marker is None:
-            return name
-        position = T_camera_marker[:3, 3].tolist()
+    def move_view(self, observer: str, fix: MarkerFix, T_camera_marker: Array) -> None:
+        """Bring that block to where the marker is now predicted."""
+        name, position = self.view(observer, fix), T_camera_marker[:3, 3].tolist()
         if name in self._views:
             stamp, before = self._views[name]
             moved = math.dist(position, before) / (_VIEW * math.hypot(*before))
             self._kalman.fade(name, math.exp(-moved - abs(fix.stamp - stamp) / _CORNER_LIFE))
         elif fix.lasting:
+            if len(self._views) >= 2 * MAX_MARKERS:
+                self._forget(self._views, list(self._views)[:_AT_A_TIME])
             self._kalman.consider(name, np.eye(6))
         else:
-            return name
+            return
         self._views[name] = (fix.stamp, position)
-        return name
 
     def tidy(self, stamp: float) -> None:
         """Forget the views that have ended."""

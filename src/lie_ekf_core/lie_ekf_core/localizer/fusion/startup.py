@@ -9,7 +9,7 @@ import numpy as np
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
-from lie_ekf_core.fleet import Robot
+from lie_ekf_core.fleet import Fleet, Robot
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.groups.poses import from_xyz_rpy
 from lie_ekf_core.localizer.inputs.checks import Refusal, checked_covariance, is_rigid
@@ -24,6 +24,23 @@ SPEED_SIGMA = 1.0
 LEVELLING, IMU_PATIENCE = 0.2, 2.0
 # For a pose that a user gives without variances (m, rad), and for the base's unknown height.
 GIVEN_SIGMA, HEIGHT_SIGMA = 0.05, 0.15
+
+
+def can_be_located(fleet: Fleet, robot: Robot) -> bool:
+    """Whether it should wait for its pose in the world. If not, it starts at the origin.
+
+    One that is only seen waits too, unless nothing ties the fleet to the world: then it is the origin.
+    """
+    if any(sensor.enabled for sensor in (*robot.cameras, *robot.pose_sources)):
+        return True
+    others = [other for other in fleet.robots.values() if other.name != robot.name]
+    carriers = {marker.robot for marker in fleet.markers.values()}
+    tied = None in carriers or any(
+        other.pose_sources or other.pose_topic or other.T_map_initial is not None
+        for other in others
+    )
+    watched = any(camera.enabled for other in others for camera in other.cameras)
+    return robot.name in carriers and watched and tied
 
 
 def initial_state(robot: Robot, force: Sequence[float], T_body_base: Array) -> tuple[Array, Array]:

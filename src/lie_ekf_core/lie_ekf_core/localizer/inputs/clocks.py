@@ -163,7 +163,7 @@ class Lateness:
             return Reason.TOO_LATE if age > 0 else Reason.BAD_STAMP
         offset = -sorted(self._ages)[2]
         remedy = "synchronise the clocks (chrony)"
-        if source.kind != "neighbour":
+        if source.kind not in ("neighbour", "teammate"):
             remedy += ", or set its time_offset"
         if -2.0 < offset < 0:
             remedy += "; if it is only slow, raise max_delay"

@@ -14,9 +14,10 @@ from lie_ekf_core.localizer.inputs.imu import ImuInput, Vector
 from lie_ekf_core.localizer.inputs.neighbour import Neighbour
 from lie_ekf_core.localizer.inputs.poses import PoseInput, SeenPose
 from lie_ekf_core.localizer.inputs.source import Source
+from lie_ekf_core.localizer.inputs.teammate import Reported, Teammate, records_topic
 from lie_ekf_core.localizer.inputs.wheels import WheelInput, WheelReading
 from lie_ekf_core.measurements import Detections, ImuSample, PoseSample, VelocitySample
-from lie_ekf_core.results import Level, Problem, Reason, SharedEstimate, Verdict
+from lie_ekf_core.results import Level, Problem, Reason, SharedEstimate, TeamRecords, Verdict
 
 # A neighbour is listened to until this long (s) after its marker was last seen.
 LISTEN = 30.0
@@ -27,6 +28,11 @@ BACKLOG = 2.0
 def neighbour_topic(robot: Robot) -> str:
     """Where a robot tells its neighbours its pose."""
     return robot.pose_topic or f"/{robot.name}/lie_ekf/estimate"
+
+
+def _stranger(name: str) -> Refusal:
+    message = f"'{name[:60]}' is not in the fleet file; give every robot the same file"
+    return Refusal(Reason.MALFORMED, message)
 
 
 class Inputs:
@@ -41,7 +47,7 @@ class Inputs:
         def source(name: str, kind: str) -> Source:
             return Source(name, kind, on_verdict)
 
-        self._fleet, self._robot, self._session, self._new_source = fleet, robot, session, source
+        self.fleet, self._robot, self._session, self._new_source = fleet, robot, session, source
         world, delay = fleet.world_frame, robot.max_delay
         self.frames = frames = Frames(robot.base_frame)
         self.imu = ImuInput(robot.imu, frames, source(robot.imu.topic, "imu"))
@@ -65,6 +71,7 @@ class Inputs:
         self.wanted: frozenset[str] = frozenset()
         self._since = math.nan
         self._neighbours: dict[str, Neighbour] = {}
+        self.teammates: dict[str, Teammate] = {}
         self._seen: dict[str, float] = {}
         self._foreign = {r.pose_topic: r.name for r in fleet.robots.values() if r.pose_topic}
 
@@ -122,22 +129,38 @@ class Inputs:
     def read_estimate(self, estimate: SharedEstimate, received: float, reached: float) -> None:
         """Keep a neighbour's estimate."""
         name = estimate.robot
-        if name in self._fleet.robots and name != self._robot.name:
+        if name in self.fleet.robots and name != self._robot.name:
             neighbour = self.neighbour(name)
             self._hear(neighbour.source, received)
             neighbour.add(estimate, self._times(reached))
             return
         self._hear(self.own, received)
         if name != self._robot.name:
-            message = f"'{name[:60]}' is not in the fleet file; give every robot the same file"
-            raise Refusal(Reason.MALFORMED, message)
+            raise _stranger(name)
         if estimate.session != self._session:
             message = f"another robot also calls itself {name}; rename one"
             self.own.report(Level.ERROR, Reason.DUPLICATE_NAME, message)
 
+    def read_records(self, message: TeamRecords, received: float, reached: float) -> list[Reported]:
+        """Keep another robot's records; gives the sightings that are new."""
+        name, robot = message.robot, self.fleet.robots.get(message.robot)
+        if robot is None or robot.pose_topic:
+            self._hear(self.own, received)
+            raise _stranger(name)
+        if name == self._robot.name:
+            return []
+        if name not in self.teammates:
+            source = self._new_source(records_topic(name), "teammate")
+            self.teammates[name] = Teammate(name, self.fleet, source, self._robot.max_delay)
+        self._hear(self.teammates[name].source, received)
+        return self.teammates[name].add(message, self._times(reached))
+
     def drop(self, topic: str, cause: str) -> None:
         """Count a message that could not be read."""
-        sources = (*self._sensors(), *(n.source for n in self._neighbours.values()))
+        sources = (
+            *self._sensors(),
+            *(n.source for n in (*self._neighbours.values(), *self.teammates.values())),
+        )
         source = next((s for s in sources if s.name == topic), self.own)
         source.last_heard = self.now
         source.refuse(self.now, Reason.MALFORMED, f"a message on {topic} is unusable: {cause}")
@@ -145,8 +168,8 @@ class Inputs:
     def neighbour(self, name: str) -> Neighbour:
         """The input from another robot of the fleet, made when it is first needed."""
         if name not in self._neighbours:
-            source = self._new_source(neighbour_topic(self._fleet.robots[name]), "neighbour")
-            world, delay = self._fleet.world_frame, self._robot.max_delay
+            source = self._new_source(neighbour_topic(self.fleet.robots[name]), "neighbour")
+            world, delay = self.fleet.world_frame, self._robot.max_delay
             self._neighbours[name] = Neighbour(name, world, source, delay)
         return self._neighbours[name]
 
@@ -159,11 +182,12 @@ class Inputs:
             # A wrong id names a robot for one image, and its silence is then no fault.
             since = self._since if now - self._seen.get(name, -math.inf) < 1.0 else None
             found[neighbour.source] = neighbour.source.problems(now, since)
+        found |= {each.source: each.source.problems(now, None) for each in self.teammates.values()}
         return found | {self.own: self.own.problems(now, None)}
 
     def forget(self) -> None:
         """Time has jumped back."""
-        for inputs in (self.cameras, self.poses, self._neighbours):
+        for inputs in (self.cameras, self.poses, self._neighbours, self.teammates):
             for each in inputs.values():
                 each.forget()
 

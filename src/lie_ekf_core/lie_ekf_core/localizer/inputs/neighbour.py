@@ -19,10 +19,11 @@ from lie_ekf_core.localizer.inputs.checks import (
     checked_pose,
 )
 from lie_ekf_core.localizer.inputs.clocks import Lateness, Now
+from lie_ekf_core.localizer.inputs.identity import Identity
 from lie_ekf_core.localizer.inputs.source import Source
 from lie_ekf_core.measurements import PoseSample
 from lie_ekf_core.models.pseudo_pose import NeighbourPose
-from lie_ekf_core.results import Level, Mode, Reason, Role, SharedEstimate
+from lie_ekf_core.results import Mode, Reason, Role, SharedEstimate
 
 MAX_UPSTREAM = 16
 # An estimate is carried at most this far (s) to an image's stamp.
@@ -59,9 +60,7 @@ class Neighbour:
         self._lateness = Lateness(source, max_delay)
         self._reports: deque[Report] = deque()
         self._span = 2 * max_delay + 0.5
-        self._identity: tuple[int, int] | None = None
-        self._past_sessions: deque[int] = deque(maxlen=4)
-        self._clash_until = -math.inf
+        self._identity = Identity(name, source)
 
     @property
     def newest(self) -> Report | None:
@@ -145,25 +144,11 @@ class Neighbour:
         return fault is None
 
     def _identify(self, estimate: SharedEstimate, now: float) -> bool:
-        """A new session is a restart, unless an old one speaks again: then there are two."""
-        session, epoch = estimate.session, estimate.epoch
-        known = self._identity
-        if known is not None and session == known[0] and epoch < known[1]:
-            self.source.verdict(estimate.stamp, Reason.TOO_LATE)
-            return False
-        if known is not None and known != (session, epoch):
+        identity, known = self._identity, self._identity.current
+        admitted = identity.admits(estimate.stamp, estimate.session, estimate.epoch, now)
+        if known not in (None, identity.current):
             self.forget()
-            if session != known[0]:
-                if session in self._past_sessions:
-                    self._clash_until = now + 2.0
-                self._past_sessions.append(known[0])
-        self._identity = (session, epoch)
-        if self._clash_until - 2.0 <= now < self._clash_until:
-            self.source.verdict(estimate.stamp, Reason.DUPLICATE_NAME)
-            message = f"two robots call themselves {self.name}, so neither is fused; rename one"
-            self.source.report(Level.ERROR, Reason.DUPLICATE_NAME, message)
-            return False
-        return True
+        return admitted
 
     def _keep(self, report: Report) -> None:
         reports = self._reports

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-from lie_ekf_core.models.inertial import NO_SHAKE, ImuNoise
+from lie_ekf_core.models.inertial import NO_SHAKE, TREND, ImuNoise
 
-# Seconds over which a trend, and a scatter, are averaged.
-TREND, SCATTER = 0.1, 0.3
+# Seconds over which a scatter is averaged.
+SCATTER = 0.3
 # The estimate of a variance itself scatters, so up to this many times the fleet file's is no news.
 _MARGIN = 1.3
 # A running mean's variance is a squared density over 2 TREND; five sigmas of it are a real change.

@@ -51,6 +51,11 @@ def make_vote(fix: Fix, T_map_sensor: Array, tilt_variance: float) -> Vote | Non
     variance = _ANGLE**2 + min(tilt_variance, 0.3**2)
     if isinstance(fix, MarkerFix):
         vote = _marker_vote(fix, T_map_sensor, variance)
+        if fix.observer is not None:  # Then it is the marker that is ours, and that must move.
+            backwards = vote.cost[-np.arange(len(YAWS))]
+            vote = vote._replace(
+                cost=backwards, seen=vote.actual, actual=vote.seen, yaw_variance=0.0
+            )
     else:
         vote = _pose_vote(fix, T_map_sensor, variance)
     least = vote.cost.min()

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from bisect import bisect_right
+from collections import deque
 
-from lie_ekf_core.localizer.monitors.noise import TREND
-from lie_ekf_core.models.inertial import INERTIAL, STILL, Motion
+from lie_ekf_core.models.inertial import INERTIAL, STILL, TREND, Motion
 from lie_ekf_core.models.step import Step
 
 
@@ -13,6 +13,9 @@ class Steps:
     """Steps in the order of their stamps, all from `oldest` on. `motion` is the newest one's."""
 
     def __init__(self, stamp: float, motion: Motion) -> None:
+        self.log: deque[Step] | None = None
+        """If set, it gets each step too, in the order of adding."""
+        self.moving_since = 0.0
         self.oldest = self.newest = stamp
         self.motion = motion
         self.items: list[Step] = []
@@ -40,6 +43,8 @@ class Steps:
             index = self.count_until(step.stamp)
         self.items.insert(index, step)
         self._stamps.insert(index, step.stamp)
+        if self.log is not None:
+            self.log.append(step)
         return index
 
     def take(self, until: float, exactly: bool) -> list[Step]:
@@ -56,6 +61,7 @@ class Steps:
 
     def undo_standing(self, since: float) -> None:
         """The robot had already begun to move: integrate the IMU from `since` after all."""
+        self.moving_since = since
         for index in range(self.count_until(since), len(self.items)):
             step = self.items[index]
             if step.motion.kind == STILL:

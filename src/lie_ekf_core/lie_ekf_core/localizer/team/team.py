@@ -1,0 +1,280 @@
+"""The teammates in a robot's filter: how they join, move, inform it, and are dropped."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lie_ekf_core.arrays import Array
+from lie_ekf_core.fleet import Marker
+from lie_ekf_core.localizer.fusion.estimator import BlockEstimator
+from lie_ekf_core.localizer.fusion.graph import Graph
+from lie_ekf_core.localizer.inputs.checks import Refusal
+from lie_ekf_core.localizer.inputs.hub import Inputs
+from lie_ekf_core.localizer.inputs.teammate import Reported, Teammate, read_pose, read_state
+from lie_ekf_core.localizer.method import CARRIED, QUARANTINE, Alone, Outcome
+from lie_ekf_core.localizer.records import RECORDS_A_SECOND
+from lie_ekf_core.localizer.steps import Steps
+from lie_ekf_core.localizer.team.disputes import Disputes
+from lie_ekf_core.localizer.team.roster import SILENT, Roster
+from lie_ekf_core.models.pseudo_pose import MarkerFix, NeighbourPose, PoseFix
+from lie_ekf_core.results import Level, Reason, Role
+
+# The horizon waits for a teammate's records until it trails by this much (s), and then goes on.
+_PATIENCE = 0.8
+# A step with a larger squared Mahalanobis distance would have failed its sender's own gate.
+_MISFIT = 100.0
+# So often (s) a member's published pose is compared with its block, and may miss the gate so far.
+_COMPARING, _DISOWNED = 0.45, 5.0
+# One that was dropped for a fault may join again with a state from this long (s) after.
+_EXILE = 1.0
+# A member is carried by its twist to a sighting that is this near (s) in time.
+_NEAR = 0.06
+_IDENTITY, _NO_JITTER = np.eye(4), (0.0,) * 6
+
+
+@dataclass
+class _Seat:
+    """`anchor` is when a fixed marker or a pose source last reached the member, in our filter."""
+
+    teammate: Teammate
+    generation: int
+    anchor: float
+    compared_at: float
+
+
+class Team(Alone):
+    """Members may stand at different times: one whose records are late catches up when they come."""
+
+    def __init__(
+        self,
+        robot: str,
+        inputs: Inputs,
+        estimator: BlockEstimator,
+        steps: Steps,
+        graph: Graph,
+        lever: Array,
+    ) -> None:
+        self.roster = Roster(inputs.fleet, robot, inputs.teammates)
+        self._robot, self._inputs, self._estimator = robot, inputs, estimator
+        self._steps, self._graph, self._lever = steps, graph, lever
+        self._seats: dict[str, _Seat] = {}
+        self._exiled: dict[str, float] = {}
+        self._disputes = Disputes()
+        self._on_bodies: dict[int, tuple[Array, Marker]] = {}
+        self._chosen_at = -math.inf
+        for teammate in inputs.teammates.values():
+            teammate.in_team = False
+
+    @property
+    def members(self) -> tuple[str, ...]:
+        return tuple(self._seats)
+
+    @property
+    def wanted(self) -> frozenset[str]:
+        return self.roster.wanted
+
+    def contact(self, other: str, stamp: float, by_us: bool) -> None:
+        self.roster.note(other, stamp, by_us)
+
+    def ready(self, end: float) -> bool:
+        if self._steps.newest - end > _PATIENCE:
+            return True
+        for seat in self._seats.values():
+            last = seat.teammate.last
+            # One that has fallen further behind than our patience is not waited for again.
+            if last is not None and end - _PATIENCE < last.stamp < end + last.lateness - 1e-3:
+                return False
+        return True
+
+    def begin_record(self, end: float, located: bool) -> list[tuple[float, Reported]]:
+        now = self._steps.newest
+        if now - self._chosen_at > 1.5 / RECORDS_A_SECOND:
+            self.roster.update(now, self._seats)
+            self._chosen_at = now
+        for name, seat in list(self._seats.items()):
+            if (cause := self._unfit(seat, now)) is not None:
+                self._drop(name, cause)
+        for name in self.roster.chosen:
+            # Without a pose, a robot in view is followed sooner by its published one.
+            if name not in self._seats and (located or not self.roster.sees(name)):
+                self._admit(self._inputs.teammates[name], located)
+        due = []
+        for name, seat in self._seats.items():
+            member, waiting = self._estimator.members[name], seat.teammate.sightings
+            until = min(end, seat.teammate.steps.newest)
+            timed = [(item.stamp - member.delay(item.camera), item) for item in waiting]
+            waiting.clear()
+            waiting += (item for time, item in timed if time > until)
+            due += [pair for pair in timed if member.stamp - CARRIED < pair[0] <= until]
+        return due
+
+    def end_record(self, end: float) -> None:
+        for name, seat in list(self._seats.items()):
+            if self._advance(name, end, False):
+                member = self._estimator.members[name]
+                member.end_record(member.stamp - seat.teammate.troubled_at < QUARANTINE)
+                if member.stamp - seat.compared_at > _COMPARING:
+                    self._compare(name, seat)
+
+    def carrier(
+        self, marker: Marker, number: int, time: float
+    ) -> tuple[Marker, NeighbourPose] | None:
+        name = str(marker.robot)
+        if not self._reach(name, time):
+            return None
+        lever = self._lever if name == self._robot else self._seats[name].teammate.lever
+        if number not in self._on_bodies or self._on_bodies[number][0] is not lever:
+            T_body_marker = marker.T_parent_marker.copy()
+            T_body_marker[:3, 3] += lever
+            self._on_bodies[number] = (lever, replace(marker, T_parent_marker=T_body_marker))
+        member = self._estimator.members[name]
+        T_map_body, covariance = member.pose()
+        pose = NeighbourPose(
+            name, member.stamp, T_map_body, member.twist(), covariance, _NO_JITTER, True
+        )
+        return self._on_bodies[number][1], pose
+
+    def fix(self, item: Reported, time: float) -> MarkerFix | None:
+        marker, pose = item.marker, None
+        if marker.robot is not None and marker.robot not in self._estimator.members:
+            return None  # What it tells comes in the observer's published pose.
+        if not self._reach(item.observer, time):
+            return None
+        if marker.robot is not None:
+            if (found := self.carrier(marker, item.id, time)) is None:
+                return None
+            marker, pose = found
+        return MarkerFix(
+            item.stamp, item.camera, item.T_body_camera, item.id, marker, item.T_camera_marker,
+            item.sigma, item.lasting, pose, item.observer,
+        )  # fmt: skip
+
+    def anchor(self, name: str) -> float:
+        return self._graph.anchor_stamp if name == self._robot else self._seats[name].anchor
+
+    def judge(self, fix: MarkerFix, outcome: Outcome) -> Role:
+        observer = fix.observer or self._robot
+        if outcome.reason is Reason.STARTING:
+            return Role.NONE
+        if fix.neighbour is None:
+            if outcome.reason.used:
+                self._seats[observer].anchor = max(self.anchor(observer), fix.stamp)
+            return Role.NONE
+        carrier, passed = fix.neighbour.robot, outcome.test.ratio <= 1
+        # On a tie, it is the observer that is behind, and never we.
+        behind, ahead = sorted(
+            (observer, carrier), key=lambda n: (self.anchor(n), n == self._robot)
+        )
+        if self._disputes.note(observer, carrier, fix.stamp, passed) and behind != self._robot:
+            self._drop(
+                behind,
+                f"{observer} keeps seeing marker {fix.id} elsewhere than the poses put it. One of the "
+                f"two has been moved, or check that marker's place on {carrier}, the camera's mount "
+                "and the clocks",
+            )
+        elif passed and self.anchor(behind) < self.anchor(ahead):
+            if behind != self._robot:
+                self._seats[behind].anchor = self.anchor(ahead)
+                return Role.NONE
+            self._graph.anchor_stamp = self.anchor(ahead)
+            last = self._seats[ahead].teammate.last
+            return Role.FOLLOWER_2 if last and last.role >= Role.FOLLOWER_1 else Role.FOLLOWER_1
+        return Role.NONE
+
+    def _unfit(self, seat: _Seat, now: float) -> str | None:
+        """Why a member must go; an empty cause is no fault."""
+        teammate, last = seat.teammate, seat.teammate.last
+        if last is None or teammate.generation != seat.generation:
+            return "it has reset its pose or restarted, or some of its records were lost"
+        if now - last.stamp > SILENT:
+            return "no usable record is arriving; check its node, its clock and the network"
+        if not teammate.usable:
+            return "it is not sure of its own pose"
+        if teammate.slipped_at > self._estimator.members[teammate.name].stamp:
+            return "its wheels slip, or it is carried"
+        if self._estimator.members[teammate.name].stamp < teammate.steps.oldest:
+            return "its records are too far behind"
+        return None if teammate.name in self.roster.chosen else ""
+
+    def _admit(self, teammate: Teammate, located: bool) -> None:
+        name, offered, steps = teammate.name, teammate.offered, teammate.steps
+        if offered is None or not teammate.usable:
+            return
+        stamp = offered.state_stamp
+        earliest = max(self._exiled.get(name, -math.inf), teammate.slipped_at) + _EXILE
+        if not max(earliest, steps.oldest) <= stamp <= steps.newest:
+            return
+        teammate.offered = None
+        try:
+            if not self._estimator.admit(
+                teammate.robot, stamp, *read_state(offered), teammate.lever, located
+            ):
+                message = "its state doesn't fit the fleet file; give every robot the same file"
+                raise Refusal(Reason.MALFORMED, message)
+        except Refusal as refusal:
+            teammate.source.refuse(stamp, refusal.reason, str(refusal))
+            return
+        steps.take(stamp, True)
+        later = [item for item in teammate.sightings if item.stamp > stamp + CARRIED]
+        teammate.sightings.clear()
+        teammate.sightings += later
+        self._seats[name] = _Seat(
+            teammate, teammate.generation, min(offered.anchor_stamp, stamp), stamp
+        )
+        teammate.in_team = True
+
+    def _drop(self, name: str, cause: str) -> None:
+        teammate = self._seats.pop(name).teammate
+        teammate.in_team = False
+        self._estimator.dismiss(name)
+        self._disputes.forget(name)
+        teammate.source.tally(Reason.TEAMMATE_DROPPED if cause else Reason.NEIGHBOUR_SPARE)
+        if cause:
+            self._exiled[name] = self._estimator.stamp
+            teammate.source.report(
+                Level.WARN, Reason.TEAMMATE_DROPPED, f"{name} is out of the team: {cause}"
+            )
+
+    def _reach(self, name: str, time: float) -> bool:
+        """Advance a member to a sighting's time; whether it is now near enough to that."""
+        if name == self._robot:
+            self._estimator.advance(self._steps.take(time, True), self._steps.around(time))
+        elif name not in self._seats or not self._advance(name, time, True):
+            return False
+        return abs(self._estimator.members[name].stamp - time) < _NEAR
+
+    def _advance(self, name: str, until: float, exactly: bool) -> bool:
+        seat, member = self._seats[name], self._estimator.members[name]
+        steps = seat.teammate.steps
+        if until <= member.stamp or seat.generation != seat.teammate.generation:
+            return True
+        if member.advance(steps.take(until, exactly), steps.around(until), _MISFIT):
+            return True
+        self._drop(name, "its IMU and its wheels contradict each other; check that robot")
+        return False
+
+    def _compare(self, name: str, seat: _Seat) -> None:
+        """What a member knows from beyond the team shows in an anchor that is newer than ours."""
+        posed, stamp = seat.teammate.posed, self._estimator.members[name].stamp
+        while posed and posed[0].stamp < stamp - _NEAR:
+            posed.popleft()
+        if not posed or posed[0].stamp > stamp + _NEAR:
+            return
+        message, seat.compared_at = posed.popleft(), stamp
+        anchor = min(message.anchor_stamp, message.stamp)
+        try:
+            at, T_map_body, covariance = read_pose(message)
+        except Refusal as refusal:
+            return self._drop(name, str(refusal))
+        if not abs(at - stamp) < CARRIED:
+            return
+        ratio = self._estimator.compare(
+            name, PoseFix(at, _IDENTITY, T_map_body, covariance), anchor > seat.anchor
+        )
+        if ratio > _DISOWNED:
+            self._drop(name, "its records don't lead to the pose that it publishes")
+        elif ratio <= 1:
+            seat.anchor = max(seat.anchor, anchor)

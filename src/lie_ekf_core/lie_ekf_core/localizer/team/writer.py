@@ -1,0 +1,100 @@
+"""A robot's own steps and sightings, as the records that it sends."""
+
+from __future__ import annotations
+
+import math
+from collections import deque
+from collections.abc import Mapping, Sequence
+from operator import attrgetter
+
+import numpy as np
+
+from lie_ekf_core.arrays import Array
+from lie_ekf_core.fleet import Robot
+from lie_ekf_core.groups.poses import to_xyz_quat
+from lie_ekf_core.localizer import records
+from lie_ekf_core.localizer.inputs.cameras import Seen
+from lie_ekf_core.localizer.monitors.corners import CornerNoise
+from lie_ekf_core.localizer.records import RECORDS_A_SECOND
+from lie_ekf_core.localizer.steps import Steps
+from lie_ekf_core.models.step import Step
+
+# Each record is sent so many times, or as often as fits in so many numbers: that bounds a link.
+_REPEATS, _BUDGET = 8, 520
+_SIGHTINGS_A_RECORD = 8
+# A record waits at least and at most this long (s) after its end, for wheels that come late.
+_WAIT = (0.01, 0.3)
+# A float32 holds whole numbers up to this.
+_LARGEST_ID = 2**24
+_LOGGED = 2000
+
+
+class Writer:
+    """Does no work until it is asked for records."""
+
+    def __init__(self, robot: Robot, steps: Steps, T_body_base: Array) -> None:
+        self.lateness = 0.0
+        """How long after an image its sightings are in a record, at worst, lately."""
+        self.newest = math.ceil(steps.newest * RECORDS_A_SECOND)
+        self._steps, self._T_body_base = steps, T_body_base
+        steps.log = self._log = deque[Step](maxlen=_LOGGED)
+        self._wait = _WAIT[0]
+        self._seen: deque[Seen] = deque(maxlen=_SIGHTINGS_A_RECORD)
+        self._sealed: deque[tuple[list[float], list[list[float]]]] = deque(maxlen=_REPEATS)
+        self._cameras = {camera.topic: index for index, camera in enumerate(robot.cameras)}
+        self._mounts = np.zeros(6 + 7 * len(robot.cameras), np.float32)
+        self._mounts[:3] = T_body_base[:3, 3]
+        self._mounted: dict[int, Array] = {}
+
+    @property
+    def due(self) -> bool:
+        """Whether another record is complete."""
+        return self._steps.newest >= (self.newest + 1) / RECORDS_A_SECOND + self._wait
+
+    def note(self, seen: Sequence[Seen]) -> None:
+        """Take sightings as they arrive. They go out in the next record, whatever their stamps."""
+        self._seen += (item for item in seen if item.id < _LARGEST_ID)
+
+    def seal(self, health: int, corners: Mapping[str, CornerNoise]) -> tuple[Array, Array, Array]:
+        """Close the records that are complete; gives the mounts, the motion and the sightings."""
+        last = max(
+            math.floor((self._steps.newest - self._wait) * RECORDS_A_SECOND), self.newest + 1
+        )
+        first, reached = max(self.newest + 1, last - _REPEATS + 1), -math.inf
+        if first > self.newest + 1:
+            self._sealed.clear()
+        for step in self._log:
+            self._wait = min(max(self._wait, reached - step.stamp), _WAIT[1])
+            reached = max(reached, step.stamp)
+        steps = sorted(self._log, key=attrgetter("stamp"))
+        for number in range(first, last + 1):
+            self._sealed.append((records.pack_motion(number, health, -math.inf, steps), []))
+        if (wheels := next((step.wheels for step in steps if step.wheels), None)) is not None:
+            self._mounts[3:6] = wheels.lever
+        self.newest, end = last, last / RECORDS_A_SECOND
+        self._log.clear()
+        self._log += (step for step in steps if step.stamp > end)
+        fresh = [seen for seen in self._seen if end - seen.stamp < _REPEATS / RECORDS_A_SECOND]
+        self._sealed[-1][1].extend(self._sighting(seen, end, corners) for seen in fresh)
+        self._seen.clear()
+        self.lateness = max((0.99 * self.lateness, *(end - seen.stamp for seen in fresh)))
+
+        motion: list[float] = []
+        sightings: list[float] = []
+        for back, (row, seen_rows) in enumerate(reversed(self._sealed)):
+            size = len(row) + records.SIGHTING_WIDTH * len(seen_rows)
+            if len(motion) + len(sightings) + size > _BUDGET:
+                break
+            motion[:0] = row
+            sightings[:0] = [number for each in seen_rows for number in (back, *each)]
+        return self._mounts.copy(), np.array(motion, np.float32), np.array(sightings, np.float32)
+
+    def _sighting(self, seen: Seen, end: float, corners: Mapping[str, CornerNoise]) -> list[float]:
+        topic, focal_px = seen.camera.source.name, seen.camera.focal_px
+        index, noise = self._cameras[topic], corners[topic]
+        if self._mounted.get(index) is not seen.T_base_camera:
+            self._mounted[index] = seen.T_base_camera
+            place = slice(6 + 7 * index, 13 + 7 * index)
+            self._mounts[place] = to_xyz_quat(self._T_body_base @ seen.T_base_camera)
+        sigmas = (noise.sigma / focal_px, noise.lasting_among(seen.crowd) / focal_px)
+        return [seen.stamp - end, index, seen.id, *to_xyz_quat(seen.T_camera_marker), *sigmas]
