@@ -12,7 +12,6 @@ from lie_ekf_core.arrays import Array
 from lie_ekf_core.filter import Kalman, Residual, Test
 from lie_ekf_core.filter.gate import gate
 from lie_ekf_core.fleet import Robot
-from lie_ekf_core.groups import SE3
 from lie_ekf_core.localizer.fusion.fixes import Fixes, Trial
 from lie_ekf_core.localizer.fusion.floor import Floor
 from lie_ekf_core.localizer.fusion.graph import LINK_LIFE
@@ -129,13 +128,11 @@ class BlockEstimator:
     def learnt(self) -> Mapping[str, Sequence[Learnt]]:
         return self._own.learnt()
 
-    def admit(
-        self, robot: Robot, stamp: float, x: Array, P: Array, lever: Array, tied: bool
-    ) -> bool:
+    def admit(self, robot: Robot, stamp: float, x: Array, P: Array, lever: Array) -> bool:
         """Add a teammate's blocks; False if the state is not of the size that its settings give.
 
-        If our pose is `tied` to the world, the two may share a past: diag(P / w, P_new / (1 - w))
-        bounds their joint covariance whatever it is, with the w that will leave us surest.
+        It may share our past, so its heading and position enter as if far less sure. Sightings then
+        tie it to the team, and `compare` takes what it really knew.
         """
         kalman = self._kalman
         member = Member(kalman, robot, self._gravity, stamp, x[: state.SIZE], np.eye(state.DIM))
@@ -146,16 +143,7 @@ class BlockEstimator:
         self.members[robot.name] = member
         if robot.planar:
             self._floors[robot.name] = Floor(kalman, member, lever)
-        if tied:
-            (T_map_own, A), (T_map_new, B), pick = (
-                self._own.pose(),
-                member.pose(),
-                self._pick(self._own),
-            )
-            carried = pick @ SE3.Ad(SE3.inverse(T_map_own) @ T_map_new)
-            w = _weight(pick @ A @ pick.T, carried @ B @ carried.T)
-            kalman.widen(self._own.motion, pick, 1 / w)
-            kalman.widen(member.motion, self._pick(member), 1 / (1 - w))
+        kalman.widen(member.motion, self._pick(member), 1 / _LEAST_WEIGHT)
         return True
 
     def own_state(self) -> tuple[Array, Array]:

@@ -52,7 +52,9 @@ class Recorder:
     def present(self) -> Motion:
         """The motion with the gyro's newest reading, instead of the mean of the last two."""
         motion = self._steps.motion
-        return motion if motion.kind >= WHEELS else Motion(motion.kind, self._last_imu[1], _ZERO)
+        return (
+            motion if motion.kind >= WHEELS else Motion(motion.kind, self._last_imu[1][:3], _ZERO)
+        )
 
     def prime(self, stamp: float, sample: Sequence[float]) -> None:
         """Note six readings as the IMU's latest."""

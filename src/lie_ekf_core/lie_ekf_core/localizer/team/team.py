@@ -42,7 +42,11 @@ class _Seat:
     teammate: Teammate
     generation: int
     anchor: float
-    compared_at: float
+    compared_at: float = -math.inf
+    tied: bool = False
+    """Whether sightings have linked it to us, directly or through others."""
+    heard: bool = False
+    """Whether its own pose has been taken in since."""
 
 
 class Team(Alone):
@@ -100,7 +104,7 @@ class Team(Alone):
         for name in self.roster.chosen:
             # Without a pose, a robot in view is followed sooner by its published one.
             if name not in self._seats and (located or not self.roster.sees(name)):
-                self._admit(self._inputs.teammates[name], located)
+                self._admit(self._inputs.teammates[name])
         due = []
         for name, seat in self._seats.items():
             member, waiting = self._estimator.members[name], seat.teammate.sightings
@@ -164,7 +168,11 @@ class Team(Alone):
                 self._seats[observer].anchor = max(self.anchor(observer), fix.stamp)
             return Role.NONE
         carrier, passed = fix.neighbour.robot, outcome.test.ratio <= 1
-        # On a tie, it is the observer that is behind, and never we.
+        seats = [self._seats[name] for name in (observer, carrier) if name != self._robot]
+        if passed and (len(seats) == 1 or seats[0].tied or seats[1].tied):
+            for seat in seats:
+                seat.tied = True
+        # Between equals, it is the observer that is behind, and never we.
         behind, ahead = sorted(
             (observer, carrier), key=lambda n: (self.anchor(n), n == self._robot)
         )
@@ -199,7 +207,7 @@ class Team(Alone):
             return "its records are too far behind"
         return None if teammate.name in self.roster.chosen else ""
 
-    def _admit(self, teammate: Teammate, located: bool) -> None:
+    def _admit(self, teammate: Teammate) -> None:
         name, offered, steps = teammate.name, teammate.offered, teammate.steps
         if offered is None or not teammate.usable:
             return
@@ -210,7 +218,7 @@ class Team(Alone):
         teammate.offered = None
         try:
             if not self._estimator.admit(
-                teammate.robot, stamp, *read_state(offered), teammate.lever, located
+                teammate.robot, stamp, *read_state(offered), teammate.lever
             ):
                 message = "its state doesn't fit the fleet file; give every robot the same file"
                 raise Refusal(Reason.MALFORMED, message)
@@ -221,9 +229,7 @@ class Team(Alone):
         later = [item for item in teammate.sightings if item.stamp > stamp + CARRIED]
         teammate.sightings.clear()
         teammate.sightings += later
-        self._seats[name] = _Seat(
-            teammate, teammate.generation, min(offered.anchor_stamp, stamp), stamp
-        )
+        self._seats[name] = _Seat(teammate, teammate.generation, min(offered.anchor_stamp, stamp))
         teammate.in_team = True
 
     def _drop(self, name: str, cause: str) -> None:
@@ -271,10 +277,9 @@ class Team(Alone):
             return self._drop(name, str(refusal))
         if not abs(at - stamp) < CARRIED:
             return
-        ratio = self._estimator.compare(
-            name, PoseFix(at, _IDENTITY, T_map_body, covariance), anchor > seat.anchor
-        )
+        news = seat.tied and (anchor > seat.anchor or not seat.heard)
+        ratio = self._estimator.compare(name, PoseFix(at, _IDENTITY, T_map_body, covariance), news)
         if ratio > _DISOWNED:
             self._drop(name, "its records don't lead to the pose that it publishes")
-        elif ratio <= 1:
-            seat.anchor = max(seat.anchor, anchor)
+        elif ratio <= 1 and news:
+            seat.anchor, seat.heard = max(seat.anchor, anchor), True
