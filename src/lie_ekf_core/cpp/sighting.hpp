@@ -5,7 +5,7 @@
 
 namespace lie_ekf {
 
-constexpr int kColumns = 33;
+constexpr int kColumns = 35;
 
 struct Moving {
   Pose T_map_body;
@@ -59,7 +59,7 @@ inline Sighting sight(Moving camera, const Vector3& rotation, const Moving& mark
               J.middleCols<6>(21).lazyProduct(marker.twist).eval();
   result.J = sparse_times(U, J);
   result.J.col(13) = Q_t.lazyProduct(pixels);
-  result.J.rightCols<6>().setIdentity();
+  result.J.rightCols<8>() = Q_t;
   if (!position_only) {
     result.rows = 6;
     result.value = Q_t.lazyProduct(miss);

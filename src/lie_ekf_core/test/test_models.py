@@ -162,7 +162,7 @@ def test_a_sightings_jacobian_by_every_block(position_only):
             marker.project(marker.corners(T, size)),
             marker.corner_residual(T, T, size),
         )
-        return T @ SE3.exp(np.linalg.solve(U, h[13] * pixels @ Q + h[27:]))
+        return T @ SE3.exp(np.linalg.solve(U, (h[13] * pixels + h[27:]) @ Q))
 
     def model(T):
         camera = Moving(T_MAP_BODY, own, 0.0, T_BODY_CAMERA)
@@ -172,7 +172,7 @@ def test_a_sightings_jacobian_by_every_block(position_only):
     value, J, _, predicted = model(T_CAMERA_MARKER)
     assert_allclose(value, 0, atol=1e-9)
     assert_allclose(predicted, T_CAMERA_MARKER, atol=1e-9)
-    assert_allclose(J, derivative(lambda h: model(detected(h))[0], 33), atol=1e-5)
+    assert_allclose(J, derivative(lambda h: model(detected(h))[0], 35), atol=1e-5)
 
 
 def test_marker_covariance_against_poses_solved_from_noisy_corners():

@@ -10,9 +10,9 @@ from lie_ekf_core.models.marker import corner_residual, corners, project
 
 # The Jacobian's columns. Poses are perturbed on the right, rotation first. The camera's rotation
 # and offset are in the body's axes. Its scales say how much too long ranges, and too large images,
-# are. CORNERS is an error of the four corners, along the six ways in which a pose can move them.
+# are. CORNERS is an error of the four corners themselves.
 OBSERVER, ROTATION, OFFSET_AND_SCALES, DELAY = slice(0, 6), slice(6, 9), slice(9, 14), slice(14, 15)
-MARKER, CARRIER, CORNERS = slice(15, 21), slice(21, 27), slice(27, 33)
+MARKER, CARRIER, CORNERS = slice(15, 21), slice(21, 27), slice(27, 35)
 # Under a wrong orientation the detected position is this much noisier than the corners explain.
 POSITION_ONLY_NOISE = 2**0.5
 
@@ -70,7 +70,7 @@ def sighting(
     J[:, MARKER], J[:, CARRIER] = np.eye(6), SE3.Ad(SE3.inverse(T_carrier_marker))
     J[:, 14] = -J[:, OBSERVER] @ camera.twist - J[:, CARRIER] @ marker.twist
     J = U @ J
-    J[:, 13], J[:, CORNERS] = project(corners(T_camera_marker, size)) @ Q, np.eye(6)
+    J[:, 13], J[:, CORNERS] = project(corners(T_camera_marker, size)) @ Q, Q.T
     U_inverse = np.linalg.inv(U)
     if not position_only:
         return miss @ Q, J, U_inverse @ (miss @ Q), T_camera_marker

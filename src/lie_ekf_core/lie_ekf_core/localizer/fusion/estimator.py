@@ -53,6 +53,7 @@ class BlockEstimator:
         self._kalman = kalman = Kalman()
         self._own, self._gravity = Member(kalman, robot, gravity, stamp, x, P), gravity
         self.members = {robot.name: self._own}
+        kalman.hold(self._own.held)
         self._site = Site(kalman)
         self._fixes = self.fixes_type(kalman, self._site, self.members)
         self._floors = {robot.name: Floor(kalman, self._own, lever)} if robot.planar else {}

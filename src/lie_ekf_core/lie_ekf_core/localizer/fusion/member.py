@@ -43,8 +43,6 @@ class Member:
     ) -> None:
         self.name, self.stamp = robot.name, stamp
         self.motion: Hashable = (robot.name, MOTION)
-        self.held: frozenset[Hashable] = frozenset()
-        """The calibrations that are not to be learnt at present."""
         self._kalman, self._noise = kalman, imu_noise(robot, gravity)
         self._around = Motion(BLIND, (0.0, 0.0, 0.0), (0.0, 0.0, 0.0))
         self._twist: Array | None = None
@@ -79,6 +77,8 @@ class Member:
             if any(sigmas := (*loose.position, loose.range_scale, loose.focal_length)):
                 self._considered.append((robot.name, OFFSET, camera.topic))
                 kalman.consider(self._considered[-1], np.diag(sigmas))
+        self.held = frozenset(self._units)
+        """The calibrations that are not to be learnt at present."""
         self.blocks: list[Hashable] = [self.motion, *self._units]
         """Those that are estimated, which stand in a row."""
 

@@ -57,7 +57,7 @@ class Site:
         elif fix.lasting:
             if len(self._views) >= 2 * MAX_MARKERS:
                 self._forget(self._views, list(self._views)[:_AT_A_TIME])
-            self._kalman.consider(name, np.eye(6))
+            self._kalman.consider(name, np.eye(8))
         else:
             return
         self._views[name] = (fix.stamp, position)

@@ -37,9 +37,9 @@ class Excitation:
         self._steady_for = 0 if changing else self._steady_for + 1
         if self._steady_for > _EXHAUSTED:
             return frozenset()
-        found = [CAMERA_ROTATION, *(DELAY, IMU_ROTATION) * changing]
+        found = [*(DELAY, IMU_ROTATION) * changing]
         if math.hypot(x, y) > _SPEED:
-            found += (WHEEL_SCALE, WHEEL_ANGLE)
+            found += (WHEEL_SCALE, WHEEL_ANGLE, CAMERA_ROTATION)
         if abs(rate) > _RATE:
-            found += (GYRO_SCALE, PIVOT)
+            found += (GYRO_SCALE, PIVOT, CAMERA_ROTATION)
         return frozenset(found)
