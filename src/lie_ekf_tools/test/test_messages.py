@@ -67,7 +67,8 @@ def localizer():
     camera = {"topic": "/markers", "info_topic": "/info", "mount": {"xyz": [0, 0, 0]}}
     marker = {"size": 0.36, "xyz": [0, 0, 3], "rpy": [3.141593, 0, 0]}
     robot = {"cameras": [camera], "imu": {"enabled": False}}
-    return Localizer(parse_fleet({"markers": {25: marker}, "robots": {"a": robot}}), "a")
+    site = {"tolerances": "exact", "markers": {25: marker}, "robots": {"a": robot}}
+    return Localizer(parse_fleet(site), "a")
 
 
 def test_only_enabled_sensors_are_read(localizer):
