@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 
+from lie_ekf_core.arrays import Array
 from lie_ekf_nodes.graph import decode, message_class
 
 # Plain little-endian CDR. A number is aligned to its size, counting from byte 4.
@@ -23,6 +24,8 @@ _POSE = Struct("<7d")
 _IMU = Struct("<32x 72x 3d 72x 3d 72x")  # angular velocity, acceleration
 _ODOMETRY = Struct("<7d 288x 6d 288x")  # pose, twist
 _ESTIMATE = Struct("<Q I B B 2x 7d 288x 6d")  # session, epoch, mode, role, pose, twist
+_RECORDS = Struct("<Q I B B 2x 16x f")  # session, epoch, mode, role, lateness
+_NUMBER = Struct("<q")
 
 
 def _length(data: bytes, at: int) -> tuple[int, int]:
@@ -34,6 +37,22 @@ def _length(data: bytes, at: int) -> tuple[int, int]:
 def _text(data: bytes, at: int) -> tuple[str, int]:
     length, at = _length(data, at)
     return data[at : at + length - 1].decode(), at + length
+
+
+def _texts(data: bytes, at: int) -> tuple[list[str], int]:
+    count, at = _length(data, at)
+    texts = []
+    for _ in range(count):
+        text, at = _text(data, at)
+        texts.append(text)
+    return texts, at
+
+
+def _numbers(data: bytes, at: int, dtype: str) -> tuple[Array, int]:
+    count, at = _length(data, at)
+    at += (4 - at) % np.dtype(dtype).itemsize if count else 0
+    values = np.frombuffer(data, dtype, count, at)
+    return values, at + values.nbytes
 
 
 def _stamp(data: bytes, at: int) -> Fields:
@@ -78,13 +97,11 @@ def _odometry(data: bytes) -> Fields:
 
 def _markers(data: bytes) -> Fields:
     header, at = _header(data)
+    ids, at = _numbers(data, at, "<i8")
     count, at = _length(data, at)
-    at += (4 - at) % 8 if count else 0
-    ids = np.frombuffer(data, "<i8", count, at).tolist()
-    count, at = _length(data, at + 8 * count)
     at += (4 - at) % 8
     poses = [_pose(*_POSE.unpack_from(data, at + _POSE.size * index)) for index in range(count)]
-    return Fields(header=header, marker_ids=ids, poses=poses)
+    return Fields(header=header, marker_ids=ids.tolist(), poses=poses)
 
 
 def _estimate(data: bytes) -> Fields:
@@ -93,11 +110,7 @@ def _estimate(data: bytes) -> Fields:
     at += (4 - at) % 8
     session, epoch, mode, role, *values = _ESTIMATE.unpack_from(data, at)
     covariance = np.frombuffer(data, "<f8", 36, at + 16 + _POSE.size)
-    count, at = _length(data, at + _ESTIMATE.size)
-    upstream = []
-    for _ in range(count):
-        name, at = _text(data, at)
-        upstream.append(name)
+    upstream, at = _texts(data, at + _ESTIMATE.size)
     at += -at % 4
     rates = np.frombuffer(data, "<f4", 12, at + _STAMP.size)
     return Fields(
@@ -116,12 +129,35 @@ def _estimate(data: bytes) -> Fields:
     )
 
 
+def _records(data: bytes) -> Fields:
+    message = Fields()
+    message.header, at = _header(data)
+    message.robot, at = _text(data, at)
+    at += (4 - at) % 8
+    message.session, message.epoch, message.mode, message.role, message.lateness = (
+        _RECORDS.unpack_from(data, at)
+    )
+    message.anchor_stamp, message.moving_since = _stamp(data, at + 16), _stamp(data, at + 24)
+    message.contacts, at = _texts(data, at + _RECORDS.size)
+    at += (4 - at) % 8
+    (message.newest,) = _NUMBER.unpack_from(data, at)
+    message.mounts, at = _numbers(data, at + _NUMBER.size, "<f4")
+    message.motion, at = _numbers(data, at, "<f4")
+    message.sightings, at = _numbers(data, at, "<f4")
+    message.pose, at = _numbers(data, at, "<f8")
+    message.state_stamp = _stamp(data, at)
+    message.state, at = _numbers(data, at + _STAMP.size, "<f8")
+    message.state_root, _ = _numbers(data, at, "<f4")
+    return message
+
+
 _QUICK = {
     "sensor_msgs/msg/Imu": _imu,
     "nav_msgs/msg/Odometry": _odometry,
     "lie_ekf_msgs/msg/Markers": _markers,
     "ros2_aruco_interfaces/msg/ArucoMarkers": _markers,
     "lie_ekf_msgs/msg/Estimate": _estimate,
+    "lie_ekf_msgs/msg/TeamRecords": _records,
 }
 
 

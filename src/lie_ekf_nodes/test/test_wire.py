@@ -1,13 +1,14 @@
 """The quick readers against rclpy's own."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
 from geometry_msgs.msg import Pose
 from rclpy.serialization import serialize_message
 
-from lie_ekf_core.messages import to_measurement
+from lie_ekf_core.messages import fill_records, to_measurement
+from lie_ekf_msgs.msg import TeamRecords
 from lie_ekf_nodes.graph import message_class
 from lie_ekf_nodes.wire import reader
 from lie_ekf_tools.bags import typestore
@@ -18,6 +19,7 @@ KINDS = {
     "lie_ekf_msgs/msg/Markers": "camera",
     "ros2_aruco_interfaces/msg/ArucoMarkers": "camera",
     "lie_ekf_msgs/msg/Estimate": "neighbour",
+    "lie_ekf_msgs/msg/TeamRecords": "teammate",
 }
 
 
@@ -28,6 +30,7 @@ def randomized(message, rng):
     makers = {
         "string": text,
         "double": rng.normal,
+        "float": lambda: float(np.float32(rng.normal())),
         "int64": lambda: int(rng.integers(-(2**62), 2**62)),
         "geometry_msgs/Pose": lambda: randomized(Pose(), rng),
     }
@@ -69,6 +72,20 @@ def test_damaged_bytes_raise_nothing(name):
         assert read(data[:length]) is None
     for at in range(4, len(data)):
         read(data[:at] + b"\xff" + data[at + 1 :])
+
+
+def test_records_come_back_from_a_message_that_is_used_again():
+    rng, message = np.random.default_rng(4), TeamRecords()
+    for _ in range(50):
+        sent = to_measurement("teammate", "", randomized(TeamRecords(), rng))
+        sent = replace(sent, stamp=9.5, anchor_stamp=8.25, moving_since=np.nan, state_stamp=9.0)
+        sent.motion[:1] = np.inf
+        fill_records(message, sent)
+        read = reader("lie_ekf_msgs/msg/TeamRecords")(serialize_message(message))
+        heard = to_measurement("teammate", "", read)
+        np.testing.assert_equal(asdict(heard), asdict(replace(sent, moving_since=0.0)))
+        assert (heard.motion.dtype, heard.state.dtype) == (np.float32, np.float64)
+        assert heard.state.flags.aligned and heard.state.flags.writeable
 
 
 def test_big_endian_bytes_are_left_to_rclpy():

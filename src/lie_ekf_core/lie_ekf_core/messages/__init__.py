@@ -7,6 +7,7 @@ from lie_ekf_core.messages.writing import (
     fill_odometry,
     fill_pose,
     fill_pose_with_covariance,
+    fill_records,
     fill_shared,
     fill_stamp,
 )
@@ -18,6 +19,7 @@ __all__ = [
     "fill_odometry",
     "fill_pose",
     "fill_pose_with_covariance",
+    "fill_records",
     "fill_shared",
     "fill_stamp",
     "input_topics",

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+
 from lie_ekf_core.fleet import Robot
 from lie_ekf_core.groups.poses import from_xyz_quat
 from lie_ekf_core.localizer import Localizer
@@ -15,7 +17,7 @@ from lie_ekf_core.measurements import (
     RawPose,
     VelocitySample,
 )
-from lie_ekf_core.results import SharedEstimate
+from lie_ekf_core.results import SharedEstimate, TeamRecords
 
 _POSE = "geometry_msgs/msg/PoseWithCovarianceStamped"
 MESSAGE_TYPES: dict[str, tuple[str, ...]] = {
@@ -34,6 +36,7 @@ MESSAGE_TYPES: dict[str, tuple[str, ...]] = {
     "camera_info": ("sensor_msgs/msg/CameraInfo",),
     "pose": (_POSE,),
     "neighbour": ("lie_ekf_msgs/msg/Estimate", _POSE),
+    "teammate": ("lie_ekf_msgs/msg/TeamRecords",),
     "tf_static": ("tf2_msgs/msg/TFMessage",),
 }
 """The types that each kind of topic may have."""
@@ -72,7 +75,7 @@ def deliver(
 
 
 def to_measurement(kind: str, topic: str, message: Any) -> Measurement:
-    """A message of kind imu, odometry, camera, pose or neighbour, as a measurement."""
+    """A message of kind imu, odometry, camera, pose, neighbour or teammate, as a measurement."""
     header = message.header
     stamp, frame = seconds(header.stamp), header.frame_id
     if kind == "imu":
@@ -86,6 +89,8 @@ def to_measurement(kind: str, topic: str, message: Any) -> Measurement:
         return VelocitySample(stamp, frame, (v.x, v.y, v.z), (w.x, w.y, w.z), pose)
     if kind == "camera":
         return _detections(stamp, frame, topic, message)
+    if kind == "teammate":
+        return _records(stamp, frame, message)
     pose, covariance = _pose(message.pose.pose), message.pose.covariance
     if kind == "pose" or not hasattr(message, "robot"):
         return PoseSample(stamp, frame, topic, pose, covariance)
@@ -127,6 +132,31 @@ def _detections(stamp: float, frame: str, topic: str, message: Any) -> Detection
     else:
         ids, poses = [m.id for m in message.markers], [m.pose.pose for m in message.markers]
     return Detections(stamp, frame, topic, [int(i) for i in ids], [_pose(p) for p in poses])
+
+
+def _records(stamp: float, frame: str, message: Any) -> TeamRecords:
+    """The arrays are copies: the localizer keeps them, and the message may be used again."""
+    return TeamRecords(
+        stamp=stamp,
+        frame=frame,
+        robot=message.robot,
+        session=message.session,
+        epoch=message.epoch,
+        mode=message.mode,
+        role=message.role,
+        anchor_stamp=seconds(message.anchor_stamp),
+        moving_since=seconds(message.moving_since),
+        lateness=message.lateness,
+        contacts=tuple(message.contacts),
+        newest=message.newest,
+        mounts=np.array(message.mounts, np.float32),
+        motion=np.array(message.motion, np.float32),
+        sightings=np.array(message.sightings, np.float32),
+        pose=np.array(message.pose, np.float64),
+        state_stamp=seconds(message.state_stamp),
+        state=np.array(message.state, np.float64),
+        state_root=np.array(message.state_root, np.float32),
+    )
 
 
 def _deliver_transforms(localizer: Localizer, topic: str, message: Any) -> None:

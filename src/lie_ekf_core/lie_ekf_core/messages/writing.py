@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from array import array
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.groups.poses import to_xyz_quat
-from lie_ekf_core.results import Estimate, SharedEstimate
+from lie_ekf_core.results import Estimate, SharedEstimate, TeamRecords
 
 
 def fill_stamp(time: Any, stamp: float) -> None:
@@ -52,6 +55,29 @@ def fill_shared(message: Any, shared: SharedEstimate) -> None:
     message.upstream = list(shared.upstream)
     fill_stamp(message.anchor_stamp, shared.anchor_stamp)
     message.drift[:], message.jitter[:] = shared.drift, shared.jitter
+
+
+def fill_records(message: Any, records: TeamRecords) -> None:
+    """A whole lie_ekf_msgs/TeamRecords of rclpy's."""
+    fill_header(message.header, records.stamp, records.frame)
+    message.robot, message.session, message.epoch = records.robot, records.session, records.epoch
+    message.mode, message.role = records.mode, records.role
+    fill_stamp(message.anchor_stamp, records.anchor_stamp)
+    fill_stamp(message.moving_since, records.moving_since)
+    message.lateness, message.newest = float(records.lateness), int(records.newest)
+    message.contacts = list(records.contacts)
+    message.mounts = _packed("f", records.mounts)
+    message.motion = _packed("f", records.motion)
+    message.sightings = _packed("f", records.sightings)
+    message.pose = _packed("d", records.pose)
+    fill_stamp(message.state_stamp, records.state_stamp)
+    message.state = _packed("d", records.state)
+    message.state_root = _packed("f", records.state_root)
+
+
+def _packed(code: str, values: Array) -> array[float]:
+    """rclpy takes an `array` as it is, and checks anything else number by number."""
+    return array(code, np.asarray(values, code).tobytes())
 
 
 def _fill_pose(pose: Any, values: Sequence[float]) -> None:
