@@ -304,6 +304,18 @@ def test_a_file_that_is_no_fleet_is_refused(load, content, cause):
         load(content)
 
 
+def test_a_team_holds_from_one_to_sixteen_robots(load):
+    assert [load(f"team_size: {size}\nrobots: {{a: }}").team_size for size in (1, 16)] == [1, 16]
+    for size, cause in (
+        (0, "from 1 to 16"),
+        (17, "from 1 to 16"),
+        (2.5, "whole"),
+        ("yes", "whole"),
+    ):
+        with pytest.raises(InputError, match=f"line 1: team_size.*{cause}"):
+            load(f"team_size: {size}\nrobots: {{a: }}")
+
+
 def test_a_missing_file_or_a_folder_is_named(tmp_path):
     for path, cause in ((tmp_path / "none.yaml", "no such"), (tmp_path, "can't read")):
         with pytest.raises(InputError, match=f"{re.escape(str(path))}: {cause}"):
@@ -373,7 +385,7 @@ def test_the_docs_name_every_key_and_its_true_default():
         assert set(table) == set(names), heading
         for key, text in table.items():
             default = plain(defaults.get(key))
-            if isinstance(default, float):
+            if type(default) in (float, int):
                 assert float(text) == default, key
             elif isinstance(default, str | bool) or (text.startswith("[") and default):
                 assert yaml.safe_load(text) == default, key
