@@ -2,7 +2,8 @@
 
 # The source's topic.
 string name
-# imu, odometry, camera, pose or neighbour.
+# imu, odometry, camera, pose, neighbour or teammate. A teammate is in this robot's team exactly
+# while its last_reason is "fused".
 string kind
 # 0 OK, 1 WARN, 2 ERROR, as in diagnostic_msgs.
 uint8 level

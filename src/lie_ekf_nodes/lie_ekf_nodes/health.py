@@ -33,6 +33,7 @@ class Health:
         self._last_seen: dict[tuple[str, Reason], float] = {}
         self._mode = Mode.STARTING
         self._resets: dict[Reason, int] = {}
+        self._team = _team_words(())
 
     def report(self, status: Status, ros_problems: Sequence[Problem], now: float) -> None:
         """Log what is new and publish the rest; `ros_problems` are those only the node can see."""
@@ -62,6 +63,9 @@ class Health:
         if status.mode != self._mode:
             self._mode = status.mode
             self._logger.info(f"Now {_words(status.mode.name)}; role: {_words(status.role.name)}.")
+        if (team := _team_words(status.team)) != self._team:
+            self._team = team
+            self._logger.info(f"Teammates: {team}.")
 
 
 def _with_problems(status: Status, problems: Sequence[Problem]) -> Status:
@@ -142,6 +146,7 @@ def _diagnostics(status: Status, header: Header) -> DiagnosticArray:
     summary: dict[str, object] = {
         "mode": _words(status.mode.name),
         "role": _words(status.role.name),
+        "teammates": _team_words(status.team),
         "method": status.method,
         "backend": status.backend,
         "standing still": status.standing_still,
@@ -166,6 +171,10 @@ def _time(seconds: float) -> Time:
     if not 0 <= seconds < 2**31 - 1:
         return Time()
     return Time(sec=int(seconds), nanosec=int(seconds % 1 * 1e9))
+
+
+def _team_words(team: Sequence[str]) -> str:
+    return ", ".join(sorted(team)) or "none"
 
 
 def _words(name: str) -> str:

@@ -3,13 +3,14 @@
 from html.parser import HTMLParser
 
 import numpy as np
+import pytest
 
 from lie_ekf_core.fleet import parse_fleet
 from lie_ekf_core.localizer import Localizer
-from lie_ekf_core.results import Reason, Verdict
+from lie_ekf_core.results import Level, Reason, SourceStatus, Verdict
 from lie_ekf_tools.evaluation import Trajectory, compare
 from lie_ekf_tools.replay.history import History, Trail
-from lie_ekf_tools.replay.outcome import Outcome, RobotOutcome
+from lie_ekf_tools.replay.outcome import Outcome, RobotOutcome, fates
 from lie_ekf_tools.report.page import render
 
 
@@ -84,6 +85,45 @@ def test_eight_hours_make_no_larger_a_report_and_a_spike_still_shows():
         assert "up to 100.0 cm" in render(outcome)
         sizes.append(len(render(outcome)))
     assert sizes[1] < 1.1 * sizes[0] < 250_000
+
+
+def test_it_shows_who_was_in_the_team_and_when():
+    fleet = parse_fleet({"robots": {"a": {}, "b": {}, "c": {}}})
+    histories = {name: long_history(100) for name in fleet.robots}
+    for second in range(1, 101):
+        histories["a"].add_team(second, ["c"] + ["b"] * (not 20 < second <= 60))
+    robots = {n: RobotOutcome(Localizer(fleet, n).status(), h, []) for n, h in histories.items()}
+    outcome = Outcome("bag", 100, fleet, robots, [])
+    assert outcome.summary().count("teammates") == 1
+    assert "teammates, by share of the time: c 100 %, b 60 %" in outcome.summary()
+    expected = {"c 100 %, b 60 %", "none", "c, 0 to 100 s", "b, 0 to 20 s", "b, 60 to 100 s"}
+    assert expected <= set(Page(render(outcome)).words)
+
+
+@pytest.mark.parametrize(
+    ("counts", "words"),
+    [
+        ({Reason.NEIGHBOUR_SPARE: 9}, ("never in the team", "9 while outside it")),
+        (
+            {Reason.FUSED: 1200, Reason.TEAMMATE_DROPPED: 2, Reason.TOO_LATE: 3},
+            ("1,200 messages while in the team, dropped 2 times", "3 too late"),
+        ),
+    ],
+)
+def test_a_teammates_fates_tell_messages_from_drops(counts, words):
+    source = SourceStatus(
+        name="/b/lie_ekf/records",
+        kind="teammate",
+        level=Level.OK,
+        message="",
+        received=sum(counts.values()),
+        counts=counts,
+        last_reason=None,
+        last_fused=0.0,
+        innovation=(),
+        test_ratio=0.0,
+    )
+    assert fates(source) == words
 
 
 def test_a_trail_is_thinned_evenly_and_keeps_its_ends_and_its_pauses():

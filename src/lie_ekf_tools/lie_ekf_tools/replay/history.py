@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -52,6 +53,7 @@ class History:
 
     `sigma`, `error_low` and `error_high` have a column for each of `AXES`, NaN in an empty bin.
     `states[bin, mode, role]` counts rows, and `events[source, reason][bin]` verdicts.
+    `team[robot][bin]` is whether that robot was a teammate.
     """
 
     def __init__(self, duration: float, robots: int) -> None:
@@ -64,6 +66,9 @@ class History:
         self.events: dict[tuple[str, Reason], Array] = defaultdict(
             lambda: np.zeros(self.bins, dtype=np.int32)
         )
+        self.team: dict[str, Array] = defaultdict(lambda: np.zeros(self.bins, dtype=bool))
+        self._team_seconds: dict[str, float] = defaultdict(float)
+        self._team_noted = 0.0
         self.rows = self.scored = 0
         self.first = float("nan")
         self.last: Trajectory | None = None
@@ -94,6 +99,21 @@ class History:
         if verdict.reason not in (Reason.FUSED, Reason.THINNED):
             index = min(max(int(elapsed / self.duration * self.bins), 0), self.bins - 1)
             self.events[verdict.source, verdict.reason][index] += 1
+
+    def add_team(self, elapsed: float, team: Iterable[str]) -> None:
+        """The teammates at this time, which stand for the time since the last call."""
+        if elapsed > self._team_noted:
+            first, last = self._bin(np.array([self._team_noted, elapsed]))
+            for robot in team:
+                self.team[robot][first : last + 1] = True
+                self._team_seconds[robot] += elapsed - self._team_noted
+            self._team_noted = elapsed
+
+    @property
+    def team_shares(self) -> dict[str, float]:
+        """The share of the time for which each robot was a teammate, the largest first."""
+        ordered = sorted(self._team_seconds.items(), key=lambda item: (-item[1], item[0]))
+        return {robot: seconds / self._team_noted for robot, seconds in ordered}
 
     @property
     def accuracy(self) -> tuple[float, float, float]:

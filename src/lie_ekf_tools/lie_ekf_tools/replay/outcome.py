@@ -16,6 +16,8 @@ from lie_ekf_tools.replay.words import MODES, ROLES, counted
 
 __all__ = ["Outcome", "RobotOutcome", "fates"]
 
+_MOST_TEAMMATES = 8
+
 
 @dataclass(frozen=True)
 class RobotOutcome:
@@ -38,6 +40,13 @@ class RobotOutcome:
         shares = sorted(((100 * n / rows.sum(), name) for name, n in counts.items()), reverse=True)
         return ", ".join(f"{name} {share:.0f} %" for share, name in shares if share >= 0.5)
 
+    @property
+    def teammates(self) -> str:
+        """As "limo2 98 %, limo3 40 %", of the bag's time; empty for a robot that had none."""
+        shares = [f"{name} {100 * share:.0f} %" for name, share in self.history.team_shares.items()]
+        more = len(shares) - _MOST_TEAMMATES
+        return ", ".join(shares[:_MOST_TEAMMATES]) + f" and {more} more" * (more > 0)
+
     def summary(self) -> list[str]:
         history, robot = self.history, self.status.robot
         if history.last is None or history.last.covariances is None:
@@ -54,6 +63,8 @@ class RobotOutcome:
                 f"  against truth: RMSE {100 * position:.2f} cm and {math.degrees(angle):.2f} deg, "
                 f"NEES {nees:.2f} (1 is honest)"
             )
+        if self.teammates:
+            lines.append(wrapped(f"teammates, by share of the time: {self.teammates}"))
         width = max((len(source.name) for source in self.status.sources), default=0)
         for source in self.status.sources:
             used, others = fates(source)
@@ -87,6 +98,18 @@ def fates(source: SourceStatus) -> tuple[str, str]:
     others = {reason: count for reason, count in source.counts.items() if not reason.used}
     if not source.received:
         return "nothing received", ""
+    if source.kind == "teammate":
+        return _teammate_fates(used.get(Reason.FUSED, 0), others)
     if source.kind == "neighbour" and not used.get(Reason.FUSED):
         return f"{source.received:,} poses heard", counted(others)
     return counted(used) or "none fused", counted(others)
+
+
+def _teammate_fates(inside: int, others: dict[Reason, int]) -> tuple[str, str]:
+    """Its counts are of messages, but for the drops."""
+    outside, drops = others.pop(Reason.NEIGHBOUR_SPARE, 0), others.pop(Reason.TEAMMATE_DROPPED, 0)
+    used = f"{inside:,} messages while in the team" if inside else "never in the team"
+    if drops:
+        used += ", dropped " + ("once" if drops == 1 else f"{drops:,} times")
+    unused = (f"{outside:,} while outside it" * (outside > 0), counted(others))
+    return used, ", ".join(filter(None, unused))

@@ -67,13 +67,16 @@ def replay(
             on_estimate,
             lambda robot, elapsed, verdict: histories[robot].add_verdict(elapsed, verdict),
         )
-        for _ in playback.play():
+        for elapsed in playback.play():
+            for name, history in histories.items():
+                history.add_team(elapsed, playback.statuses[name].team)
             _refuse(playback.missing_transforms(at_end=False))
         _refuse(playback.missing_transforms(at_end=True))
 
         outcomes = {}
         for name, history in histories.items():
             tracks[name].flush()
+            history.add_team(history.duration, playback.statuses[name].team)
             said = {(finding.source, finding.reason) for finding in findings[name]}
             found = [f for f in playback.findings(name) if (f.source, f.reason) not in said]
             outcomes[name] = RobotOutcome(playback.statuses[name], history, findings[name] + found)

@@ -14,7 +14,15 @@ from lie_ekf_tools.replay.history import History, Trail
 from lie_ekf_tools.replay.words import MODES, REASONS, ROLES
 from lie_ekf_tools.report.svg import Scale, band, figure, line, path, rect, runs, text
 
-__all__ = ["COLOURS", "STATES", "error_plots", "event_strips", "role_strips", "site_map"]
+__all__ = [
+    "COLOURS",
+    "STATES",
+    "error_plots",
+    "event_strips",
+    "role_strips",
+    "site_map",
+    "team_strips",
+]
 
 COLOURS = 10
 STATES = {
@@ -93,6 +101,22 @@ def role_strips(histories: Mapping[str, History]) -> str:
                 tip = f"{name}, {begin * seconds:.1f} to {end * seconds:.1f} s"
                 parts.append(rect(a, row * step + 1, b - a, step - 4, style, tip))
     return figure(_WIDTH, step * len(histories) + 26, "Roles over time", parts)
+
+
+def team_strips(history: History, colours: Mapping[str, int]) -> str:
+    """A strip for each of a robot's teammates, in that one's colour, while it was in the team."""
+    step, team = 18, list(history.team_shares)[:_MOST_STRIPS]
+    time, parts = _time_axis(history, step * len(team))
+    seconds = history.duration / history.bins
+    for row, robot in enumerate(team):
+        parts.append(text(_LEFT - 8, (row + 0.5) * step + 3, _short(robot), "end ink"))
+        for begin, end, member in runs(history.team[robot]):
+            if member:
+                a, b = float(time(begin * seconds)), float(time(end * seconds))
+                tip = f"{robot}, {begin * seconds:.0f} to {end * seconds:.0f} s"
+                style = f"c{colours[robot] % COLOURS}"
+                parts.append(rect(a, row * step + 3, b - a, step - 8, style, tip))
+    return figure(_WIDTH, step * len(team) + 26, "Teammates over time", parts)
 
 
 def error_plots(history: History) -> str:

@@ -23,6 +23,7 @@ def render(outcome: Outcome) -> str:
     histories = {name: robot.history for name, robot in outcome.robots.items()}
     methods = " and ".join(sorted({robot.status.method for robot in outcome.robots.values()}))
     count, unplaced = len(outcome.robots), ", ".join(outcome.never_localized)
+    colours = {name: index for index, name in enumerate(outcome.robots)}
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
@@ -47,7 +48,7 @@ def render(outcome: Outcome) -> str:
         "<h2>Roles</h2>",
         figures.role_strips(histories),
         _key(figures.STATES),
-        *(_section(robot, count <= _MOST_OPEN) for robot in outcome.robots.values()),
+        *(_section(robot, colours, count <= _MOST_OPEN) for robot in outcome.robots.values()),
         "</html>\n",
     ]
     return "\n".join(parts)
@@ -55,18 +56,21 @@ def render(outcome: Outcome) -> str:
 
 def _overview(outcome: Outcome) -> str:
     scored = any(robot.history.scored for robot in outcome.robots.values())
+    teams = any(robot.history.team for robot in outcome.robots.values())
     rows = []
     for index, (name, robot) in enumerate(outcome.robots.items()):
         row = [f'<i class="c{index % figures.COLOURS}"></i>{escape(name)}']
         row += [escape(robot.states if robot.history.rows else "never localized")]
+        row += [escape(robot.teammates or "none")] * teams
         if robot.history.scored:
             position, angle, nees = robot.history.accuracy
             row += [f"{100 * position:.2f} cm", f"{math.degrees(angle):.2f}°", f"{nees:.2f}"]
         elif scored:
             row += ["", "", ""]
         rows.append([*row, str(sum(robot.status.resets.values())), str(len(robot.findings))])
-    heads = ["Robot", "Share of its poses", *["Position RMSE", "Angle RMSE", "NEES"] * scored]
-    table = _table([*heads, "Resets", "Problems"], rows, numbers_from=2)
+    words = ["Robot", "Share of its poses", *["Teammates, by share of the time"] * teams]
+    numbers = [*["Position RMSE", "Angle RMSE", "NEES"] * scored, "Resets", "Problems"]
+    table = _table([*words, *numbers], rows, numbers_from=len(words))
     if not scored:
         return table + _note("With --truth, this report also shows errors and their bounds.")
     return table + _note(
@@ -75,7 +79,7 @@ def _overview(outcome: Outcome) -> str:
     )
 
 
-def _section(robot: RobotOutcome, unfolded: bool) -> str:
+def _section(robot: RobotOutcome, colours: Mapping[str, int], unfolded: bool) -> str:
     history, status = robot.history, robot.status
     ending = f"ends at {robot.end_pose}" if history.rows else f"never localized: {why_not(status)}"
     sources = [
@@ -89,6 +93,8 @@ def _section(robot: RobotOutcome, unfolded: bool) -> str:
         _table(["Source", "Kind", "Used", "Not used"], sources),
         f"<p>Resets: {escape(counted(status.resets) or 'none')}</p>",
     ]
+    if history.team:
+        parts += ["<h3>Teammates</h3>", figures.team_strips(history, colours)]
     learnt = [
         [escape(cell) for cell in (source.name, each.name, str(each))]
         for source in status.sources
