@@ -1,4 +1,4 @@
-"""Message classes by name, and subscriptions that can come and go while a node spins."""
+"""Message classes by name, and endpoints that can come and go while a node spins."""
 
 from __future__ import annotations
 
@@ -7,16 +7,20 @@ from importlib import import_module
 from typing import Any
 
 from rclpy.node import Node
+from rclpy.publisher import Publisher
 from rclpy.qos import QoSProfile
 from rclpy.serialization import deserialize_message
 from rclpy.subscription import Subscription
 
 try:
-    from rclpy.event_handler import SubscriptionEventCallbacks
+    from rclpy.event_handler import PublisherEventCallbacks, SubscriptionEventCallbacks
 except ImportError:  # Humble.
-    from rclpy.qos_event import SubscriptionEventCallbacks
+    from rclpy.qos_event import PublisherEventCallbacks, SubscriptionEventCallbacks
 
-__all__ = ["decode", "message_class", "subscribe"]
+__all__ = ["advertise", "decode", "message_class", "subscribe", "subscribers"]
+
+# In DDS, so many bytes of an endpoint's id are its process's.
+_GUID_PREFIX = 12
 
 
 def message_class(type_name: str) -> Any:
@@ -49,3 +53,15 @@ def subscribe(
     return node.create_subscription(
         message_type, topic, callback, qos, event_callbacks=no_events, raw=raw
     )
+
+
+def advertise(node: Node, message_type: Any, topic: str, qos: QoSProfile) -> Publisher:
+    """A publisher with no QoS event handlers, for the same reason."""
+    no_events = PublisherEventCallbacks(use_default_callbacks=False)
+    return node.create_publisher(message_type, topic, qos, event_callbacks=no_events)
+
+
+def subscribers(node: Node, topic: str) -> set[bytes]:
+    """An id for each process that subscribes to a topic; nodes' names need not be unique."""
+    found = node.get_subscriptions_info_by_topic(node.resolve_topic_name(topic))
+    return {bytes(each.endpoint_gid[:_GUID_PREFIX]) for each in found}

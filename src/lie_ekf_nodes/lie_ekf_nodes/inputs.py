@@ -74,7 +74,7 @@ class Input:
 
     def _subscribe(self, type_name: str) -> None:
         self._type, self._read = type_name, reader(type_name)
-        profile = qos.SHARED if self._kind == "neighbour" else qos.SENSOR
+        profile = qos.SHARED if self._kind in ("neighbour", "teammate") else qos.SENSOR
         self._subscription = subscribe(
             self._node, message_class(type_name), self._topic, self._on_data, profile, raw=True
         )

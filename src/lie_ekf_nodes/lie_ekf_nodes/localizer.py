@@ -30,6 +30,7 @@ from lie_ekf_nodes.runtime import (
     steady_timer,
     text_parameter,
 )
+from lie_ekf_nodes.team_links import TeamLinks, has_team
 from lie_ekf_nodes.tf_output import TfOutput
 
 __all__ = ["main"]
@@ -50,6 +51,9 @@ class LocalizerNode(Node):
         self._tf = TfOutput(self, fleet, robot)
         self._outputs = Outputs(self, fleet, robot, self._localizer, self._tf)
         self._inputs = Inputs(self, fleet, robot, self._on_message)
+        self._team = (
+            TeamLinks(self, self._localizer, self._on_message) if has_team(fleet, robot) else None
+        )
         self._health = Health(self, fleet, robot)
 
         # RViz's own topic is for everyone, so it can only mean a robot that is alone.
@@ -94,6 +98,8 @@ class LocalizerNode(Node):
         try:
             deliver(self._localizer, kind, topic, message, self._now())
             self._outputs.publish_due()
+            if self._team is not None:
+                self._team.publish_due()
             if kind == "odometry":
                 self._tf.on_odometry(message)
             elif kind == "tf_static":
@@ -127,10 +133,14 @@ class LocalizerNode(Node):
         self._inputs.refresh(self._localizer.wanted_neighbours)
         self._tf.refresh()
         self._outputs.refresh()
+        if self._team is not None:
+            self._team.refresh()
 
     def _report(self) -> None:
         now = self._now()
         problems = [*self._inputs.problems(now), *self._tf.problems()]
+        if self._team is not None:
+            problems += self._team.problems()
         self._health.report(self._localizer.status(now), problems, now or 0.0)
 
 

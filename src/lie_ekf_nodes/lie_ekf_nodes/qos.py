@@ -11,7 +11,7 @@ OUTPUT = QoSProfile(depth=10, reliability=ReliabilityPolicy.RELIABLE)
 """For outputs: it matches every subscriber. Keeping only the last few, it never waits for one."""
 
 SHARED = QoSProfile(depth=10, reliability=ReliabilityPolicy.BEST_EFFORT)
-"""Between robots: the next estimate is worth more than a lost one sent again."""
+"""Between robots: the next message is worth more than a lost one sent again."""
 
 STATIC = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 """For /tf_static, and whatever else is said once and must reach those who come later."""

@@ -12,7 +12,7 @@ from visualization_msgs.msg import Marker
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.groups.poses import to_xyz_quat
 
-__all__ = ["Colour", "arrow", "ellipsoid", "line", "plate", "point", "text", "wedge"]
+__all__ = ["Colour", "arrow", "ellipsoid", "line", "plate", "point", "segments", "text", "wedge"]
 
 Colour = tuple[float, float, float]
 
@@ -36,6 +36,13 @@ def arrow(start: Array, end: Array, width: float, colour: Colour) -> Marker:
 def line(points: Sequence[Point], colour: Colour) -> Marker:
     """Through at least two points."""
     marker = _shape(Marker.LINE_STRIP, (0.008, 0, 0), colour)
+    marker.points = list(points)
+    return marker
+
+
+def segments(points: Sequence[Point], colour: Colour) -> Marker:
+    """A faint line between each pair of points."""
+    marker = _shape(Marker.LINE_LIST, (0.004, 0, 0), colour, 0.6)
     marker.points = list(points)
     return marker
 

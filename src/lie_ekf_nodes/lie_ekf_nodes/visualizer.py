@@ -8,7 +8,7 @@ from __future__ import annotations
 import math
 import time
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import cycle
 
 import numpy as np
@@ -20,6 +20,7 @@ from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Robot
 from lie_ekf_core.groups.poses import from_xyz_quat
+from lie_ekf_core.messages import records_topic
 from lie_ekf_core.messages.reading import seconds
 from lie_ekf_core.results import Mode, Reason, Role
 from lie_ekf_msgs.msg import Status
@@ -34,6 +35,7 @@ PERIOD = 0.1
 MAP_PERIOD = 1.0
 TRAIL_STEP = 0.03
 TRAIL_POINTS = 500
+TEAM_HEIGHT = 0.2  # above the bases, clear of the sightings
 FARTHEST = 1e9  # beyond this, RViz's 32-bit arithmetic overflows
 
 # Green and red are kept for sightings.
@@ -106,7 +108,7 @@ class Track:
 
 
 class Visualizer(Node):
-    """Draws poses, covariances, trails, the marker map and sightings."""
+    """Draws poses, covariances, trails, the marker map, sightings and teams."""
 
     def __init__(self) -> None:
         super().__init__("visualizer")
@@ -118,6 +120,7 @@ class Visualizer(Node):
             name: Track(self, robot, fleet.world_frame, colour)
             for (name, robot), colour in zip(fleet.robots.items(), cycle(PALETTE))
         }
+        self._by_records = {records_topic(name): track for name, track in self._tracks.items()}
         self._shown: set[tuple[str, int]] = set()
         self._map_due = 0.0
         self._publisher = self.create_publisher(MarkerArray, TOPIC, qos.OUTPUT)
@@ -131,6 +134,7 @@ class Visualizer(Node):
             if track.T_map_base is not None:
                 drawing += self._robot(index, track, track.T_map_base)
                 drawing += self._sightings(track, track.T_map_base)
+                drawing += self._team(index, track, track.T_map_base)
         before, self._shown = self._shown, {(ns, id_) for ns, id_, _ in drawing}
         drawing += [(*key, Marker(action=Marker.DELETE)) for key in before - self._shown]
         # Again and again rather than latched: RViz forgets its markers when a bag loops.
@@ -160,7 +164,8 @@ class Visualizer(Node):
         half_angle = self._sigmas * math.sqrt(max(P[5, 5], 0))
         yield "covariance/heading", index, shapes.wedge(T, half_angle, 0.3, colour)
         yield "trail", index, shapes.line([*track.trail, shapes.point(place)], colour)
-        yield "label", index, shapes.text(_label(track), place + 0.3 * UP, 0.07, colour)
+        label = _label(track, self._teammates(track))
+        yield "label", index, shapes.text(label, place + 0.3 * UP, 0.07, colour)
         for number, marker in enumerate(self._fleet.markers.values()):
             if marker.robot == track.robot.name:
                 yield (
@@ -184,6 +189,21 @@ class Visualizer(Node):
                     shapes.text(sighting.reason, (start + end) / 2, 0.05, colour),
                 )
 
+    def _team(self, index: int, track: Track, T_map_base: Array) -> Drawing:
+        """A line halfway to each teammate: two robots that have each other make a whole one."""
+        start, points = T_map_base[:3, 3], []
+        for teammate in self._teammates(track):
+            if teammate.T_map_base is not None:
+                middle = (start + teammate.T_map_base[:3, 3]) / 2
+                points += [shapes.point(xyz + TEAM_HEIGHT * UP) for xyz in (start, middle)]
+        if points:
+            yield "team", index, shapes.segments(points, track.colour)
+
+    def _teammates(self, track: Track) -> list[Track]:
+        sources = status.sources if (status := track.status) else ()
+        fused = {s.name for s in sources if s.kind == "teammate" and s.last_reason == Reason.FUSED}
+        return [self._by_records[topic] for topic in sorted(fused & self._by_records.keys())]
+
     def _place_of(self, marker_id: int) -> Array | None:
         if (marker := self._fleet.markers.get(marker_id)) is None:
             return None
@@ -191,13 +211,15 @@ class Visualizer(Node):
         return None if T_map_parent is None else (T_map_parent @ marker.T_parent_marker)[:3, 3]
 
 
-def _label(track: Track) -> str:
+def _label(track: Track, teammates: Sequence[Track]) -> str:
     lines = [track.robot.name]
     if track.silent:
         lines.append("silent")
     elif status := track.status:
         lines += [role.name.lower() for role in Role if role and role == status.role]
         lines += [mode.name.lower() for mode in Mode if mode == status.mode != Mode.TRACKING]
+        if teammates:
+            lines.append("+" + ",".join(teammate.robot.name for teammate in teammates))
     return "\n".join(lines)
 
 

@@ -40,6 +40,7 @@ class SimulatedFleet:
         self.types = types_of(self.simulation, self.names)
         self.path = folder / "fleet.yaml"
         self.nodes, self._ros = {}, ros
+        self.options = {}  # For one robot's node.
         self.poses = {
             name: ros.record(PoseWithCovarianceStamped, f"/{name}/lie_ekf/pose")
             for name in self.names
@@ -53,7 +54,7 @@ class SimulatedFleet:
         if not self.nodes:
             self.path.write_text(yaml.safe_dump(self.description))
         start = partial(self._ros.start, "localizer", fleet=self.path, use_sim_time=True)
-        self.nodes[name] = start(robot=name, **options)
+        self.nodes[name] = start(robot=name, **{**options, **self.options.get(name, {})})
 
     def start(self, profile=None, connect=True, **options):
         for name in self.names:

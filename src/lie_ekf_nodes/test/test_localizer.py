@@ -33,6 +33,8 @@ def test_a_bag_played_live_agrees_with_replay(ros, tmp_path):
     player = ros.start("play", bag=bag, wait_for=inputs)
     ros.wait(lambda: not player.running, "the end of the bag", timeout=180)
     assert [process.stop() for process in (player, *nodes)] == [0] * 4
+    for name, node in zip(robots, nodes, strict=True):
+        assert f"Teammates: {', '.join(other for other in robots if other != name)}." in node.log
 
     assert cli.main(["replay", str(bag), "--config", str(fleet), "--out", str(tmp_path / "o")]) == 0
     for name in robots:

@@ -9,7 +9,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from lie_ekf_core.groups.poses import from_xyz_quat
 from lie_ekf_core.results import Mode, Role
-from lie_ekf_msgs.msg import Sighting, Status
+from lie_ekf_msgs.msg import Sighting, SourceStatus, Status
 from lie_ekf_nodes import qos
 
 FLEET = """
@@ -133,6 +133,25 @@ def test_the_map_the_robots_and_who_sees_whom(ros, desk):
     ros.wait(lambda: not desk.shapes("sees/limo2"), "old sightings to go")
     assert desk.shapes("label")[1].text == "limo2\nsilent"
     assert desk.process.stop() == 0
+
+
+def test_who_is_in_whose_team(ros, desk):
+    def status(**last_reasons):
+        sources = [
+            SourceStatus(name=f"/{name}/lie_ekf/records", kind="teammate", last_reason=reason)
+            for name, reason in last_reasons.items()
+        ]
+        return Status(mode=Mode.TRACKING, sources=sources)
+
+    desk.sending = {"limo1": pose(1.0, 2.0), "limo2": pose(1.0, 1.0)}
+    desk.sending["status"] = status(limo1="fused", limo3="fused", stranger="fused")
+    (lines,) = ros.wait(lambda: desk.shapes("team"), "the team")
+    assert [xyz(point) for point in lines.points] == [(1, 1, 0.2), (1, 1.5, 0.2)]
+    assert desk.shapes("label")[1].text == "limo2\n+limo1,limo3"
+
+    desk.sending["status"] = status(limo1="teammate_dropped", limo3="neighbour_spare")
+    ros.wait(lambda: not desk.shapes("team"), "the team to go")
+    assert desk.shapes("label")[1].text == "limo2"
 
 
 def test_the_trail_skips_bad_poses_and_starts_again_with_the_clock(ros, desk):

@@ -1,6 +1,7 @@
 """ROS messages to measurements and back, once: rclpy's and rosbags' have the same attributes."""
 
 from lie_ekf_core.localizer.inputs.hub import neighbour_topic
+from lie_ekf_core.localizer.inputs.teammate import records_topic
 from lie_ekf_core.messages.reading import MESSAGE_TYPES, deliver, input_topics, to_measurement
 from lie_ekf_core.messages.writing import (
     fill_header,
@@ -24,5 +25,6 @@ __all__ = [
     "fill_stamp",
     "input_topics",
     "neighbour_topic",
+    "records_topic",
     "to_measurement",
 ]
