@@ -1,9 +1,10 @@
 """The yardstick of node.py: limo2's topics, QoS and executor, with no localizer behind them.
 
 Its parameter `kind` is one of
-  empty   an ordinary node that sends its two messages at the localizer's rates, with only a stamp;
+  empty   an ordinary node that sends its messages at the localizer's rates, with only a stamp;
   mute    the same, but it sends nothing;
   raw     it sends, but leaves what it receives as bytes: the least that any node could cost.
+With `team`, it also gets two teammates' records, and sends empty ones.
 """
 
 import struct
@@ -18,7 +19,7 @@ from ros2_aruco_interfaces.msg import ArucoMarkers
 from sensor_msgs.msg import Imu
 from tf2_msgs.msg import TFMessage
 
-from lie_ekf_msgs.msg import Estimate
+from lie_ekf_msgs.msg import Estimate, TeamRecords
 from lie_ekf_nodes import qos
 from lie_ekf_nodes.runtime import parameter, run
 
@@ -37,6 +38,11 @@ class EmptyNode(Node):
         self._pose, self._estimate, self._count = PoseWithCovarianceStamped(), Estimate(), 0
         self._pose_out = self.create_publisher(type(self._pose), "lie_ekf/pose", qos.OUTPUT)
         self._estimate_out = self.create_publisher(Estimate, "lie_ekf/estimate", qos.SHARED)
+        self._records, self._records_out = TeamRecords(), None
+        if parameter(self, "team", "whether it has the topics of a team of three", False):
+            for topic in ("/limo1/lie_ekf/records", "/limo3/lie_ekf/records"):
+                subscribe(TeamRecords, topic, _ignore, qos.SHARED)
+            self._records_out = self.create_publisher(TeamRecords, "lie_ekf/records", qos.SHARED)
 
     def _on_imu(self, message: Any) -> None:
         self._count += 1
@@ -49,6 +55,8 @@ class EmptyNode(Node):
             self._pose_out.publish(self._pose)
         if self._count % 5 == 0:
             self._estimate_out.publish(self._estimate)
+        if self._count % 10 == 0 and self._records_out is not None:
+            self._records_out.publish(self._records)
 
 
 def _ignore(_: object) -> None:

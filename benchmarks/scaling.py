@@ -12,24 +12,37 @@ import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import NamedTuple
 
 import table
 
+FULL = 10  # From so many robots on, teams are full.
 
-def simulate(folder: Path, robots: int, duration: float) -> None:
+
+class Site(NamedTuple):
+    team_size: int | None  # None: the default
+    taped: bool
+
+
+def simulate(folder: Path, site: Site, robots: int, duration: float) -> None:
     # In a process of its own, imports included: a child's peak memory starts at its parent's.
     from lie_ekf_tools.simulator import Scenario, Simulation, write_recording
+    from lie_ekf_tools.simulator.flaws import Flaws
 
-    scenario = Scenario(robots=robots, duration=duration, radius=10.0, speed=0.2)
+    flaws = Flaws() if site.taped else None
+    scenario = Scenario(robots=robots, duration=duration, radius=10.0, speed=0.2, flaws=flaws)
     write_recording(Simulation(scenario), folder)
+    if site.team_size is not None:
+        with (folder / "fleet.yaml").open("a") as fleet:
+            print(f"team_size: {site.team_size}", file=fleet)
 
 
-def replay(robots: int, duration: float) -> tuple[float, float, float]:
+def replay(site: Site, robots: int, duration: float) -> tuple[float, float, float]:
     """CPU seconds, peak MiB, and the share of the robots that were localized."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         with ProcessPoolExecutor(1) as pool:
-            pool.submit(simulate, folder, robots, duration).result()
+            pool.submit(simulate, folder, site, robots, duration).result()
         # The short runs divide all the others, and vary the most.
         repeats = 3 if robots * duration <= 200 else 1
         cpu, memory = sorted(timed(folder) for _ in range(repeats))[repeats // 2]
@@ -48,33 +61,53 @@ def timed(folder: Path) -> tuple[float, float]:
     return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
 
 
-def main() -> int:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--duration", type=float, default=60.0, help="s of a bag (default: 60)")
-    parser.add_argument("--robots", type=int, nargs="+", default=[3, 10, 30, 100])
-    args = parser.parse_args()
-    fewest, limits = args.robots[0], table.Limits()
+def measure(site: Site, fleets: list[int], seconds: float, limits: table.Limits) -> None:
+    """One table: each fleet, and then the first on a bag ten times as long."""
+    fewest, teams = fleets[0], site.team_size != 1
     # Start-up would flatter the larger runs, so growth is measured without it.
-    start_up, _, _ = replay(fewest, 1.0)
+    start_up, _, _ = replay(site, fewest, 1.0)
+    print(f"\nWith team_size {site.team_size or 'at its default'}.")
     print(f"Start-up takes {start_up:.2f} s of CPU: speed includes it, and growth does not.")
-    print("Targets: speed 50 or more, growth under 1.5, every robot localized, and the long bag's")
-    print("memory within 10 % of the short one's.")
+    if teams:
+        print(
+            f"Targets: speed 30 or more for a team of three, growth under 1.5 from {FULL} robots,"
+        )
+    else:
+        print("Targets: speed 50 or more, growth under 1.5,")
+    print("every robot localized, and the long bag's memory within 10 % of the short one's.")
     table.header(
         "Robots", "Bag, s", "CPU, s", "Robot-seconds a second", "Growth", "Peak MiB", "Targets"
     )
-    costs, memories = [], []
-    for robots, times in [*((count, 1) for count in args.robots), (fewest, 10)]:
-        duration = times * args.duration
-        cpu, memory, localized = replay(robots, duration)
-        costs.append((cpu - start_up) / (robots * duration - fewest))
+    costs: dict[bool, float] = {}
+    memories = []
+    for robots, times in [*((count, 1) for count in fleets), (fewest, 10)]:
+        duration = times * seconds
+        cpu, memory, localized = replay(site, robots, duration)
+        cost = (cpu - start_up) / (robots * duration - fewest)
         memories.append(memory)
-        speed, growth = robots * duration / cpu, costs[-1] / costs[0]
+        # A smaller team costs less, so a fleet is compared with the first that has the same teams.
+        growth = cost / costs.setdefault(teams and robots >= FULL, cost)
+        speed, least = robots * duration / cpu, 30 * (robots <= 3) if teams else 50
         flat = times == 1 or memory < 1.1 * memories[0]
-        met = limits.check(speed >= 50 and growth < 1.5 and flat and localized == 1)
+        met = limits.check(speed >= least and growth < 1.5 and flat and localized == 1)
         if localized < 1:
             met += f" ({localized:.0%} localized)"
         cells = (f"{duration:g}", f"{cpu:.1f}", f"{speed:.0f}", f"{growth:.2f}", f"{memory:.0f}")
         table.row(robots, *cells, met)
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--duration", type=float, default=60.0, help="s of a bag (default: 60)")
+    parser.add_argument("--robots", type=int, nargs="+", default=[3, 10, 30, 100])
+    parser.add_argument(
+        "--team-sizes", type=int, nargs="+", default=[None, 1], help="(the default size, then 1)"
+    )
+    parser.add_argument("--taped", action="store_true", help="a site with errors to be learnt")
+    args = parser.parse_args()
+    limits = table.Limits()
+    for size in args.team_sizes:
+        measure(Site(size, args.taped), args.robots, args.duration, limits)
     return int(limits.missed)
 
 
