@@ -37,7 +37,7 @@ class Network:
         return [*self._enter(host), "env", *discovery, *self._settings]
 
     def lose(self, percent):
-        """Every host drops this share of what the others send it, discovery included."""
+        """Every host drops this share of the packets that others send it, discovery included."""
         for host in self._addresses:
             others = f"ip saddr != {self._addresses[host]}"
             self._filter(host, f"iifname eth0 {others} numgen random mod 100 < {percent} drop")
@@ -97,7 +97,8 @@ class Network:
         self._resources.callback(process.kill)
 
     def _filter(self, host, rule):
-        chain = f"chain input {{ type filter hook input priority 0; {rule}; }}"
+        # Before fragments are joined, since a radio loses each by itself.
+        chain = f"chain arriving {{ type filter hook prerouting priority 0; {rule}; }}"
         call(*self._enter(host), "nft", "-f", "-", text=f"table ip faults {{\n{chain}\n}}\n")
 
     def _add_namespace(self, host):

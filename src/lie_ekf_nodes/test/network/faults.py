@@ -23,6 +23,8 @@ from lie_ekf_tools.simulator import SCENARIOS, Simulation
 NEAR, WITHIN = 0.05, 3.0  # Back within so many metres, so many seconds after hearing again.
 MAX_NEES = 2.0  # Of one short run; its mean over many is 1.
 MAX_GAP = 0.3
+IN_TEAM = ("teammate", "fused")
+MAX_LINK = 30.0  # kB/s of IP packets, from one robot to another.
 
 
 class LiveFleet:
@@ -89,17 +91,30 @@ class LiveFleet:
         rows = (e.stamps >= start) & (e.stamps <= end)
         return type(e)(e.stamps[rows], e.errors[rows], e.sigmas[rows], e.nees[rows])
 
-    def received(self, name, neighbour):
-        """The times of a robot's statuses, and how many estimates it had heard by each."""
-        topic = f"/{neighbour}/lie_ekf/estimate"
+    def teams(self, name, start=0.0):
+        """Its teammates in each status from this time on."""
+        return [
+            {s.name.split("/")[1] for s in status.sources if (s.kind, s.last_reason) == IN_TEAM}
+            for t, status in self.statuses[name]
+            if t >= start
+        ]
+
+    def whole(self, name, start):
+        """The share of its statuses, from this time on, in which its team was full."""
+        size = min(self.simulation.fleet.team_size, len(self.names)) - 1
+        return np.mean([len(team) == size for team in self.teams(name, start)])
+
+    def received(self, name, neighbour, kinds=("estimate", "records")):
+        """The times of a robot's statuses, and how many messages it had heard by each."""
+        topics = [f"/{neighbour}/lie_ekf/{kind}" for kind in kinds]
         counts = [
-            (t, sum(source.received for source in status.sources if source.name == topic))
+            (t, sum(source.received for source in status.sources if source.name in topics))
             for t, status in self.statuses[name]
         ]
         return np.array(counts).T
 
     def heard_again(self, name, neighbour, after):
-        """The last status before the first estimate that came after this time."""
+        """The last status before the first message that came after this time."""
         t, count = self.received(name, neighbour)
         more = np.flatnonzero((np.diff(count) > 0) & (t[:-1] > after))
         assert len(more), f"{name} never heard {neighbour} again"
@@ -109,7 +124,7 @@ class LiveFleet:
 @pytest.fixture
 def fleet_of(network, ros, tmp_path):
     def make(scenario="circle", output=None, **changes):
-        scenario = replace(SCENARIOS[scenario], speed=0.2, **changes)
+        scenario = replace(SCENARIOS[scenario], **{"speed": 0.2, **changes})
         return LiveFleet(ros, network, tmp_path, scenario, output or {"status_rate": 10})
 
     return make
@@ -125,8 +140,8 @@ def distance(vectors):
     return np.linalg.norm(vectors[:, :3], axis=1)
 
 
-def check_steady(fleet, title, started_by):
-    """Every robot starts in time, never pauses, and is near and honest."""
+def check_steady(fleet, title, started_by, whole=0.9):
+    """Every robot starts in time, never pauses, is near and honest, and mostly has its team."""
     rows = [
         {
             "Robot": name,
@@ -134,19 +149,24 @@ def check_steady(fleet, title, started_by):
             "Longest gap (ms)": f"{1000 * np.diff(e.stamps).max():.0f}",
             "RMSE (cm)": f"{100 * e.position_rmse:.1f}",
             "NEES": f"{e.mean_nees:.2f}",
+            "Team whole (%)": f"{100 * fleet.whole(name, started_by):.0f}",
         }
         for name, e in fleet.errors.items()
     ]
     show(title, rows)
-    for e in fleet.errors.values():
+    for name, e in fleet.errors.items():
+        assert fleet.whole(name, started_by) > whole
         assert e.stamps[0] < started_by
         assert np.diff([*e.stamps, fleet.duration]).max() < MAX_GAP
         assert e.position_rmse < NEAR
         assert e.mean_nees < MAX_NEES
 
 
-def check_outage(fleet, title, start, end):
-    """The followers dead-reckon honestly while the leader is unheard, and come back after."""
+def check_outage(fleet, title, start, end, drift=0.0):
+    """The followers dead-reckon honestly while the leader is unheard, and come back after.
+
+    Each must have drifted by more than `drift` first.
+    """
     heard = fleet.heard_again("limo2", "limo1", start + 0.5)
     rows = []
     for name in fleet.names[1:]:
@@ -174,10 +194,13 @@ def check_outage(fleet, title, start, end):
         during, after = fleet.between(name, start, heard), fleet.between(name, heard + WITHIN, 1e9)
         assert np.diff([*fleet.errors[name].stamps, fleet.duration]).max() < MAX_GAP
         assert distance(during.sigmas)[-1] > distance(during.sigmas)[0]
+        assert distance(during.errors)[-1] > drift, "it had no way to come back from"
         assert during.mean_nees < MAX_NEES
         assert distance(after.errors).max() < NEAR
         assert distance(after.sigmas)[0] < distance(during.sigmas)[-1]
         assert fleet.statuses[name][-1][1].mode == Estimate.MODE_TRACKING
+    for name in fleet.names:
+        assert fleet.teams(name)[-1] == set(fleet.names) - {name}
 
 
 def test_loss(network, fleet_of):
@@ -185,13 +208,13 @@ def test_loss(network, fleet_of):
     network.lose(30)
     fleet.start()
     fleet.finish()
-    t, count = fleet.received("limo2", "limo1")
+    t, count = fleet.received("limo2", "limo1", ["estimate"])
     share = (
         count[-1]
         / (t[-1] - t[count > 0][0])
         / fleet.simulation.fleet.robots["limo1"].output.share_rate
     )
-    check_steady(fleet, f"30 % loss from the start; {share:.0%} of the estimates came", 25.0)
+    check_steady(fleet, f"30 % loss from the start; {share:.0%} of the estimates came", 25.0, 0.5)
     assert 0.6 < share < 0.8
 
 
@@ -218,14 +241,16 @@ def test_no_multicast(network, fleet_of):
 
 
 def test_partition(network, fleet_of):
-    fleet = fleet_of(duration=50.0)
+    # Fast, far and with poor gyros, so that there is a real error to come back from.
+    fleet = fleet_of(duration=60.0, speed=0.5, radius=3.0, gyro_noise=0.01)
     fleet.start()
     fleet.at(12)
     network.isolate("limo1")
-    fleet.at(32)
+    fleet.at(42)
     network.heal()
     fleet.finish()
-    check_outage(fleet, "A partition of 20 s", 12, 32)
+    check_outage(fleet, "A partition of 30 s", 12, 42, drift=0.1)
+    assert fleet.teams("limo2", 30)[0] == {"limo3"}, "the followers did not stay a team"
     assert np.diff(fleet.errors["limo1"].stamps).max() < MAX_GAP
 
 
@@ -241,6 +266,27 @@ def test_leader_killed_and_restarted(fleet_of):
     assert "name" not in fleet.nodes["limo1"].log, "it took its dead self for a twin"
 
 
+def test_traffic(network, fleet_of):
+    # The longest messages: a taped site has the largest state, and several markers are in view.
+    fleet = fleet_of("taped_room", duration=30.0)
+    senders = {name: [other for other in fleet.names if other != name] for name in fleet.names}
+    fleet.start()
+    fleet.at(8)
+    for name in fleet.names:
+        network.count(name, senders[name])
+    fleet.at(28)
+    links = {
+        (sender, name): count / 20e3
+        for name in fleet.names
+        for sender, count in zip(senders[name], network.counted(name), strict=True)
+    }
+    fleet.finish()
+    rows = [{"From": a, "To": b, "kB/s": f"{rate:.1f}"} for (a, b), rate in links.items()]
+    show("The links of a team of three in a taped room", rows)
+    assert min(fleet.whole(name, 8) for name in fleet.names) > 0.9
+    assert min(links.values()) > 5 and max(links.values()) < MAX_LINK
+
+
 def test_ten_nodes(network, fleet_of):
     # At a LIMO's own rates, ten robots and their drivers need more than two cores.
     rates = {"imu_rate": 50.0, "wheel_rate": 25.0, "camera_rate": 10.0}
@@ -253,7 +299,8 @@ def test_ten_nodes(network, fleet_of):
     fleet.finish()
     traffic = f"limo10 gets {seen:.1f} kB/s from limo9, which it sees, and {unseen:.1f} from limo1"
     check_steady(fleet, f"Ten robots in a chain; {traffic}", 25.0)
-    assert unseen < 2 < seen < 20
+    assert unseen < 2 < seen < MAX_LINK
     for index, name in enumerate(fleet.names):
         heard = {s.name for s in fleet.statuses[name][-1][1].sources if s.kind == "neighbour"}
         assert heard == ({f"/limo{index}/lie_ekf/estimate"} if index else set())
+        assert set(fleet.names[max(index - 1, 0) : index + 2]) - {name} <= fleet.teams(name)[-1]
