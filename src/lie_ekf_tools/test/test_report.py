@@ -35,6 +35,7 @@ def test_it_has_every_picture_and_needs_no_other_file(pair_results):
     assert {label.split()[0] for label in labels} == {
         "Trajectories",
         "Roles",
+        "Teammates",
         "Error",
         "Rejections",
     }
@@ -97,7 +98,7 @@ def test_it_shows_who_was_in_the_team_and_when():
     assert outcome.summary().count("teammates") == 1
     assert "teammates, by share of the time: c 100 %, b 60 %" in outcome.summary()
     expected = {"c 100 %, b 60 %", "none", "c, 0 to 100 s", "b, 0 to 20 s", "b, 60 to 100 s"}
-    assert expected <= set(Page(render(outcome)).words)
+    assert expected <= {words.replace("\xa0", " ") for words in Page(render(outcome)).words}
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from pathlib import Path
@@ -60,8 +61,8 @@ def _overview(outcome: Outcome) -> str:
     rows = []
     for index, (name, robot) in enumerate(outcome.robots.items()):
         row = [f'<i class="c{index % figures.COLOURS}"></i>{escape(name)}']
-        row += [escape(robot.states if robot.history.rows else "never localized")]
-        row += [escape(robot.teammates or "none")] * teams
+        row += [_shares(robot.states if robot.history.rows else "never localized")]
+        row += [_shares(robot.teammates or "none")] * teams
         if robot.history.scored:
             position, angle, nees = robot.history.accuracy
             row += [f"{100 * position:.2f} cm", f"{math.degrees(angle):.2f}°", f"{nees:.2f}"]
@@ -103,8 +104,11 @@ def _section(robot: RobotOutcome, colours: Mapping[str, int], unfolded: bool) ->
     if learnt:
         parts += [
             "<h3>Learnt by the end</h3>",
-            _table(["Source", "What", "Beyond the fleet file"], learnt),
-            _note("Values are for x, y and z of the base, each with one standard deviation."),
+            _table(["Source", "What", "Value"], learnt),
+            _note(
+                "A value with ±, one standard deviation, is a correction to the fleet file; a "
+                "noise is as measured. Several values are for x, y and z of the base."
+            ),
         ]
     if history.scored:
         key = _key(
@@ -127,6 +131,11 @@ def _table(heads: Sequence[str], rows: Iterable[Sequence[str]], numbers_from: in
 
     body = "".join(line("td", row) for row in rows)
     return f'<div class="scroll"><table>{line("th", heads)}{body}</table></div>'
+
+
+def _shares(words: str) -> str:
+    """No line breaks between a name and its share."""
+    return re.sub(r" (\d+) %", r"&nbsp;\1&nbsp;%", escape(words))
 
 
 def _finding(level: Level, message: str) -> str:
