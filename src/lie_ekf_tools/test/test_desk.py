@@ -8,9 +8,9 @@ import pytest
 import yaml
 
 from lie_ekf_core.fleet import load_fleet, parse_fleet
+from lie_ekf_tools.inspection.calibration import calibrate, local_gravity
+from lie_ekf_tools.inspection.discovery import discover
 from lie_ekf_tools.simulator import SCENARIOS, Simulation, write_recording
-from lie_ekf_tools.survey.calibration import calibrate, local_gravity
-from lie_ekf_tools.survey.discovery import discover
 
 IMU, ODOMETRY = "sensor_msgs/msg/Imu", "nav_msgs/msg/Odometry"
 

@@ -14,10 +14,10 @@ from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Fleet, Robot, load_fleet, parse_fleet
 from lie_ekf_tools.bags import Bag, open_bag
 from lie_ekf_tools.commands import BAG_HELP
-from lie_ekf_tools.survey import signals
-from lie_ekf_tools.survey.calibration import calibrate, local_gravity, standing
-from lie_ekf_tools.survey.discovery import discover
-from lie_ekf_tools.survey.streams import Survey
+from lie_ekf_tools.inspection import signals
+from lie_ekf_tools.inspection.calibration import calibrate, local_gravity, standing
+from lie_ekf_tools.inspection.discovery import discover
+from lie_ekf_tools.inspection.streams import Inspection
 
 __all__ = ["add_arguments", "run"]
 
@@ -50,11 +50,13 @@ def run(args: argparse.Namespace) -> int:
             gravity = local_gravity(args.latitude, args.height or 0)
             remark = f"at latitude {args.latitude} and {args.height or 0:g} m"
         robots = [robot for robot in fleet.robots.values() if robot.pose_topic is None]
-        survey = Survey(bag, {s.topic for robot in robots for s in (robot.imu, robot.odometry)})
+        inspection = Inspection(
+            bag, {s.topic for robot in robots for s in (robot.imu, robot.odometry)}
+        )
         lines, failures = [], []
         for robot in robots:
             try:
-                settings = [*_settings(robot, survey, bag, gravity)]
+                settings = [*_settings(robot, inspection, bag, gravity)]
                 lines += [f"  {robot.name}:", "    imu:", *(f"      {x}" for x in settings)]
             except InputError as error:
                 failures.append(str(error))
@@ -77,8 +79,11 @@ def _guess_fleet(bag: Bag) -> Fleet:
     return parse_fleet({"robots": robots})
 
 
-def _settings(robot: Robot, survey: Survey, bag: Bag, gravity: float) -> Iterator[str]:
-    imu, wheels = survey.streams.get(robot.imu.topic), survey.streams.get(robot.odometry.topic)
+def _settings(robot: Robot, inspection: Inspection, bag: Bag, gravity: float) -> Iterator[str]:
+    imu, wheels = (
+        inspection.streams.get(robot.imu.topic),
+        inspection.streams.get(robot.odometry.topic),
+    )
     if imu is None or imu.kind != "imu" or len(imu) < signals.ENOUGH or not imu.period > 0:
         raise InputError(
             f"too few IMU messages on {robot.imu.topic}. The bag has:\n{bag.describe()}"
@@ -95,9 +100,9 @@ def _settings(robot: Robot, survey: Survey, bag: Bag, gravity: float) -> Iterato
 
     mount = robot.imu.T_base_sensor
     if mount is None:
-        mount = survey.mount(robot.name, robot.base_frame, imu.frame)
+        mount = inspection.mount(robot.name, robot.base_frame, imu.frame)
     if mount is None and wheels:
-        mount = survey.mount(robot.name, wheels.frame, imu.frame)
+        mount = inspection.mount(robot.name, wheels.frame, imu.frame)
     level = mount is not None and mount[2, :3] @ force > np.cos(0.15) * size
     up = mount[2, :3] if mount is not None and level else None
     result = calibrate(values[still], imu.period, gravity, up)

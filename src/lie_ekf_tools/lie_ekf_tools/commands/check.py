@@ -14,12 +14,12 @@ from lie_ekf_core.messages import input_topics
 from lie_ekf_core.results import Level, Mode, Reason, Status
 from lie_ekf_tools.bags import Bag, open_bag
 from lie_ekf_tools.commands import BAG_HELP
+from lie_ekf_tools.inspection.quirks import robot_quirks
+from lie_ekf_tools.inspection.site import site_findings, unknown_markers, unseen_markers
+from lie_ekf_tools.inspection.streams import Inspection, Stream
 from lie_ekf_tools.replay.findings import Finding, why_not
 from lie_ekf_tools.replay.playback import Playback
 from lie_ekf_tools.replay.topics import topic_findings
-from lie_ekf_tools.survey.quirks import robot_quirks
-from lie_ekf_tools.survey.site import site_findings, unknown_markers, unseen_markers
-from lie_ekf_tools.survey.streams import Stream, Survey
 
 __all__ = ["add_arguments", "run"]
 
@@ -52,7 +52,7 @@ def _examine(fleet: Fleet, bag: Bag) -> Iterator[tuple[list[str], list[Finding]]
     """A heading and the findings for the bag, then for each robot."""
     missing = topic_findings(fleet, bag)
     topics = {name: input_topics(robot) for name, robot in fleet.robots.items()}
-    survey = Survey(bag, {topic for read in topics.values() for topic in read})
+    inspection = Inspection(bag, {topic for read in topics.values() for topic in read})
     unusable = {f.source for found in missing.values() for f in found if f.level is Level.ERROR}
     playback = Playback(fleet, bag, lambda *_: None, lambda *_: None, skip=unusable)
     localized = set()
@@ -61,20 +61,23 @@ def _examine(fleet: Fleet, bag: Bag) -> Iterator[tuple[list[str], list[Finding]]
 
     heading = [f"{bag.path}: {bag.end - bag.start:.1f} s, {bag.counts.total():,} messages"]
     general = [Finding(Level.WARN, "", warning) for warning in bag.warnings]
-    if survey.cut_at is not None:
-        message = f"rates, gaps, ids and noise are those of the first {survey.cut_at:.0f} s."
+    if inspection.cut_at is not None:
+        message = f"rates, gaps, ids and noise are those of the first {inspection.cut_at:.0f} s."
         general.append(Finding(Level.OK, "", message))
-    yield heading + [bag.describe()] * bool(unusable), [*general, *unseen_markers(fleet, survey)]
+    yield (
+        heading + [bag.describe()] * bool(unusable),
+        [*general, *unseen_markers(fleet, inspection)],
+    )
 
     for name, robot in fleet.robots.items():
         found = missing[name]
         if status := playback.statuses.get(name):
-            found += unknown_markers(fleet, robot, survey)
-            found += robot_quirks(fleet, robot, survey, bag.start)
+            found += unknown_markers(fleet, robot, inspection)
+            found += robot_quirks(fleet, robot, inspection, bag.start)
             found = [*_merged(found, playback.findings(name)), *_rejections(status)]
             if name not in localized and status.mode is Mode.STARTING:
                 found.append(Finding(Level.ERROR, "", f"never localized: {why_not(status)}"))
-        streams = [survey.streams[t] for t in topics[name] if survey.streams.get(t)]
+        streams = [inspection.streams[t] for t in topics[name] if inspection.streams.get(t)]
         width = max((len(stream.topic) for stream in streams), default=0)
         yield [name, *(f"  {s.topic:{width}}  {_describe(s)}" for s in streams)], found
 

@@ -9,7 +9,7 @@ from pathlib import Path
 from lie_ekf_core.errors import InputError
 from lie_ekf_tools.bags import open_bag
 from lie_ekf_tools.commands import BAG_HELP
-from lie_ekf_tools.survey.draft import draft_fleet
+from lie_ekf_tools.inspection.draft import draft_fleet
 
 __all__ = ["add_arguments", "run"]
 

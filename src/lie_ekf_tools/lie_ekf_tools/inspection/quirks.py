@@ -11,20 +11,22 @@ from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Fleet, Robot, Sensor
 from lie_ekf_core.localizer.inputs.clocks import TOLERANCE
 from lie_ekf_core.results import Level, Reason
+from lie_ekf_tools.inspection import signals
+from lie_ekf_tools.inspection.streams import Inspection, Stream
 from lie_ekf_tools.replay.findings import Finding
-from lie_ekf_tools.survey import signals
-from lie_ekf_tools.survey.streams import Stream, Survey
 
 __all__ = ["robot_quirks"]
 
 _SPIKE = {"linear.x": (0, 1.0, "m/s"), "linear.y": (1, 1.0, "m/s"), "angular.z": (5, 10.0, "rad/s")}
 
 
-def robot_quirks(fleet: Fleet, robot: Robot, survey: Survey, start: float) -> Iterator[Finding]:
+def robot_quirks(
+    fleet: Fleet, robot: Robot, inspection: Inspection, start: float
+) -> Iterator[Finding]:
     """`start` is the bag's, from which times are counted."""
 
     def stream_of(sensor: Sensor, kind: str) -> Stream | None:
-        stream = survey.streams.get(sensor.topic) if sensor.enabled else None
+        stream = inspection.streams.get(sensor.topic) if sensor.enabled else None
         return stream if stream and stream.kind == kind and len(stream) >= signals.ENOUGH else None
 
     imu, wheels = stream_of(robot.imu, "imu"), stream_of(robot.odometry, "odometry")
@@ -40,7 +42,7 @@ def robot_quirks(fleet: Fleet, robot: Robot, survey: Survey, start: float) -> It
         values = signals.in_si_units(imu, robot.imu.gyro_unit, robot.imu.accel_unit)
         mount = robot.imu.T_base_sensor
         if mount is None:
-            mount = survey.mount(robot.name, robot.base_frame, imu.frame)
+            mount = inspection.mount(robot.name, robot.base_frame, imu.frame)
         yield from _imu(imu, values, robot, fleet.gravity, mount)
         if wheels:
             yield from _turning(imu, values, wheels)

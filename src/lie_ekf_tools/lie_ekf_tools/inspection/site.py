@@ -9,8 +9,8 @@ import numpy as np
 
 from lie_ekf_core.fleet import Fleet, Robot
 from lie_ekf_core.results import Level, Reason
+from lie_ekf_tools.inspection.streams import Inspection
 from lie_ekf_tools.replay.findings import Finding
-from lie_ekf_tools.survey.streams import Survey
 
 __all__ = ["site_findings", "unknown_markers", "unseen_markers"]
 
@@ -52,10 +52,10 @@ def site_findings(fleet: Fleet) -> Iterator[Finding]:
             yield Finding(Level.WARN, "markers", f"{_list(numbers)} have one xyz; measure each.")
 
 
-def unknown_markers(fleet: Fleet, robot: Robot, survey: Survey) -> Iterator[Finding]:
+def unknown_markers(fleet: Fleet, robot: Robot, inspection: Inspection) -> Iterator[Finding]:
     """All the ids that a camera saw and the fleet file lacks; a localizer names only the last."""
     for camera in robot.cameras:
-        stream = survey.streams.get(camera.topic)
+        stream = inspection.streams.get(camera.topic)
         seen = stream.ids.most_common() if stream and camera.enabled else []
         unknown = [f"{n} ({count:,} times)" for n, count in seen if n not in fleet.markers]
         if unknown:
@@ -65,8 +65,8 @@ def unknown_markers(fleet: Fleet, robot: Robot, survey: Survey) -> Iterator[Find
             yield Finding(Level.WARN, camera.topic, message, Reason.UNKNOWN_MARKER)
 
 
-def unseen_markers(fleet: Fleet, survey: Survey) -> Iterator[Finding]:
-    seen = sum((stream.ids for stream in survey.streams.values()), Counter[int]())
+def unseen_markers(fleet: Fleet, inspection: Inspection) -> Iterator[Finding]:
+    seen = sum((stream.ids for stream in inspection.streams.values()), Counter[int]())
     unseen = [n for n, marker in fleet.markers.items() if marker.robot is None and not seen[n]]
     if seen and unseen:
         yield Finding(Level.OK, "markers", f"never seen in this bag: {_list(unseen)}.")

@@ -14,10 +14,10 @@ from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Camera, Imu, Odometry
 from lie_ekf_tools.bags import Bag
-from lie_ekf_tools.survey import signals
-from lie_ekf_tools.survey.calibration import calibrate, standing
-from lie_ekf_tools.survey.discovery import FoundRobot, discover, info_topic
-from lie_ekf_tools.survey.streams import Stream, Survey
+from lie_ekf_tools.inspection import signals
+from lie_ekf_tools.inspection.calibration import calibrate, standing
+from lie_ekf_tools.inspection.discovery import FoundRobot, discover, info_topic
+from lie_ekf_tools.inspection.streams import Inspection, Stream
 
 __all__ = ["draft_fleet"]
 
@@ -34,48 +34,50 @@ def draft_fleet(bag: Bag) -> str:
         for robot in robots
         for topic in robot.topics["imu"][:1] + robot.topics["odometry"][:1] + robot.topics["camera"]
     }
-    survey = Survey(bag, chosen)
+    inspection = Inspection(bag, chosen)
     lines = [
         f"# Written by `lie-ekf init` from {_text(bag.name)}.",
         "# Metres, radians, seconds. Settle each TODO, then run `lie-ekf check` on it.",
         "world_frame: map",
         f"gravity: {signals.STANDARD_GRAVITY}  # `lie-ekf calibrate imu` gives your site's",
         "",
-        *_markers(survey),
+        *_markers(inspection),
         "",
         "robots:",
     ]
     for robot in robots:
-        lines += [f"  {_text(robot.name)}:", *(f"    {x}" for x in _robot(robot, bag, survey))]
+        lines += [f"  {_text(robot.name)}:", *(f"    {x}" for x in _robot(robot, bag, inspection))]
     return "\n".join(lines) + "\n"
 
 
-def _markers(survey: Survey) -> Iterator[str]:
+def _markers(inspection: Inspection) -> Iterator[str]:
     yield "# A marker's axes: x right, y up, z out of its face. Its size is the black square's."
     yield "# On a ceiling: {size: 0.36, xyz: [0, 0, 3], rpy: [3.1416, 0, 0]}"
     yield "# On a robot's back: {size: 0.085, robot: NAME, xyz: [-0.16, 0, 0.11],"
     yield "#                     rpy: [1.5708, 0, -1.5708]}"
     yield "markers:"
-    seen = sum((stream.ids for stream in survey.streams.values()), Counter[int]())
+    seen = sum((stream.ids for stream in inspection.streams.values()), Counter[int]())
     if seen:
         yield "  # TODO: measure and uncomment each. An id that is seldom seen may be a misreading."
     for number, count in sorted(seen.most_common(_MOST_IDS)):
-        topic = max(survey.streams.values(), key=lambda stream: stream.ids[number]).topic
+        topic = max(inspection.streams.values(), key=lambda stream: stream.ids[number]).topic
         entry = f"{number}: {{size: 0.1, xyz: [0, 0, 0], rpy: [0, 0, 0]}}"
         yield f"  # {entry}  # seen {count:,} times, most on {_text(topic)}"
 
 
-def _robot(robot: FoundRobot, bag: Bag, survey: Survey) -> Iterator[str]:
+def _robot(robot: FoundRobot, bag: Bag, inspection: Inspection) -> Iterator[str]:
     imu, wheels = (
-        next((survey.streams[topic] for topic in robot.topics[kind][:1]), None)
+        next((inspection.streams[topic] for topic in robot.topics[kind][:1]), None)
         for kind in ("imu", "odometry")
     )
-    base = (wheels and wheels.frame) or (imu and survey.root(robot.name, imu.frame)) or "base_link"
+    base = (
+        (wheels and wheels.frame) or (imu and inspection.root(robot.name, imu.frame)) or "base_link"
+    )
 
     def mounted(frame: str) -> bool:
-        return survey.mount(robot.name, base, frame) is not None
+        return inspection.mount(robot.name, base, frame) is not None
 
-    cameras = [*_cameras(robot, bag, survey, mounted)]
+    cameras = [*_cameras(robot, bag, inspection, mounted)]
     yield f"base_frame: {_text(base)}"
     for kind, stream in (("imu", imu), ("odometry", wheels)):
         if stream is None:
@@ -160,10 +162,10 @@ def _noise(key: str, measured: float, default: float) -> Iterator[str]:
 
 
 def _cameras(
-    robot: FoundRobot, bag: Bag, survey: Survey, mounted: Callable[[str], bool]
+    robot: FoundRobot, bag: Bag, inspection: Inspection, mounted: Callable[[str], bool]
 ) -> Iterator[str]:
     for topic in robot.topics["camera"]:
-        frame = survey.streams[topic].frame
+        frame = inspection.streams[topic].frame
         yield f"- topic: {_text(topic)}"
         if not bag.topics[topic].startswith("lie_ekf_msgs/"):
             yield "  # detector_marker_size: 0.1  # TODO: the one size that its detector was told"

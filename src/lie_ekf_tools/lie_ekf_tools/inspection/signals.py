@@ -9,7 +9,7 @@ import numpy as np
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet.settings import STANDARD_GRAVITY
 from lie_ekf_core.groups.poses import from_xyz_rpy
-from lie_ekf_tools.survey.streams import Stream
+from lie_ekf_tools.inspection.streams import Stream
 
 __all__ = [
     "ENOUGH",

@@ -19,7 +19,7 @@ from lie_ekf_core.measurements import Detections, ImuSample, VelocitySample
 from lie_ekf_core.messages import MESSAGE_TYPES, to_measurement
 from lie_ekf_tools.bags import Bag
 
-__all__ = ["Stream", "Survey", "topics_of"]
+__all__ = ["Inspection", "Stream", "topics_of"]
 
 _KINDS = ("imu", "odometry", "camera", "pose")
 _MOST_SAMPLES = 2_000_000  # Shared among the topics; 64 bytes each.
@@ -76,7 +76,7 @@ class Stream:
         return float("nan")
 
 
-class Survey:
+class Inspection:
     """`cut_at` is the second of the bag at which a long one's samples stop, if they do."""
 
     def __init__(self, bag: Bag, topics: Collection[str]) -> None:
