@@ -15,6 +15,7 @@ from lie_ekf_core.fleet.settings import (
     PoseSource,
     Robot,
     Sensor,
+    UnplacedMarker,
 )
 
 __all__ = [
@@ -31,6 +32,7 @@ __all__ = [
     "PoseSource",
     "Robot",
     "Sensor",
+    "UnplacedMarker",
     "load_fleet",
     "parse_fleet",
 ]

@@ -36,6 +36,15 @@ _PASTED = str.maketrans(
 
 
 def read_document(path: Path) -> Entry:
+    text = read_text(path)
+    try:
+        return _Builder(text).document()
+    except yaml.MarkedYAMLError as error:
+        _explain(error, text.split("\n"))
+
+
+def read_text(path: Path) -> str:
+    """The file as plain YAML text, however it was saved."""
     try:
         with path.open("rb") as file:
             data = file.read(MAX_BYTES + 1)
@@ -45,11 +54,7 @@ def read_document(path: Path) -> Entry:
         raise InputError(f"can't read this as a fleet file: {error.strerror}") from None
     if len(data) > MAX_BYTES:
         raise InputError(f"larger than {MAX_BYTES >> 20} MiB, the limit; is it a fleet file?")
-    text = _decode(data)
-    try:
-        return _Builder(text).document()
-    except yaml.MarkedYAMLError as error:
-        _explain(error, text.split("\n"))
+    return _decode(data)
 
 
 def _decode(data: bytes) -> str:
@@ -57,7 +62,12 @@ def _decode(data: bytes) -> str:
     if encoding == "utf-8" and data[:2].count(0) == 1:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     # Every key and value is ASCII, so a legacy code page matters only in comments.
-    text = data.decode(encoding, errors="replace").translate(_PASTED)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError:
+        text = data.decode("cp1252" if encoding == "utf-8" else encoding, errors="replace")
+        text = text.removeprefix(codecs.BOM_UTF8.decode("cp1252"))
+    text = text.translate(_PASTED)
     text = re.sub("\r*\n|\r", "\n", text).rstrip("\x1a")
     if found := _CONTROL.search(text):
         Entry(None, line=text.count("\n", 0, found.start()) + 1).fail(
@@ -70,7 +80,7 @@ def _decode(data: bytes) -> str:
 def _untab(line: str) -> str:
     body = line.lstrip(" \t")
     if not body or body.startswith("#"):
-        return body
+        return line.expandtabs(2) if body else ""
     return line[: len(line) - len(body)] + body.replace("\t", " ")
 
 

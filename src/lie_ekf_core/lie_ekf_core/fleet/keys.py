@@ -17,6 +17,7 @@ from lie_ekf_core.fleet.values import (
     listed,
     name,
     optional,
+    pair,
     section,
     topic,
     vector,
@@ -36,6 +37,7 @@ _position_sigma = length(1e-6, 1000)
 _angle_sigma = within(1e-6, 3.2, "rad", "it looks like degrees: write radians")
 _noise = within(1e-9, 100, "")
 _walk = within(0, 100, "")
+_factor = within(0.2, 5, "", "write a factor, as 1.02 for 2 % more")
 
 IN_WORLD = {"xyz": vector(within(-1e8, 1e8, "m")), "rpy": vector(angle)}
 ON_ROBOT = {"xyz": vector(length(-5, 5)), "rpy": vector(angle)}
@@ -59,6 +61,7 @@ IMU = {
     "accel_bias": vector(within(-5, 5, "m/s^2", "a bias does not include gravity")),
     "gyro_bias_sigma": _noise,
     "accel_bias_sigma": _noise,
+    "gyro_scale": _factor,
     "gyro_unit": choice("rad/s", "deg/s"),
     "accel_unit": choice("m/s^2", "g"),
     "tolerances": tolerances.of_part("imu"),
@@ -68,6 +71,8 @@ ODOMETRY = {
     "model": choice("body_velocity", "limo_ackermann"),
     "sigma": each_axis(within(1e-6, 1e6, "m/s")),
     "rear_axle": length(-5, 5),
+    "scale": _factor,
+    "pivot": pair(length(-5, 5)),
     "tolerances": tolerances.of_part("odometry"),
 }
 CAMERA = {
@@ -75,6 +80,7 @@ CAMERA = {
     "detector_marker_size": optional(_size),
     "focal_px": within(50, 50_000, "pixels (not millimetres)"),
     "corner_sigma_px": within(0.001, 100, "pixels"),
+    "range_scale": _factor,
     "info_topic": optional(topic),
     "image_topic": optional(topic),
     "dictionary": choice(*DICTIONARIES),

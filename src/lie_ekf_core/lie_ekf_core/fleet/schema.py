@@ -26,6 +26,7 @@ from lie_ekf_core.fleet.settings import (
     Output,
     PoseSource,
     Robot,
+    UnplacedMarker,
 )
 from lie_ekf_core.groups.poses import from_xyz_rpy
 
@@ -90,8 +91,8 @@ def _fleet(root: Entry) -> Fleet:
         merged = _without_empty_sections(own).merged_over(top.get("defaults"))
         robots[name] = _robot(name, merged, site_tolerances, given.get("defaults", {}))
     site = {key: given[key] for key in ("world_frame", "gravity", "team_size") if key in given}
-    markers = _markers(given.get("markers", {}), robots, site_tolerances)
-    fleet = Fleet(robots=robots, markers=markers, **site)
+    markers, unplaced = _markers(given.get("markers", {}), robots, site_tolerances)
+    fleet = Fleet(robots=robots, markers=markers, unplaced_markers=unplaced, **site)
     for name, robot in robots.items():
         if robot.base_frame == fleet.world_frame:
             given["robots"][name].fail("its base_frame is the world_frame; they must differ")
@@ -110,8 +111,9 @@ def _without_empty_sections(robot: Entry) -> Entry:
 
 def _markers(
     entries: Mapping[str, Entry], robots: Collection[str], site_tolerances: Mapping[str, Any]
-) -> dict[int, Marker]:
+) -> tuple[dict[int, Marker], dict[int, UnplacedMarker]]:
     markers: dict[int, Marker] = {}
+    unplaced: dict[int, UnplacedMarker] = {}
     first: dict[int, Entry] = {}
     for key, entry in entries.items():
         marker_id = values.whole(replace(entry, value=key))
@@ -123,10 +125,15 @@ def _markers(
             kind, readers = "markers", {**keys.MARKER, **keys.IN_WORLD}
         else:
             kind, readers = "carried_markers", {**keys.CARRIED_MARKER, **keys.ON_ROBOT}
-        given = values.read_keys(entry, readers, "size", "xyz")
+        # An orientation with no position is half a placement, and so a mistake.
+        required = ("size", "xyz") if "rpy" in entry.mapping() else ("size",)
+        given = values.read_keys(entry, readers, *required)
         robot = given.get("robot")
         if robot is not None and robot not in robots:
             carrier.fail(f"no robot '{robot}' under `robots`; {nearest(robot, robots)}")
+        if "xyz" not in given:
+            unplaced[marker_id] = UnplacedMarker(size=given["size"], robot=robot)
+            continue
         resolved = tolerances.resolve(kind, site_tolerances, given.get("tolerances", {}))
         markers[marker_id] = Marker(
             size=given["size"],
@@ -134,7 +141,7 @@ def _markers(
             robot=robot,
             tolerances=MarkerTolerances(**resolved),
         )
-    return markers
+    return markers, unplaced
 
 
 def _robot(

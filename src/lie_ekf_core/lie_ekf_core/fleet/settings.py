@@ -64,6 +64,14 @@ class Marker:
     tolerances: MarkerTolerances = field(default_factory=MarkerTolerances)
 
 
+@dataclass(frozen=True, kw_only=True)
+class UnplacedMarker:
+    """A marker that has no place until `lie-ekf survey` finds it."""
+
+    size: float
+    robot: str | None = None
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Sensor:
     """What every source has. `T_base_sensor` is the file's `mount`; None asks /tf_static."""
@@ -76,7 +84,10 @@ class Sensor:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Imu(Sensor):
-    """Noises are densities; biases are in the IMU's own axes, in SI units."""
+    """Noises are densities; biases are in the IMU's own axes, in SI units.
+
+    The rate is `gyro_scale` times the reading, less the bias.
+    """
 
     gyro_noise: float = 0.001
     accel_noise: float = 0.02
@@ -89,21 +100,31 @@ class Imu(Sensor):
     gyro_unit: Literal["rad/s", "deg/s"] = "rad/s"
     accel_unit: Literal["m/s^2", "g"] = "m/s^2"
     tolerances: ImuTolerances = field(default_factory=ImuTolerances)
+    gyro_scale: float = 1.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Odometry(Sensor):
-    """Wheel velocity. `rear_axle` is how far behind the base `limo_ackermann` applies it."""
+    """Wheel velocity. `rear_axle` is how far behind the base `limo_ackermann` applies it.
+
+    Speeds are multiplied by `scale`, and belong to a point that is `pivot` (x and y, in the base's
+    axes) from where the mount and the model put it.
+    """
 
     model: Literal["body_velocity", "limo_ackermann"] = "body_velocity"
     sigma: Vector3 = (0.012, 0.012, 0.012)
     rear_axle: float = 0.1
     tolerances: OdometryTolerances = field(default_factory=OdometryTolerances)
+    scale: float = 1.0
+    pivot: tuple[float, float] = (0.0, 0.0)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Camera(Sensor):
-    """A topic of detections. With no `detector_marker_size`, the detector knows each size."""
+    """A topic of detections. With no `detector_marker_size`, the detector knows each size.
+
+    Detected positions are multiplied by `range_scale`.
+    """
 
     detector_marker_size: float | None = None
     focal_px: float = 475.0
@@ -112,6 +133,7 @@ class Camera(Sensor):
     image_topic: str | None = None
     dictionary: str = "DICT_ARUCO_ORIGINAL"
     tolerances: CameraTolerances = field(default_factory=CameraTolerances)
+    range_scale: float = 1.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -157,10 +179,11 @@ class Robot:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fleet:
-    """The site and every robot in it."""
+    """The site and every robot in it. `markers` holds only those that have a place."""
 
     robots: Mapping[str, Robot]
     markers: Mapping[int, Marker] = field(default_factory=dict)
     world_frame: str = "map"
     gravity: float = STANDARD_GRAVITY
     team_size: int = 5
+    unplaced_markers: Mapping[int, UnplacedMarker] = field(default_factory=dict)

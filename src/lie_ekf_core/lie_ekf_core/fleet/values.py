@@ -67,6 +67,16 @@ def vector(component: Reader) -> Reader:
     return read
 
 
+def pair(component: Reader) -> Reader:
+    def read(entry: Entry) -> tuple[float, float]:
+        if not isinstance(entry.value, list) or len(entry.value) != 2:
+            entry.fail(f"expected two numbers, x and y, as [0.1, 0]; {_POINT}")
+        x, y = map(component, entry.value)
+        return x, y
+
+    return read
+
+
 def each_axis(component: Reader) -> Reader:
     """Three numbers, or one that stands for all three."""
     three = vector(component)

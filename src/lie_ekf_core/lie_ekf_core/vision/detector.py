@@ -27,7 +27,8 @@ class MarkerDetector:
     """
 
     def __init__(self, fleet: Fleet, camera: Camera) -> None:
-        self._markers = fleet.markers
+        self._sizes = {n: marker.size for n, marker in fleet.markers.items()}
+        self._sizes |= {n: marker.size for n, marker in fleet.unplaced_markers.items()}
         self._camera = camera
         self._finder = CornerFinder(camera.dictionary)
         self._lens: Lens | None = None
@@ -61,8 +62,7 @@ class MarkerDetector:
         return Detections(stamp, header.frame_id, self._camera.topic, ids, poses)
 
     def _size_of(self, marker: int) -> float:
-        known = self._markers.get(marker)
-        return self._camera.detector_marker_size or (known.size if known else _UNKNOWN_SIZE)
+        return self._camera.detector_marker_size or self._sizes.get(marker, _UNKNOWN_SIZE)
 
     def _lens_for(self, size: tuple[int, int]) -> Lens:
         if not self.ready:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from lie_ekf_core.fleet import Fleet, Robot
 from lie_ekf_core.results import Level, Reason
 from lie_ekf_tools.inspection.streams import Inspection
 from lie_ekf_tools.replay.findings import Finding
+from lie_ekf_tools.replay.words import listing
 
 __all__ = ["site_findings", "unknown_markers", "unseen_markers"]
 
@@ -42,14 +43,14 @@ def site_findings(fleet: Fleet) -> Iterator[Finding]:
         users["have the base_frame", robot.base_frame, "prefix each robot's"].append(robot.name)
     for (verb, what, remedy), names in users.items():
         if len(names) > 1:
-            yield Finding(Level.WARN, "robots", f"{_list(names)} all {verb} {what}; {remedy}.")
+            yield Finding(Level.WARN, "robots", f"{listing(names)} all {verb} {what}; {remedy}.")
 
     places = defaultdict(list)
     for number, marker in fleet.markers.items():
         places[marker.robot, tuple(np.round(marker.T_parent_marker[:3, 3], 3))].append(number)
     for numbers in places.values():
         if len(numbers) > 1:
-            yield Finding(Level.WARN, "markers", f"{_list(numbers)} have one xyz; measure each.")
+            yield Finding(Level.WARN, "markers", f"{listing(numbers)} have one xyz; measure each.")
 
 
 def unknown_markers(fleet: Fleet, robot: Robot, inspection: Inspection) -> Iterator[Finding]:
@@ -60,7 +61,7 @@ def unknown_markers(fleet: Fleet, robot: Robot, inspection: Inspection) -> Itera
         unknown = [f"{n} ({count:,} times)" for n, count in seen if n not in fleet.markers]
         if unknown:
             message = (
-                f"ids not in the fleet file: {_list(unknown)}. Add the real ones to `markers`."
+                f"ids not in the fleet file: {listing(unknown)}. Add the real ones to `markers`."
             )
             yield Finding(Level.WARN, camera.topic, message, Reason.UNKNOWN_MARKER)
 
@@ -69,9 +70,6 @@ def unseen_markers(fleet: Fleet, inspection: Inspection) -> Iterator[Finding]:
     seen = sum((stream.ids for stream in inspection.streams.values()), Counter[int]())
     unseen = [n for n, marker in fleet.markers.items() if marker.robot is None and not seen[n]]
     if seen and unseen:
-        yield Finding(Level.OK, "markers", f"never seen in this bag: {_list(unseen)}.")
+        yield Finding(Level.OK, "markers", f"never seen in this bag: {listing(unseen)}.")
 
 
-def _list(items: Iterable[object], limit: int = 12) -> str:
-    names = [str(item) for item in items]
-    return ", ".join(names[:limit]) + (f" and {len(names) - limit} more" * (len(names) > limit))

@@ -15,7 +15,7 @@ from lie_ekf_core.arrays import Array
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.groups.poses import from_xyz_quat
 from lie_ekf_core.localizer.inputs.frames import Frames
-from lie_ekf_core.measurements import Detections, ImuSample, VelocitySample
+from lie_ekf_core.measurements import Detections, ImuSample, Measurement, VelocitySample
 from lie_ekf_core.messages import MESSAGE_TYPES, to_measurement
 from lie_ekf_tools.bags import Bag
 
@@ -41,6 +41,27 @@ class Stream:
     has_twist: bool = False
     last_pose: tuple[float, Array] | None = None
     numbers: array[float] = field(default_factory=lambda: array("d"))
+    detected: array[float] = field(default_factory=lambda: array("d"))
+
+    def add(self, sample: Measurement, received: float) -> None:
+        values: tuple[float, ...] = (0.0,) * 6
+        if isinstance(sample, ImuSample):
+            values = (*sample.gyro, *sample.accel)
+        elif isinstance(sample, VelocitySample):
+            values = _twist(self, sample)
+        elif isinstance(sample, Detections):
+            self.ids.update(int(marker) for marker in sample.ids)
+            if len(sample.ids) == len(sample.poses):
+                for marker, pose in zip(sample.ids, sample.poses, strict=True):
+                    self.detected.extend((sample.stamp, received, marker, *pose))
+        self.frames[sample.frame] += 1
+        self.numbers.extend((sample.stamp, received, *values))
+
+    @property
+    def detections(self) -> Array:
+        """A row for each marker in each image: stamp, received, id, x y z, qx qy qz qw."""
+        rows = np.array(self.detected).reshape(-1, 10)
+        return rows[np.isfinite(rows).all(axis=1)]
 
     @cached_property
     def _rows(self) -> Array:
@@ -141,16 +162,11 @@ def _twist(stream: Stream, sample: VelocitySample) -> tuple[float, ...]:
 
 def _add(stream: Stream, message: Any, received: float) -> None:
     sample = to_measurement(stream.kind, stream.topic, message)
-    values: tuple[float, ...] = (0.0,) * 6
     covariance = None
     if isinstance(sample, ImuSample):
-        values, covariance = (*sample.gyro, *sample.accel), message.angular_velocity_covariance
+        covariance = message.angular_velocity_covariance
     elif isinstance(sample, VelocitySample):
-        values = _twist(stream, sample)
         covariance = getattr(message.twist, "covariance", None)
-    elif isinstance(sample, Detections):
-        stream.ids.update(int(marker) for marker in sample.ids)
     if not stream.frames and covariance is not None:
         stream.zero_covariance = not covariance.any()
-    stream.frames[sample.frame] += 1
-    stream.numbers.extend((sample.stamp, received, *values))
+    stream.add(sample, received)

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 from lie_ekf_core.results import Mode, Reason, Role
 
-__all__ = ["MODES", "REASONS", "ROLES", "counted"]
+__all__ = ["MODES", "REASONS", "ROLES", "counted", "listing"]
 
 REASONS = {reason: reason.value.replace("_", " ") for reason in Reason} | {
     Reason.POSITION_ONLY: "used for position only",
@@ -47,3 +47,8 @@ def counted(counts: Mapping[Reason, int]) -> str:
     """As "12 wheel slip, 3 too late", the commonest first."""
     ordered = sorted(counts.items(), key=lambda item: -item[1])
     return ", ".join(f"{count:,} {REASONS[reason]}" for reason, count in ordered if count)
+
+
+def listing(items: Iterable[object], limit: int = 12) -> str:
+    names = [str(item) for item in items]
+    return ", ".join(names[:limit]) + (f" and {len(names) - limit} more" * (len(names) > limit))

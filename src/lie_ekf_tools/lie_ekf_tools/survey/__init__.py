@@ -1,0 +1,1 @@
+"""`lie-ekf survey`: a site and its robots, measured by one least-squares fit to whole drives."""

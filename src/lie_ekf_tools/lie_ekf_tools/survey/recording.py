@@ -1,0 +1,142 @@
+"""From bags to drives: each robot's samples, with its sensors' mounts."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from lie_ekf_core.arrays import Array
+from lie_ekf_core.errors import InputError
+from lie_ekf_core.fleet import Fleet, Robot, Sensor
+from lie_ekf_core.messages import input_topics
+from lie_ekf_core.results import Level
+from lie_ekf_tools.bags import Bag, open_bag
+from lie_ekf_tools.inspection.streams import Inspection, Stream
+from lie_ekf_tools.replay.topics import needs_detector, topic_findings
+
+Progress = Callable[[str], None]
+
+
+@dataclass
+class Drive:
+    """What was recorded at one time. `streams` and `focal_px` go by topic, `mounts` by robot too."""
+
+    name: str
+    start: float
+    end: float
+    streams: dict[str, Stream] = field(default_factory=dict)
+    mounts: dict[tuple[str, str], Array] = field(default_factory=dict)
+    focal_px: dict[str, float] = field(default_factory=dict)
+
+
+def surveyed_robots(fleet: Fleet) -> list[Robot]:
+    """Those that run other software publish no readings to survey."""
+    return [robot for robot in fleet.robots.values() if robot.pose_topic is None]
+
+
+def sensors_of(robot: Robot) -> list[Sensor]:
+    return [sensor for sensor in (robot.imu, robot.odometry, *robot.cameras) if sensor.enabled]
+
+
+def read_drives(
+    paths: Sequence[Path], fleet: Fleet, warnings: list[str], progress: Progress
+) -> list[Drive]:
+    """Bags of one time and of different topics, such as one from each robot, are one drive."""
+    if len({path.resolve() for path in paths}) < len(paths):
+        raise InputError("a bag is given twice, and would count twice; give each once.")
+    drives: list[Drive] = []
+    lacks: list[dict[str, str]] = []
+    for path in paths:
+        with open_bag(path) as bag:
+            progress(f"reading {bag.name}")
+            findings = (f for found in topic_findings(fleet, bag).values() for f in found)
+            lacks.append({f.source: f.message for f in findings if f.level is Level.ERROR})
+            contents = bag.describe()
+            part = read_drive(bag, fleet, warnings, progress)
+            warnings += bag.warnings
+        same = next((drive for drive in drives if _belong_together(drive, part)), None)
+        if same is None:
+            drives.append(part)
+        else:
+            same.start, same.end = min(same.start, part.start), max(same.end, part.end)
+            same.streams |= part.streams
+            same.mounts |= part.mounts
+            same.focal_px |= part.focal_px
+    lacking = [message for topic, message in lacks[0].items() if all(topic in x for x in lacks)]
+    cameras = any(stream.ids for drive in drives for stream in drive.streams.values())
+    if lacking and not cameras:
+        raise InputError("\n".join([*lacking, f"The bag has:\n{contents}"]))
+    warnings += lacking
+    # Simulated drives all start together, and then keep the order in which they were given.
+    return sorted(drives, key=lambda drive: round(drive.start))
+
+
+def read_drive(bag: Bag, fleet: Fleet, warnings: list[str], progress: Progress) -> Drive:
+    robots = surveyed_robots(fleet)
+    inspection = Inspection(bag, {topic for robot in robots for topic in input_topics(robot)})
+    if inspection.cut_at is not None:
+        warnings.append(f"only the first {inspection.cut_at:.0f} s of {bag.name} are surveyed.")
+    drive = Drive(bag.name, bag.start, bag.end)
+    streams = inspection.streams | dict(_detect(bag, fleet, warnings, progress))
+    for robot in robots:
+        for sensor in sensors_of(robot):
+            if stream := streams.get(sensor.topic):
+                drive.streams[sensor.topic] = stream
+                drive.mounts[robot.name, sensor.topic] = _mount(robot, sensor, stream, inspection)
+        for camera in robot.cameras:
+            if camera.info_topic and (focal_px := _focal_length(bag, camera.info_topic)):
+                drive.focal_px[camera.topic] = focal_px
+    return drive
+
+
+def _belong_together(drive: Drive, part: Drive) -> bool:
+    overlap = drive.start < part.end and part.start < drive.end
+    return overlap and drive.streams.keys().isdisjoint(part.streams)
+
+
+def _mount(robot: Robot, sensor: Sensor, stream: Stream, inspection: Inspection) -> Array:
+    if sensor.T_base_sensor is not None:
+        return sensor.T_base_sensor
+    frame = stream.frame or (robot.base_frame if sensor is robot.odometry else "")
+    T_base_sensor = inspection.mount(robot.name, robot.base_frame, frame)
+    if T_base_sensor is None:
+        raise InputError(
+            f"{sensor.topic}: /tf_static has no transform from '{robot.base_frame}' to "
+            f"'{frame[:60]}'; give this sensor a mount in the fleet file. A rough one will do."
+        )
+    return T_base_sensor
+
+
+def _focal_length(bag: Bag, topic: str) -> float | None:
+    if bag.topics.get(topic) != "sensor_msgs/msg/CameraInfo":
+        return None
+    lengths = (float(info.k[0] + info.k[4]) / 2 for _, info, _ in bag.messages([topic]))
+    return next((length for length in lengths if 0 < length < math.inf), None)
+
+
+def _detect(
+    bag: Bag, fleet: Fleet, warnings: list[str], progress: Progress
+) -> Iterator[tuple[str, Stream]]:
+    """Run the robots' own detector for each camera that recorded only images."""
+    cameras = [c for robot in surveyed_robots(fleet) for c in robot.cameras]
+    for camera in (camera for camera in cameras if needs_detector(camera, bag)):
+        from lie_ekf_core.vision import MarkerDetector  # OpenCV is slow to load.
+
+        detector, stream = MarkerDetector(fleet, camera), Stream(camera.topic, "camera")
+        failures: Counter[str] = Counter()
+        topics = [topic for topic in (camera.image_topic, camera.info_topic) if topic]
+        for topic, message, received in bag.messages(topics):
+            try:
+                if topic == camera.info_topic:
+                    detector.set_camera_info(message)
+                elif detector.ready:
+                    stream.add(detector.detect(message), received)
+            except (InputError, AttributeError) as error:
+                failures[str(error)] += 1
+            progress(f"finding markers on {camera.image_topic}, {received - bag.start:.0f} s")
+        for cause, count in failures.most_common(1):
+            warnings.append(f"{camera.image_topic}: {count:,} messages skipped: {cause}")
+        yield camera.topic, stream

@@ -1,0 +1,135 @@
+"""Detections as one table of sightings: at true scale, thinned, and without stray ids."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from lie_ekf_core.arrays import Array
+from lie_ekf_tools.survey.motion import Reckoning
+from lie_ekf_tools.survey.parameters import MountedCamera, Parameters
+from lie_ekf_tools.survey.recording import Drive
+from lie_ekf_tools.survey.rotations import from_quaternions, rotate
+from lie_ekf_tools.survey.tracks import Track, credible
+
+FIXED = -1
+"""The carrier of a marker that no robot carries."""
+
+_SLOT = 0.1  # s, in which one sighting of a marker is enough
+_LEAST_PIXELS, _WIDEST = 2.0, 4.0  # across a marker; the tangent of its bearing
+_LEAST_QUATERNION = 1e-6
+# A sighting needs so many of its neighbours in time to agree with it. They agree within a distance
+# that grows with the range and, for a marker that moves, with the time between them.
+_NEIGHBOURS, _SUPPORT, _WINDOW = 4, 2, 1.5
+_NEAR, _NEAR_PER_METRE, _CARRIER_SPEED = 0.1, 0.1, 1.0
+
+
+@dataclass
+class Sightings:
+    """`R` and `p` are the marker in the camera's frame; the other columns are indices.
+
+    `observer` and `carrier` are tracks. `stamp` includes the fleet file's `time_offset`.
+    """
+
+    stamp: Array
+    camera: Array
+    place: Array
+    observer: Array
+    carrier: Array
+    R: Array
+    p: Array
+
+    def __len__(self) -> int:
+        return len(self.stamp)
+
+    def __getitem__(self, rows: Array) -> Sightings:
+        return Sightings(*(getattr(self, column.name)[rows] for column in fields(self)))
+
+
+def groups(labels: Array) -> Iterator[tuple[int, Array]]:
+    """Each label, with the rows that have it."""
+    order = np.argsort(labels, kind="stable")
+    values, firsts = np.unique(labels[order], return_index=True)
+    return zip(values.tolist(), np.split(order, firsts[1:]), strict=False)
+
+
+def gather(
+    drives: Sequence[Drive], guesses: Sequence[Reckoning], parameters: Parameters
+) -> tuple[Sightings | None, Counter[int]]:
+    """The usable sightings, if any; and how often each id that has no place to find was seen."""
+    tracks = [guess.track for guess in guesses]
+    places = {place.id: index for index, place in enumerate(parameters.places)}
+    parts: list[Sightings] = []
+    unknown: Counter[int] = Counter()
+    for number, drive in enumerate(drives):
+        for index, camera in enumerate(parameters.cameras):
+            if not (stream := drive.streams.get(camera.settings.topic)):
+                continue
+            if not len(rows := stream.detections):
+                continue
+            rows = rows[credible(rows[:, 0], rows[:, 1])]
+            for marker, some in groups(rows[:, 2].astype(np.int64)):
+                if marker not in places:
+                    unknown[marker] += len(some)
+                    continue
+                place = parameters.places[places[marker]]
+                stamp, R, p = _poses(rows[some], camera, place.size)
+                observer = _track_at(stamp, tracks, number, camera.robot)
+                carrier, usable = np.full(len(p), FIXED), observer >= 0
+                if place.robot is not None:
+                    carrier = _track_at(stamp, tracks, number, place.robot)
+                    usable &= (carrier >= 0) & (place.robot != camera.robot)
+                labels = np.full(len(p), index), np.full(len(p), places[marker])
+                seen = Sightings(stamp, *labels, observer, carrier, R, p)[usable]
+                for track, its in groups(seen.observer):
+                    parts.append(_supported(seen[its], guesses[track], camera))
+    if not sum(map(len, parts)):
+        return None, unknown
+    columns = ([getattr(part, column.name) for part in parts] for column in fields(Sightings))
+    return Sightings(*map(np.concatenate, columns)), unknown
+
+
+def _poses(rows: Array, camera: MountedCamera, size: float) -> tuple[Array, Array, Array]:
+    """Stamps, R and p of the detections that a camera can have made, in order of time."""
+    settings, rows = camera.settings, np.unique(rows[:, [0, *range(3, 10)]], axis=0)
+    p = rows[:, 1:4] * settings.range_scale * size / (settings.detector_marker_size or size)
+    possible = (
+        (size < p[:, 2])
+        & (p[:, 2] < camera.focal_px * size / _LEAST_PIXELS)
+        & (abs(p[:, :2]).max(axis=1) < _WIDEST * p[:, 2])
+        & (abs(rows[:, 4:]).max(axis=1) > _LEAST_QUATERNION)
+    )
+    rows = rows[possible]
+    xyzw = rows[:, 4:] / abs(rows[:, 4:]).max(axis=1, keepdims=True)
+    return rows[:, 0] + settings.time_offset, from_quaternions(xyzw), p[possible]
+
+
+def _track_at(stamps: Array, tracks: Sequence[Track], drive: int, robot: str) -> Array:
+    found = np.full(len(stamps), -1)
+    for index, track in enumerate(tracks):
+        if track.drive == drive and track.robot.name == robot:
+            found[(track.start <= stamps) & (stamps <= track.end)] = index
+    return found
+
+
+def _supported(seen: Sightings, guess: Reckoning, camera: MountedCamera) -> Sightings:
+    """Of one marker's sightings on one track, a thinned set of those that others bear out."""
+    R, p = guess.at(seen.stamp)
+    T_base_camera = camera.T_nominal
+    where = p + rotate(R, seen.p @ T_base_camera[:3, :3].T + T_base_camera[:3, 3])
+    near = _NEAR + _NEAR_PER_METRE * seen.p[:, 2]
+    speed = _CARRIER_SPEED * (seen.carrier != FIXED)
+    support = np.zeros(len(seen), int)
+    for lag in range(1, _NEIGHBOURS + 1):
+        wait = seen.stamp[lag:] - seen.stamp[:-lag]
+        apart = np.linalg.norm(where[lag:] - where[:-lag], axis=1)
+        agree = (wait < _WINDOW) & (apart < near[lag:] + speed[lag:] * wait)
+        support[lag:] += agree
+        support[:-lag] += agree
+    seen = seen[support >= _SUPPORT]
+    # Whole images are kept, since one may show an id twice.
+    slots = np.floor((seen.stamp - guess.track.start) / _SLOT)
+    return seen[np.isin(seen.stamp, seen.stamp[np.unique(slots, return_index=True)[1]])]

@@ -1,0 +1,98 @@
+"""Linear least squares over the knots' states and the parameters.
+
+In order of time the knots' part of the normal equations is a band, which LAPACK factors; the
+parameters are then solved from their Schur complement. The cost is linear in the drive's length.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg, sparse
+
+from lie_ekf_core.arrays import Array
+
+_COLUMNS_AT_ONCE = 64  # bounds the memory
+
+
+class Block(NamedTuple):
+    """n factors of m rows over c unknowns: residual (n, m), jacobian (n, m, c), columns (n, c)."""
+
+    residual: Array
+    jacobian: Array
+    columns: Array
+
+    def weighted(self, weights: Array) -> Block:
+        return Block(self.residual * weights, self.jacobian * weights[..., None], self.columns)
+
+
+class NormalEquations:
+    """Of whitened blocks. `order` lists the knots' columns by time; the others are parameters."""
+
+    def __init__(self, blocks: Sequence[Block], order: Array, size: int) -> None:
+        self.blocks, self._count = blocks, len(order)
+        self._rank = np.arange(size)
+        self._rank[order] = np.arange(len(order))
+        H = sparse.csr_matrix((size, size))
+        for block in blocks:
+            J = self._sparse(block)
+            H = H + J.T.tocsr() @ J
+        count = self._count
+        self._border = H[count:, :count]
+        lower = sparse.tril(H[:count, :count], format="coo")
+        band = np.zeros(((lower.row - lower.col).max() + 1, count), order="F")
+        band[lower.row - lower.col, lower.col] = lower.data
+        self._factor = linalg.cholesky_banded(band, True, lower=True, check_finite=False)
+        self.information = H[count:, count:].toarray()
+        for first in range(0, size - count, _COLUMNS_AT_ONCE):
+            some = slice(first, first + _COLUMNS_AT_ONCE)
+            self.information[:, some] -= self._border @ self._knots(self._border[some].toarray().T)
+
+    def step(self, residuals: Sequence[Array] | None = None, damping: Array | None = None) -> Array:
+        """The change that best cancels the blocks' residuals, or others in their place.
+
+        `damping` is added to the parameters' information.
+        """
+        gradient = np.zeros(len(self._rank))
+        for index, block in enumerate(self.blocks):
+            residual = block.residual if residuals is None else residuals[index]
+            terms = np.einsum("nm,nmc->nc", residual, block.jacobian).ravel()
+            gradient -= np.bincount(self._rank[block.columns].ravel(), terms, len(gradient))
+        knots = self._knots(gradient[: self._count])
+        information = self.information + (0 if damping is None else np.diag(damping))
+        reduced = gradient[self._count :] - self._border @ knots
+        step = self.following(linalg.cho_solve(linalg.cho_factor(information), reduced))
+        step[: self._count] += knots[self._rank[: self._count]]
+        return step
+
+    def following(self, change: Array) -> Array:
+        """A change of the parameters, after the change of the knots that goes with it."""
+        return np.r_[-self._knots(self._border.T @ change), change][self._rank]
+
+    @cached_property
+    def covariance(self) -> Array:
+        """The parameters', with the trajectories marginalized."""
+        factor = linalg.cho_factor(self.information)
+        return np.asarray(linalg.cho_solve(factor, np.eye(len(self.information))))
+
+    def absorbed(self, block: Block, Z: Array) -> Array:
+        """Z^T J H^-1 J^T Z: the information on new columns Z (n, m, k) that the unknowns take."""
+        terms, rows = np.einsum("nmc,nmk->knc", block.jacobian, Z), self._rank[block.columns].ravel()
+        B = np.column_stack([np.bincount(rows, term.ravel(), len(self._rank)) for term in terms])
+        knots = self._knots(B[: self._count])
+        reduced = B[self._count :] - self._border @ knots
+        return np.asarray(B[: self._count].T @ knots + reduced.T @ self.covariance @ reduced)
+
+    def _knots(self, right: Array) -> Array:
+        return np.asarray(linalg.cho_solve_banded((self._factor, True), right, check_finite=False))
+
+    def _sparse(self, block: Block) -> sparse.csr_matrix:
+        n, m, c = block.jacobian.shape
+        columns = np.repeat(self._rank[block.columns].astype(np.int32), m, axis=0)
+        entries = block.jacobian.flatten(), columns.ravel(), c * np.arange(n * m + 1)
+        J = sparse.csr_matrix(entries, shape=(n * m, len(self._rank)))
+        J.eliminate_zeros()
+        return J

@@ -1,0 +1,204 @@
+"""A track is one robot's unbroken stretch of a drive, with its readings on a regular grid.
+
+The fit has a state at each knot. Between two knots lie `CELLS` cells, each with mean readings.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+from scipy.ndimage import median_filter, uniform_filter1d
+
+from lie_ekf_core.arrays import Array
+from lie_ekf_core.errors import InputError
+from lie_ekf_core.fleet import Robot, Sensor
+from lie_ekf_tools.inspection import signals
+from lie_ekf_tools.survey.recording import Drive
+
+INTERVAL, CELLS = 0.4, 20
+CELL = INTERVAL / CELLS
+
+_BREAK = 2.0  # s without any reading that end a track
+_HOLE = 0.25  # s between two samples, beyond which the readings between them are unknown
+_STRAY_STAMP = 2.0  # s by which a stamp's latency may differ from its topic's usual one
+_IMU_SPIKE, _WHEEL_SPIKE = np.repeat([3.0, 50.0], 3), np.repeat([1.0, 3.0], 3)
+_GRAVITY_RANGE, _MOST_TILT = (0.6, 1.6), math.radians(45)
+_NOISE_WINDOW = 1.0  # s
+# Densities that stand in for a missing sensor's: the robot is level, and turns as its wheels say.
+_NO_GYRO, _NO_ACCEL, _NO_WHEELS = (0.02, 0.02, 0.1), 0.5, 1.0
+_STANDING_SPEED, _STANDING_RATE, _LEAST_STANDING = 0.01, 0.02, 1.0
+
+
+@dataclass(eq=False)
+class Track:
+    """Readings are in the base's axes, a row a cell; `noise` has a row an interval.
+
+    Its nine columns are the densities of the gyro, the accelerometer and the wheels' velocity.
+    """
+
+    robot: Robot
+    drive: int
+    start: float
+    gyro: Array
+    accel: Array
+    velocity: Array
+    noise: Array
+    imu_point: Array
+    wheel_point: Array
+    gyro_bias: Array
+    accel_bias: Array
+    first_knot: int = 0
+
+    @property
+    def intervals(self) -> int:
+        return len(self.noise)
+
+    @property
+    def end(self) -> float:
+        return self.start + INTERVAL * self.intervals
+
+    @property
+    def knots(self) -> slice:
+        return slice(self.first_knot, self.first_knot + self.intervals + 1)
+
+
+class _Samples(NamedTuple):
+    stamps: Array
+    values: Array
+    period: float
+    T_base_sensor: Array
+
+
+def make_tracks(drive: Drive, index: int, robot: Robot, gravity: float) -> Iterator[Track]:
+    imu, wheels = _imu(drive, robot, gravity), _wheels(drive, robot)
+    stamps = np.sort(np.r_[imu.stamps, wheels.stamps])
+    for piece in np.split(stamps, np.flatnonzero(np.diff(stamps) > _BREAK) + 1):
+        if len(piece) and piece[-1] - piece[0] > INTERVAL:
+            intervals = math.ceil((piece[-1] - piece[0]) / INTERVAL)
+            edges = piece[0] + CELL * np.arange(CELLS * intervals + 1)
+            yield _track(robot, index, edges, imu, wheels, gravity)
+
+
+def credible(stamps: Array, received: Array) -> Array:
+    """False for a stamp of zero, or one far in the future."""
+    latency = received - stamps
+    return np.asarray(abs(latency - np.median(latency)) < _STRAY_STAMP)
+
+
+def _track(
+    robot: Robot, drive: int, edges: Array, imu: _Samples, wheels: _Samples, gravity: float
+) -> Track:
+    inertial, inertial_noise, no_imu = _resample(imu, edges)
+    twist, wheel_noise, no_wheels = _resample(wheels, edges)
+    R_base_imu = imu.T_base_sensor[:3, :3]
+    gyro_bias = _standing_bias(inertial[:, :3], twist, ~(no_imu | no_wheels))
+    if gyro_bias is None:
+        gyro_bias = R_base_imu @ robot.imu.gyro_bias
+    accel_bias = R_base_imu @ robot.imu.accel_bias
+    inertial[no_imu, :3] = twist[no_imu, 3:] + gyro_bias
+    inertial[no_imu, 3:] = accel_bias + np.array([0, 0, gravity])
+
+    least_imu = np.repeat([robot.imu.gyro_noise, robot.imu.accel_noise], 3)
+    least_wheels = np.multiply(robot.odometry.sigma, math.sqrt(wheels.period))
+    noise = np.c_[
+        np.maximum(inertial_noise, least_imu), np.maximum(wheel_noise[:, :3], least_wheels)
+    ]
+    noise[no_imu, :3], noise[no_imu, 3:6], noise[no_wheels, 6:] = _NO_GYRO, _NO_ACCEL, _NO_WHEELS
+    behind = robot.odometry.rear_axle if robot.odometry.model == "limo_ackermann" else 0.0
+    T_base_wheels = wheels.T_base_sensor
+    return Track(
+        robot=robot,
+        drive=drive,
+        start=float(edges[0]),
+        gyro=inertial[:, :3],
+        accel=inertial[:, 3:],
+        velocity=twist[:, :3],
+        noise=np.sqrt((noise**2).reshape(-1, CELLS, 9).mean(axis=1)),
+        imu_point=imu.T_base_sensor[:3, 3],
+        wheel_point=T_base_wheels[:3, 3] - behind * T_base_wheels[:3, 0] + (*robot.odometry.pivot, 0),
+        gyro_bias=gyro_bias,
+        accel_bias=accel_bias,
+    )
+
+
+def _imu(drive: Drive, robot: Robot, gravity: float) -> _Samples:
+    settings = robot.imu
+    if not (settings.enabled and (stream := drive.streams.get(settings.topic))):
+        return _no_samples()
+    values = signals.in_si_units(stream, settings.gyro_unit, settings.accel_unit)
+    values[:, :3] *= settings.gyro_scale
+    # A sensor that has noise, and now repeats itself exactly, has hung.
+    fresh = np.r_[True, np.diff(values, axis=0).any(axis=1)]
+    samples = _clean(drive, robot, settings, values, _IMU_SPIKE, fresh | (fresh.mean() < 0.5))
+    if len(samples.stamps):
+        force = signals.gravity_reading(samples.values)
+        size = float(np.linalg.norm(force))
+        low, high = _GRAVITY_RANGE
+        if not (low < size / gravity < high and force[2] > size * math.cos(_MOST_TILT)):
+            raise InputError(
+                f"{settings.topic}: gravity reads {np.round(force, 1).tolist()} m/s^2 in the "
+                f"base's axes, not [0, 0, {gravity:.1f}]; correct imu.accel_unit or imu.mount."
+            )
+    return samples
+
+
+def _wheels(drive: Drive, robot: Robot) -> _Samples:
+    settings = robot.odometry
+    if not (settings.enabled and (stream := drive.streams.get(settings.topic))):
+        return _no_samples()
+    values = stream.values.copy()
+    if settings.model == "limo_ackermann":
+        values[:, 0] = np.copysign(np.hypot(values[:, 0], values[:, 1]), values[:, 0])
+        values[:, 1:3] = 0
+    values[:, :3] *= settings.scale
+    return _clean(drive, robot, settings, values, _WHEEL_SPIKE, np.ones(len(values), bool))
+
+
+def _no_samples() -> _Samples:
+    return _Samples(np.zeros(0), np.zeros((0, 6)), 1.0, np.eye(4))
+
+
+def _clean(
+    drive: Drive, robot: Robot, sensor: Sensor, values: Array, spike: Array, keep: Array
+) -> _Samples:
+    """In order of time and in the base's axes, with no repeat, stray stamp or spike."""
+    stream, T_base_sensor = drive.streams[sensor.topic], drive.mounts[robot.name, sensor.topic]
+    keep = keep & credible(stream.stamps, stream.received)
+    stamps, rows = np.unique(stream.stamps[keep] + sensor.time_offset, return_index=True)
+    if len(stamps) < signals.ENOUGH:
+        return _no_samples()
+    values = values[keep][rows]
+    calm = (abs(values - median_filter(values, (5, 1))) < spike).all(axis=1)
+    values = (values[calm].reshape(-1, 3) @ T_base_sensor[:3, :3].T).reshape(-1, 6)
+    return _Samples(stamps[calm], values, (stamps[-1] - stamps[0]) / len(stamps), T_base_sensor)
+
+
+def _resample(samples: _Samples, edges: Array) -> tuple[Array, Array, Array]:
+    """Each cell's mean reading, the density of the noise about it, and whether it is unknown."""
+    stamps, values, middles = samples.stamps, samples.values, edges[:-1] + CELL / 2
+    if len(stamps) < signals.ENOUGH:
+        return np.zeros((len(middles), 6)), np.zeros((len(middles), 6)), np.ones(len(middles), bool)
+
+    def at(times: Array, known: Array, columns: Array) -> Array:
+        return np.column_stack([np.interp(times, known, column) for column in columns.T])
+
+    means = np.diff(at(edges, stamps, cumulative_trapezoid(values, stamps, axis=0, initial=0)), axis=0)
+    # Second differences remove smooth motion, and have 6 times the variance of white noise.
+    period = float(np.median(np.diff(stamps)))
+    squares = np.diff(values, 2, axis=0) ** 2 / 6
+    variance = uniform_filter1d(squares, math.ceil(_NOISE_WINDOW / period), axis=0)
+    noise = np.sqrt(np.maximum(at(middles, stamps[1:-1], variance), 0) * period)
+    steps = np.r_[np.inf, np.diff(stamps), np.inf]
+    return means / CELL, noise, steps[np.searchsorted(stamps, middles)] > max(_HOLE, 2 * period)
+
+
+def _standing_bias(gyro: Array, twist: Array, known: Array) -> Array | None:
+    """A first guess: what the gyro reads while the wheels stand."""
+    smooth = abs(uniform_filter1d(twist, CELLS, axis=0))
+    still = known & (smooth[:, :2].max(axis=1) < _STANDING_SPEED) & (smooth[:, 5] < _STANDING_RATE)
+    return np.median(gyro[still], axis=0) if still.sum() * CELL > _LEAST_STANDING else None
