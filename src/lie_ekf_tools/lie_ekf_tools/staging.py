@@ -14,7 +14,7 @@ from typing import Any
 
 from lie_ekf_core.errors import InputError
 
-__all__ = ["staged"]
+__all__ = ["refuse_to_replace", "staged", "write_new"]
 
 _SUFFIX = ".part"
 
@@ -49,6 +49,26 @@ def staged(folder: Path) -> Iterator[Callable[[str], Path]]:
         if new:
             with suppress(OSError):
                 folder.rmdir()  # Only if empty.
+
+
+def refuse_to_replace(path: Path) -> None:
+    if os.path.lexists(path):
+        raise InputError(f"{path} exists, and this command replaces nothing; choose another name.")
+
+
+def write_new(path: Path, data: bytes) -> None:
+    """A new file, whole or not at all: the first half of a fleet file could pass for one."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with _handling(signal.SIG_IGN):
+        file = path.open("xb")
+        try:
+            with file:
+                file.write(data)
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError:
+            path.unlink()
+            raise
 
 
 def _publish(stage: Path, folder: Path) -> None:

@@ -39,7 +39,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     fleet = load_fleet(args.config)
     title = f"{args.config}: {_number(len(fleet.robots), 'robot')}"
-    levels = _show([f"{title}, {_number(len(fleet.markers), 'marker')}"], [*site_findings(fleet)])
+    levels = _show(
+        [f"{title}, {_number(len(fleet.markers) + len(fleet.unplaced_markers), 'marker')}"],
+        [*site_findings(fleet)],
+    )
     if args.bag is not None:
         with open_bag(args.bag) as bag:
             for lines, findings in _examine(fleet, bag):

@@ -6,10 +6,10 @@ import argparse
 import sys
 from pathlib import Path
 
-from lie_ekf_core.errors import InputError
 from lie_ekf_tools.bags import open_bag
 from lie_ekf_tools.commands import BAG_HELP
 from lie_ekf_tools.inspection.draft import draft_fleet
+from lie_ekf_tools.staging import refuse_to_replace, write_new
 
 __all__ = ["add_arguments", "run"]
 
@@ -22,8 +22,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    if args.out is not None and args.out.exists():
-        raise InputError(f"{args.out} exists, and init replaces nothing; choose another name.")
+    if args.out is not None:
+        refuse_to_replace(args.out)
     with open_bag(args.bag) as bag:
         text = draft_fleet(bag)
         for warning in bag.warnings:
@@ -31,13 +31,6 @@ def run(args: argparse.Namespace) -> int:
     if args.out is None:
         print(text, end="")
         return 0
-    args.out.parent.mkdir(parents=True, exist_ok=True)
-    file = args.out.open("x", encoding="utf-8")
-    try:
-        with file:
-            file.write(text)
-    except OSError:
-        args.out.unlink()  # The first half of a fleet file could pass for a whole one.
-        raise
+    write_new(args.out, text.encode())
     print(f"Wrote {args.out}, with {text.count('# TODO')} TODO to settle.")
     return 0

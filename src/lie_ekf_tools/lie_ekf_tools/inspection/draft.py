@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import math
 import re
-from collections import Counter
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -17,12 +16,15 @@ from lie_ekf_tools.bags import Bag
 from lie_ekf_tools.inspection import signals
 from lie_ekf_tools.inspection.calibration import calibrate, standing
 from lie_ekf_tools.inspection.discovery import FoundRobot, discover, info_topic
+from lie_ekf_tools.inspection.draft_markers import marker_lines
 from lie_ekf_tools.inspection.streams import Inspection, Stream
 
-__all__ = ["draft_fleet"]
+__all__ = ["STAND_IN_POSE", "draft_fleet"]
+
+STAND_IN_POSE = "initial_pose: {xyz: [0, 0, 0], rpy: [0, 0, 0]}  # until the markers are surveyed"
+"""Lets a robot run with no map. A survey takes this line out."""
 
 _CLEARLY_MORE = 1.5  # A measured noise replaces a LIMO's from this ratio on.
-_MOST_IDS = 200
 
 
 def draft_fleet(bag: Bag) -> str:
@@ -35,34 +37,23 @@ def draft_fleet(bag: Bag) -> str:
         for topic in robot.topics["imu"][:1] + robot.topics["odometry"][:1] + robot.topics["camera"]
     }
     inspection = Inspection(bag, chosen)
+    entries = ["robots:"]
+    for robot in robots:
+        entries += [
+            f"  {_text(robot.name)}:",
+            *(f"    {x}" for x in _robot(robot, bag, inspection)),
+        ]
     lines = [
         f"# Written by `lie-ekf init` from {_text(bag.name)}.",
-        "# Metres, radians, seconds. Settle each TODO, then run `lie-ekf check` on it.",
+        "# Metres, radians, seconds. Settle each TODO, then run `lie-ekf survey` on it.",
         "world_frame: map",
         f"gravity: {signals.STANDARD_GRAVITY}  # `lie-ekf calibrate imu` gives your site's",
         "",
-        *_markers(inspection),
+        *marker_lines(bag, inspection, "\n".join(entries)),
         "",
-        "robots:",
+        *entries,
     ]
-    for robot in robots:
-        lines += [f"  {_text(robot.name)}:", *(f"    {x}" for x in _robot(robot, bag, inspection))]
     return "\n".join(lines) + "\n"
-
-
-def _markers(inspection: Inspection) -> Iterator[str]:
-    yield "# A marker's axes: x right, y up, z out of its face. Its size is the black square's."
-    yield "# On a ceiling: {size: 0.36, xyz: [0, 0, 3], rpy: [3.1416, 0, 0]}"
-    yield "# On a robot's back: {size: 0.085, robot: NAME, xyz: [-0.16, 0, 0.11],"
-    yield "#                     rpy: [1.5708, 0, -1.5708]}"
-    yield "markers:"
-    seen = sum((stream.ids for stream in inspection.streams.values()), Counter[int]())
-    if seen:
-        yield "  # TODO: measure and uncomment each. An id that is seldom seen may be a misreading."
-    for number, count in sorted(seen.most_common(_MOST_IDS)):
-        topic = max(inspection.streams.values(), key=lambda stream: stream.ids[number]).topic
-        entry = f"{number}: {{size: 0.1, xyz: [0, 0, 0], rpy: [0, 0, 0]}}"
-        yield f"  # {entry}  # seen {count:,} times, most on {_text(topic)}"
 
 
 def _robot(robot: FoundRobot, bag: Bag, inspection: Inspection) -> Iterator[str]:
@@ -97,8 +88,7 @@ def _robot(robot: FoundRobot, bag: Bag, inspection: Inspection) -> Iterator[str]
     if cameras:
         yield "cameras:"
         yield from cameras
-        yield "# TODO: remove this once `markers` is filled in; the robot then finds its own place."
-        yield "initial_pose: {xyz: [0, 0, 0], rpy: [0, 0, 0]}"
+        yield STAND_IN_POSE
     else:
         yield "# The bag has no detections for it, so it dead-reckons from the origin."
     if robot.topics["pose"]:

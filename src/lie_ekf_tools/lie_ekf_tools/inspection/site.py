@@ -23,7 +23,11 @@ def site_findings(fleet: Fleet) -> Iterator[Finding]:
         robot.pose_topic or robot.pose_sources or robot.T_map_initial is not None
         for robot in fleet.robots.values()
     )
-    if not anchored and all(robot.cameras for robot in robots):
+    if fleet.unplaced_markers:
+        level = Level.WARN if anchored else Level.ERROR
+        message = f"no place yet for {listing(fleet.unplaced_markers)}; run `lie-ekf survey`."
+        yield Finding(level, "markers", message)
+    elif not anchored and all(robot.cameras for robot in robots):
         message = (
             "none is fixed in the world, and no robot has an initial_pose or a pose source, so "
             "no robot can find its place; add one."
@@ -58,7 +62,8 @@ def unknown_markers(fleet: Fleet, robot: Robot, inspection: Inspection) -> Itera
     for camera in robot.cameras:
         stream = inspection.streams.get(camera.topic)
         seen = stream.ids.most_common() if stream and camera.enabled else []
-        unknown = [f"{n} ({count:,} times)" for n, count in seen if n not in fleet.markers]
+        known = fleet.markers.keys() | fleet.unplaced_markers.keys()
+        unknown = [f"{n} ({count:,} times)" for n, count in seen if n not in known]
         if unknown:
             message = (
                 f"ids not in the fleet file: {listing(unknown)}. Add the real ones to `markers`."
@@ -71,5 +76,3 @@ def unseen_markers(fleet: Fleet, inspection: Inspection) -> Iterator[Finding]:
     unseen = [n for n, marker in fleet.markers.items() if marker.robot is None and not seen[n]]
     if seen and unseen:
         yield Finding(Level.OK, "markers", f"never seen in this bag: {listing(unseen)}.")
-
-

@@ -17,8 +17,10 @@ from lie_ekf_tools.report.svg import Scale, band, figure, line, path, rect, runs
 __all__ = [
     "COLOURS",
     "STATES",
+    "WIDTH",
     "error_plots",
     "event_strips",
+    "map_axes",
     "role_strips",
     "site_map",
     "team_strips",
@@ -35,15 +37,12 @@ STATES = {
 }
 """The style and the name of each state in the strips of roles."""
 
-_WIDTH, _LEFT, _RIGHT = 960, 210, 945
+WIDTH, _LEFT, _RIGHT = 960, 210, 945
 _MOST_LABELS, _MOST_MARKERS, _MOST_STRIPS = 60, 2000, 12
 
 
-def site_map(fleet: Fleet, histories: Mapping[str, History]) -> str:
-    """Trajectories, truth and fixed markers, at one scale on both axes."""
-    fixed = [(n, m.T_parent_marker[:2, 3]) for n, m in fleet.markers.items() if m.robot is None]
-    trails = [t.points for h in histories.values() for t in (h.trail, h.true_trail)]
-    everything = np.vstack([*trails, *(xy for _, xy in fixed)])
+def map_axes(everything: Array) -> tuple[Scale, Scale, list[str]]:
+    """Scales that hold these points, alike on both axes, and their grid."""
     centre = (everything.max(axis=0) + everything.min(axis=0)) / 2
     span = np.maximum(np.ptp(everything, axis=0), 0.5) * 1.15
     left = 70
@@ -51,15 +50,24 @@ def site_map(fleet: Fleet, histories: Mapping[str, History]) -> str:
     half = max(span[0] / (_RIGHT - left), span[1] / height) * np.array([_RIGHT - left, height]) / 2
     x = Scale(centre[0] - half[0], centre[0] + half[0], left, _RIGHT)
     y = Scale(centre[1] - half[1], centre[1] + half[1], height + 22, 22)
-
-    def on_page(trail: Trail) -> list[tuple[Array, Array]]:
-        return [(x(piece[:, 0]), y(piece[:, 1])) for piece in trail.pieces]
-
     parts = [text(left, 12, "y (m)", "end"), text(_RIGHT, height + 54, "x (m)", "end")]
     for at, label in x.ticks(10):
         parts += [line(at, y.begin, at, y.end), text(at, y.begin + 16, label, "middle")]
     for at, label in y.ticks(10 * height / (_RIGHT - left)):
         parts += [line(left, at, _RIGHT, at), text(left - 8, at + 4, label, "end")]
+    return x, y, parts
+
+
+def site_map(fleet: Fleet, histories: Mapping[str, History]) -> str:
+    """Trajectories, truth and fixed markers, at one scale on both axes."""
+    fixed = [(n, m.T_parent_marker[:2, 3]) for n, m in fleet.markers.items() if m.robot is None]
+    trails = [t.points for h in histories.values() for t in (h.trail, h.true_trail)]
+    everything = np.vstack([*trails, *(xy for _, xy in fixed)])
+    x, y, parts = map_axes(everything)
+
+    def on_page(trail: Trail) -> list[tuple[Array, Array]]:
+        return [(x(piece[:, 0]), y(piece[:, 1])) for piece in trail.pieces]
+
     for index, (robot, history) in enumerate(histories.items()):
         if history.rows:
             colour, xy = f"c{index % COLOURS}", history.trail.points
@@ -78,7 +86,7 @@ def site_map(fleet: Fleet, histories: Mapping[str, History]) -> str:
         parts.append(rect(mx - 4, my - 4, 8, 8, "marker", f"marker {number}"))
         if len(fixed) <= _MOST_LABELS:
             parts.append(text(mx + 8, my + 14, str(number), "name"))
-    return figure(_WIDTH, height + 60, "Trajectories on the marker map", parts)
+    return figure(WIDTH, y.begin + 38, "Trajectories on the marker map", parts)
 
 
 def role_strips(histories: Mapping[str, History]) -> str:
@@ -100,7 +108,7 @@ def role_strips(histories: Mapping[str, History]) -> str:
                 a, b = float(time(begin * seconds)), float(time(end * seconds))
                 tip = f"{name}, {begin * seconds:.1f} to {end * seconds:.1f} s"
                 parts.append(rect(a, row * step + 1, b - a, step - 4, style, tip))
-    return figure(_WIDTH, step * len(histories) + 26, "Roles over time", parts)
+    return figure(WIDTH, step * len(histories) + 26, "Roles over time", parts)
 
 
 def team_strips(history: History, colours: Mapping[str, int]) -> str:
@@ -116,7 +124,7 @@ def team_strips(history: History, colours: Mapping[str, int]) -> str:
                 tip = f"{robot}, {begin * seconds:.0f} to {end * seconds:.0f} s"
                 style = f"c{colours[robot] % COLOURS}"
                 parts.append(rect(a, row * step + 3, b - a, step - 8, style, tip))
-    return figure(_WIDTH, step * len(team) + 26, "Teammates over time", parts)
+    return figure(WIDTH, step * len(team) + 26, "Teammates over time", parts)
 
 
 def error_plots(history: History) -> str:
@@ -148,7 +156,7 @@ def error_plots(history: History) -> str:
         if worst > reach:
             peak = f"up to {worst * factor:.1f} {unit}".replace(" °", "°")
             parts.append(text(_LEFT - 60, float(y(0)) + 19, peak, "end small beyond"))
-    return figure(_WIDTH, 4 * step + 26, "Error and three-sigma bounds over time", parts)
+    return figure(WIDTH, 4 * step + 26, "Error and three-sigma bounds over time", parts)
 
 
 def event_strips(history: History) -> str:
@@ -168,7 +176,7 @@ def event_strips(history: History) -> str:
             for i in np.flatnonzero(counts)
         )
         parts.append(f'<path d="{bars}" class="event"/>')
-    return figure(_WIDTH, step * len(events) + 26, "Rejections and resets over time", parts)
+    return figure(WIDTH, step * len(events) + 26, "Rejections and resets over time", parts)
 
 
 def _time_axis(history: History, height: float) -> tuple[Scale, list[str]]:

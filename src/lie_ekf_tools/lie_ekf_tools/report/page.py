@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from html import escape
-from pathlib import Path
 
 from lie_ekf_core.results import Level
 from lie_ekf_tools.replay.findings import why_not
 from lie_ekf_tools.replay.outcome import Outcome, RobotOutcome, fates
 from lie_ekf_tools.replay.words import counted
-from lie_ekf_tools.report import figures
+from lie_ekf_tools.report import figures, html
 
 __all__ = ["render"]
 
@@ -26,33 +25,26 @@ def render(outcome: Outcome) -> str:
     count, unplaced = len(outcome.robots), ", ".join(outcome.never_localized)
     colours = {name: index for index, name in enumerate(outcome.robots)}
     parts = [
-        '<!doctype html><html lang="en"><meta charset="utf-8">',
-        '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        '<meta http-equiv="Content-Security-Policy" '
-        "content=\"default-src 'none'; style-src 'unsafe-inline'\">",
-        f"<title>lie_ekf replay of {escape(outcome.bag)}</title>",
-        f"<style>{Path(__file__).with_name('style.css').read_text('utf-8')}</style>",
         f"<h1>Replay of {escape(outcome.bag)}</h1>",
-        _note(
+        html.note(
             f"{count} robot{'s' * (count > 1)}, {outcome.duration:.1f} s, {methods} method, "
             f"in the frame “{outcome.fleet.world_frame}”"
         ),
-        _finding(Level.ERROR, f"Never localized: {unplaced}") if unplaced else "",
-        *(_finding(Level.WARN, warning) for warning in outcome.warnings),
+        html.finding(Level.ERROR, f"Never localized: {unplaced}") if unplaced else "",
+        *(html.finding(Level.WARN, warning) for warning in outcome.warnings),
         _overview(outcome),
         "<h2>Trajectories</h2>",
         figures.site_map(outcome.fleet, histories),
-        _note(
+        html.note(
             "○ start   ● end   ■ fixed marker"
             + "   ╌ truth" * any(history.scored for history in histories.values())
         ),
         "<h2>Roles</h2>",
         figures.role_strips(histories),
-        _key(figures.STATES),
+        html.key(figures.STATES),
         *(_section(robot, colours, count <= _MOST_OPEN) for robot in outcome.robots.values()),
-        "</html>\n",
     ]
-    return "\n".join(parts)
+    return html.document(f"replay of {outcome.bag}", parts)
 
 
 def _overview(outcome: Outcome) -> str:
@@ -71,10 +63,10 @@ def _overview(outcome: Outcome) -> str:
         rows.append([*row, str(sum(robot.status.resets.values())), str(len(robot.findings))])
     words = ["Robot", "Share of its poses", *["Teammates, by share of the time"] * teams]
     numbers = [*["Position RMSE", "Angle RMSE", "NEES"] * scored, "Resets", "Problems"]
-    table = _table([*words, *numbers], rows, numbers_from=len(words))
+    table = html.table([*words, *numbers], rows, numbers_from=len(words))
     if not scored:
-        return table + _note("With --truth, this report also shows errors and their bounds.")
-    return table + _note(
+        return table + html.note("With --truth, this report also shows errors and their bounds.")
+    return table + html.note(
         "Errors are in the world frame with no alignment. NEES is per degree of freedom: 1 is "
         "honest, more is overconfident."
     )
@@ -90,8 +82,8 @@ def _section(robot: RobotOutcome, colours: Mapping[str, int], unfolded: bool) ->
     parts = [
         f"<details{' open' * unfolded}>",
         f"<summary>{escape(status.robot)} <span>{escape(ending)}</span></summary>",
-        *(_finding(finding.level, str(finding)) for finding in robot.findings),
-        _table(["Source", "Kind", "Used", "Not used"], sources),
+        *(html.finding(finding.level, str(finding)) for finding in robot.findings),
+        html.table(["Source", "Kind", "Used", "Not used"], sources),
         f"<p>Resets: {escape(counted(status.resets) or 'none')}</p>",
     ]
     if history.team:
@@ -104,14 +96,14 @@ def _section(robot: RobotOutcome, colours: Mapping[str, int], unfolded: bool) ->
     if learnt:
         parts += [
             "<h3>Learnt by the end</h3>",
-            _table(["Source", "What", "Value"], learnt),
-            _note(
+            html.table(["Source", "What", "Value"], learnt),
+            html.note(
                 "A value with ±, one standard deviation, is a correction to the fleet file; a "
                 "noise is as measured. Several values are for x, y and z of the base."
             ),
         ]
     if history.scored:
-        key = _key(
+        key = html.key(
             {"error": "truth less estimate", "bound": "three sigma", "beyond": "off the scale"}
         )
         parts += ["<h3>Error</h3>", figures.error_plots(history), key]
@@ -120,32 +112,6 @@ def _section(robot: RobotOutcome, colours: Mapping[str, int], unfolded: bool) ->
     return "\n".join([*parts, "</details>"])
 
 
-def _table(heads: Sequence[str], rows: Iterable[Sequence[str]], numbers_from: int = 99) -> str:
-    """Cells are HTML already."""
-
-    def line(tag: str, cells: Sequence[str]) -> str:
-        return "<tr>" + "".join(
-            f"<{tag}{' class=number' * (column >= numbers_from)}>{cell}</{tag}>"
-            for column, cell in enumerate(cells)
-        )
-
-    body = "".join(line("td", row) for row in rows)
-    return f'<div class="scroll"><table>{line("th", heads)}{body}</table></div>'
-
-
 def _shares(words: str) -> str:
     """No line breaks between a name and its share."""
     return re.sub(r" (\d+) %", r"&nbsp;\1&nbsp;%", escape(words))
-
-
-def _finding(level: Level, message: str) -> str:
-    return f'<p class="finding {level.name}">{escape(message)}</p>'
-
-
-def _note(words: str) -> str:
-    return f'<p class="note">{escape(words).replace("   ", " &emsp;")}</p>'
-
-
-def _key(names: Mapping[str, str]) -> str:
-    items = (f'<span><i class="{style}"></i>{name}</span>' for style, name in names.items())
-    return f'<p class="key">{" ".join(items)}</p>'

@@ -10,6 +10,7 @@ import numpy as np
 
 from lie_ekf_core.fleet import Fleet
 from lie_ekf_core.results import Level
+from lie_ekf_tools.evaluation import Trajectory
 from lie_ekf_tools.replay.findings import Finding
 from lie_ekf_tools.replay.words import listing
 from lie_ekf_tools.survey.fit import Fit
@@ -21,6 +22,7 @@ from lie_ekf_tools.survey.tracks import INTERVAL
 from lie_ekf_tools.survey.weights import SURPRISE
 
 _BOTH_WAYS = "Turn both ways, fast and slowly, with markers in view."
+_TO_SEE = "Drive towards each marker for a few seconds; follow one that a robot carries."
 _REMEDIES = {
     ("imu", "angle"): "Speed up, brake and turn briskly.",
     ("imu", "gyro_scale"): _BOTH_WAYS,
@@ -62,20 +64,19 @@ def about_markers(
                     f"{math.degrees(turn):.1f}° from where the fleet file has it: it moved, or "
                     "was measured wrongly. Its new place is written."
                 )
-    for ids, fate in ((fleet.unplaced_markers, "have no place yet"), (fleet.markers, "keep their old places")):
-        if unseen := sorted(set(ids) - said - markers.keys()):
-            yield Finding(
-                Level.WARN if ids is fleet.unplaced_markers else Level.OK,
-                "",
-                f"these markers were not seen enough, and {fate}: {listing(unseen)}. Drive towards "
-                "each for a few seconds; one on a robot needs another robot to follow it.",
-            )
+    said.update(markers)
+    if unseen := sorted(fleet.unplaced_markers.keys() - said):
+        yield _warning(f"not seen enough, so with no place yet: {listing(unseen)}. {_TO_SEE}")
+    if unseen := sorted(fleet.markers.keys() - said):
+        yield _note(f"not seen enough, so left as they were: {listing(unseen)}. {_TO_SEE}")
     if vague := [number for number, marker in markers.items() if _is_vague(marker)]:
         yield _note(
             f"these markers are only roughly known: {listing(vague)}. See each from nearer, and "
             "from both sides. For one on a robot, measure its `xyz` with a ruler."
         )
-    if often := [f"{n} ({count:,} times)" for n, count in begun.unknown_ids.items() if count >= _OFTEN]:
+    if often := [
+        f"{n} ({count:,} times)" for n, count in begun.unknown_ids.items() if count >= _OFTEN
+    ]:
         yield _warning(f"ids not in the fleet file: {listing(often)}. Add each with its `size`.")
 
 
@@ -123,10 +124,25 @@ def about_drives(fleet: Fleet, drives: Sequence[Drive], fit: Fit) -> Iterator[Fi
     ends = np.cumsum([track.intervals for track in problem.tracks])
     for track, grip in zip(problem.tracks, np.split(fit.grip, ends[:-1]), strict=True):
         edges = np.flatnonzero(np.diff(grip < _SLIPPING, prepend=False, append=False))
-        for first, last in track.start - drives[track.drive].start + INTERVAL * edges.reshape(-1, 2):
+        for first, last in (
+            track.start - drives[track.drive].start + INTERVAL * edges.reshape(-1, 2)
+        ):
             slips[track.robot.name].append(f"{first:.1f} to {last:.1f} s")
     for name, spans in slips.items():
         yield _note(f"{name}'s wheels slipped, and were set aside, from {listing(spans)}.")
+
+
+def about_initial_poses(
+    fleet: Fleet, trajectories: Mapping[tuple[str, int], Trajectory]
+) -> Iterator[Finding]:
+    for name, robot in fleet.robots.items():
+        if robot.T_map_initial is not None and (name, 0) in trajectories:
+            distance = math.dist(robot.T_map_initial[:3, 3], trajectories[name, 0].poses[0, :3])
+            if distance > max(SURPRISE * robot.initial_position_sigma, _VAGUE_POSITION):
+                yield _warning(
+                    f"{name} started {distance:.2f} m from its initial_pose. Remove that: with a "
+                    "map, a robot finds its own place."
+                )
 
 
 def _is_vague(marker: SurveyedMarker) -> bool:

@@ -32,7 +32,9 @@ def image_of(R_camera_marker: Array, p: Array, size: Array) -> Array:
 def mirrored(R_camera_marker: Array, p: Array) -> Array:
     """The other orientation that gives this picture: leaning the other way from the sight line."""
     sight = p / np.linalg.norm(p, axis=-1, keepdims=True)
-    return (np.eye(3) - 2 * sight[..., :, None] * sight[..., None, :]) @ R_camera_marker * (1, 1, -1)
+    return (
+        (np.eye(3) - 2 * sight[..., :, None] * sight[..., None, :]) @ R_camera_marker * (1, 1, -1)
+    )
 
 
 def predict(
@@ -46,8 +48,9 @@ def predict(
 ) -> tuple[Array, Array, Array]:
     """The image, its Jacobian, and the marker's position in the camera's frame.
 
-    `camera` and `marker` are their parameters. A fixed marker's carrier is the world, at rest. With
-    R, p the marker in the camera's frame, a corner c is at (1 + focal) project(R c + (1 + range) p).
+    `camera` and `marker` are their parameters. A fixed marker's carrier is the world, at rest.
+    With R and p the marker in the camera's frame, a corner c is seen at
+        (1 + focal) project(R c + (1 + range) p)
     """
     R_camera_map = inverse(observer.R @ T_base_camera[:, :3, :3])
     camera_arm = rotate(observer.R, T_base_camera[:, :3, 3])
@@ -61,7 +64,9 @@ def predict(
     by_shift = zoom[:, :, None] * (_ROWS @ by_point.reshape(-1, 8, 3))
     by_turn = zoom[:, :, None] * (_ROWS @ np.cross(arms[:, :, None], by_point).reshape(-1, 8, 3))
     J = np.empty((len(p), 8, CARRIER.stop))
-    J_camera, J_marker, J_observer, J_carrier = (J[:, :, s] for s in (CAMERA, MARKER, OBSERVER, CARRIER))
+    J_camera, J_marker, J_observer, J_carrier = (
+        J[:, :, s] for s in (CAMERA, MARKER, OBSERVER, CARRIER)
+    )
     J_camera[:, :, RANGE], J_camera[:, :, FOCAL] = by_shift @ p[:, :, None], image[:, :, None]
     by_shift = stretch[:, :, None] * by_shift
     by_camera_turn = (by_shift @ hat(p) - by_turn) @ R_camera_map

@@ -58,11 +58,12 @@ class Fit:
         problem, parameters = self.problem, self.problem.parameters
         self.steps += 1
         self._progress(f"fitting, step {self.steps}")
-        assign_places(problem)
+        if not slack:
+            assign_places(problem)
         self.comparison = comparison = problem.compare(problem.seen)
         weights.learn_corner_noise(problem, comparison)
         repeats = weights.count_repeats(problem.seen, comparison, problem)
-        self.sightings = weights.weigh_sightings(problem, problem.seen, comparison, repeats, slack)
+        self.sightings = weights.weigh_sightings(problem.seen, comparison, repeats, slack)
 
         motion = problem.motion_block()
         sigma = self._motion_sigma * self._inflation[self._robot]
@@ -92,7 +93,9 @@ class Fit:
         def left(residual: Array, change: Array) -> Array:
             after = residual + np.einsum("nmc,nc->nm", motion.jacobian, change[motion.columns])
             squares = np.minimum(after**2, _CLIPPED**2)
-            squares[:, VELOCITY] = squares[:, DISTANCE] = squares[:, VELOCITY] + squares[:, DISTANCE]
+            squares[:, VELOCITY] = squares[:, DISTANCE] = (
+                squares[:, VELOCITY] + squares[:, DISTANCE]
+            )
             return np.asarray(squares[:, : WHEELS.stop])
 
         real, unit = left(motion.residual, step), left(noise[0], self.equations.step(noise))

@@ -122,7 +122,7 @@ def _sights(
 def _from_knots(
     guesses: Sequence[Reckoning], tracks: Array, stamps: Array
 ) -> tuple[Array, Array, Array]:
-    """The nearest knot, and the base's R and p in its frame; the identity where there's no track."""
+    """The nearest knot, and the base's R and p in its frame; the identity for no track."""
     knots, p = np.zeros(len(stamps), int), np.zeros((len(stamps), 3))
     R = np.tile(np.eye(3), (len(stamps), 1, 1))
     for index, rows in groups(tracks):

@@ -55,19 +55,19 @@ class Place:
 
 @dataclass(eq=False)
 class MountedCamera:
-    """A camera, with the noise of its corners (px): what changes between images, and what stays."""
+    """A camera of a robot, with its mount and focal length wherever they came from."""
 
     robot: str
     settings: Camera
     T_nominal: Array
     focal_px: float
-    white_px: float
-    lasting_px: float
 
     @property
     def sigma(self) -> Array:
         given = self.settings.tolerances
-        return np.r_[given.angle, given.position, given.delay, given.range_scale, given.focal_length]
+        return np.r_[
+            given.angle, given.position, given.delay, given.range_scale, given.focal_length
+        ]
 
 
 class Parameters:
@@ -87,7 +87,9 @@ class Parameters:
     @property
     def sigma(self) -> Array:
         """Of the priors, whose mean is zero."""
-        return np.maximum(np.concatenate([self._of_sensors, *(p.sigma for p in self.places)]), EXACT)
+        return np.maximum(
+            np.concatenate([self._of_sensors, *(p.sigma for p in self.places)]), EXACT
+        )
 
     def add(self, place: Place) -> int:
         self.places.append(place)

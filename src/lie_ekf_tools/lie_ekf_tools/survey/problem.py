@@ -165,8 +165,8 @@ class Problem:
 
     def _bodies(self, tracks: Array, stamps: Array) -> Bodies:
         n = len(stamps)
-        at_rest = np.tile(np.eye(3), (n, 1, 1)), *np.zeros((3, n, 3))
-        bodies = Bodies(*at_rest, np.zeros(n, int), np.zeros(n))
+        R, (p, rate, velocity) = np.tile(np.eye(3), (n, 1, 1)), np.zeros((3, n, 3))
+        bodies = Bodies(R, p, rate, velocity, np.zeros(n, int), np.zeros(n))
         for index, rows in groups(tracks):
             if index != FIXED:
                 knots = self.knots[self.tracks[index].knots]

@@ -3,26 +3,31 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+
+import numpy as np
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Fleet, Robot, Sensor
+from lie_ekf_core.measurements import Detections, ImuSample, Measurement, VelocitySample
 from lie_ekf_core.messages import input_topics
 from lie_ekf_core.results import Level
 from lie_ekf_tools.bags import Bag, open_bag
+from lie_ekf_tools.inspection.images import detect
 from lie_ekf_tools.inspection.streams import Inspection, Stream
 from lie_ekf_tools.replay.topics import needs_detector, topic_findings
 
 Progress = Callable[[str], None]
 
+_IMAGE_PERIOD = 0.07  # s; the fit would use no more images
+
 
 @dataclass
 class Drive:
-    """What was recorded at one time. `streams` and `focal_px` go by topic, `mounts` by robot too."""
+    """One time's recordings. `streams` and `focal_px` go by topic, `mounts` by robot too."""
 
     name: str
     start: float
@@ -80,8 +85,12 @@ def read_drive(bag: Bag, fleet: Fleet, warnings: list[str], progress: Progress) 
     if inspection.cut_at is not None:
         warnings.append(f"only the first {inspection.cut_at:.0f} s of {bag.name} are surveyed.")
     drive = Drive(bag.name, bag.start, bag.end)
-    streams = inspection.streams | dict(_detect(bag, fleet, warnings, progress))
+    streams = inspection.streams
     for robot in robots:
+        for camera in robot.cameras:
+            if needs_detector(camera, bag):
+                streams[camera.topic], skipped = detect(bag, fleet, camera, _IMAGE_PERIOD, progress)
+                warnings += skipped
         for sensor in sensors_of(robot):
             if stream := streams.get(sensor.topic):
                 drive.streams[sensor.topic] = stream
@@ -89,6 +98,28 @@ def read_drive(bag: Bag, fleet: Fleet, warnings: list[str], progress: Progress) 
         for camera in robot.cameras:
             if camera.info_topic and (focal_px := _focal_length(bag, camera.info_topic)):
                 drive.focal_px[camera.topic] = focal_px
+    return drive
+
+
+def drive_of(name: str, fleet: Fleet, events: Iterable[tuple[float, str, Measurement]]) -> Drive:
+    """From measurements as the simulator gives them, for a fleet whose sensors have mounts."""
+    drive = Drive(name, math.inf, -math.inf)
+    for received, owner, sample in events:
+        robot = fleet.robots[owner]
+        if isinstance(sample, Detections):
+            sensor: Sensor = next(c for c in robot.cameras if c.topic == sample.topic)
+        elif isinstance(sample, ImuSample | VelocitySample):
+            sensor = robot.imu if isinstance(sample, ImuSample) else robot.odometry
+        else:
+            continue
+        if sensor.topic not in drive.streams:
+            drive.streams[sensor.topic] = Stream(sensor.topic, input_topics(robot)[sensor.topic])
+            T_base_sensor = sensor.T_base_sensor
+            drive.mounts[owner, sensor.topic] = (
+                np.eye(4) if T_base_sensor is None else T_base_sensor
+            )
+        drive.streams[sensor.topic].add(sample, received)
+        drive.start, drive.end = min(drive.start, received), max(drive.end, received)
     return drive
 
 
@@ -115,28 +146,3 @@ def _focal_length(bag: Bag, topic: str) -> float | None:
         return None
     lengths = (float(info.k[0] + info.k[4]) / 2 for _, info, _ in bag.messages([topic]))
     return next((length for length in lengths if 0 < length < math.inf), None)
-
-
-def _detect(
-    bag: Bag, fleet: Fleet, warnings: list[str], progress: Progress
-) -> Iterator[tuple[str, Stream]]:
-    """Run the robots' own detector for each camera that recorded only images."""
-    cameras = [c for robot in surveyed_robots(fleet) for c in robot.cameras]
-    for camera in (camera for camera in cameras if needs_detector(camera, bag)):
-        from lie_ekf_core.vision import MarkerDetector  # OpenCV is slow to load.
-
-        detector, stream = MarkerDetector(fleet, camera), Stream(camera.topic, "camera")
-        failures: Counter[str] = Counter()
-        topics = [topic for topic in (camera.image_topic, camera.info_topic) if topic]
-        for topic, message, received in bag.messages(topics):
-            try:
-                if topic == camera.info_topic:
-                    detector.set_camera_info(message)
-                elif detector.ready:
-                    stream.add(detector.detect(message), received)
-            except (InputError, AttributeError) as error:
-                failures[str(error)] += 1
-            progress(f"finding markers on {camera.image_topic}, {received - bag.start:.0f} s")
-        for cause, count in failures.most_common(1):
-            warnings.append(f"{camera.image_topic}: {count:,} messages skipped: {cause}")
-        yield camera.topic, stream

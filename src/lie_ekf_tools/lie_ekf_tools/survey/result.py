@@ -24,7 +24,7 @@ class Quantity:
 
 @dataclass(frozen=True)
 class Residuals:
-    """How many sightings were fitted, and each accepted one's RMS miss of a corner's x or y (px)."""
+    """How many sightings there were, and the RMS miss of each accepted one's corners."""
 
     count: int
     pixels: Array

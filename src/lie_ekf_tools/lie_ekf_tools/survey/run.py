@@ -80,6 +80,7 @@ def _solve(problem: Problem, progress: Progress) -> Fit:
         fit.approach()
         fit.settle()
         for _ in range(_MOST_SEARCHES):
+            places = len(np.unique(problem.seen.place))
             if not (
                 add_second_places(problem, fit.sightings.accepted)
                 or split_nudged(problem, fit.equations, fit.fixed_markers)
@@ -89,6 +90,7 @@ def _solve(problem: Problem, progress: Progress) -> Fit:
             fit.settle()
             if merge_places(problem):
                 fit.settle()
+            if len(np.unique(problem.seen.place)) <= places:
                 break
     except np.linalg.LinAlgError:
         raise InputError(_NO_FIT.format("the sightings and the motion can't be fitted")) from None
@@ -132,7 +134,9 @@ def _sensors(fit: Fit, drives: Sequence[Drive], found: Conclusion) -> Iterator[S
                 delay, scale = was["delay"], was["range_scale"]
                 settings = _if_revealed(was["position"], was["angle"], mount=mount)
                 settings |= _if_revealed(delay, time_offset=given.time_offset - delay.change[0])
-                settings |= _if_revealed(scale, range_scale=given.range_scale / (1 + scale.change[0]))
+                settings |= _if_revealed(
+                    scale, range_scale=given.range_scale / (1 + scale.change[0])
+                )
                 residuals = _residuals(fit, problem.seen.camera == index)
                 yield SurveyedSensor(name, "cameras", given.topic, settings, was, residuals)
 

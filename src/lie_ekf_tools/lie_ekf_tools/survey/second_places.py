@@ -9,13 +9,13 @@ from itertools import combinations
 import numpy as np
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_tools.survey.parameters import POSITION, Place, changed
 from lie_ekf_tools.survey.corners import MARKER
-from lie_ekf_tools.survey.solver import Block, NormalEquations
+from lie_ekf_tools.survey.parameters import POSITION, Place, changed
 from lie_ekf_tools.survey.placing import Votes
 from lie_ekf_tools.survey.problem import Problem
-from lie_ekf_tools.survey.rotations import angle_of
-from lie_ekf_tools.survey.sightings import FIXED, Sightings, groups
+from lie_ekf_tools.survey.rotations import angle_of, inverse, rotate
+from lie_ekf_tools.survey.sightings import FIXED, groups
+from lie_ekf_tools.survey.solver import Block, NormalEquations
 from lie_ekf_tools.survey.weights import judge
 
 NUDGE = 0.3
@@ -25,8 +25,10 @@ _HOPELESS = 1e4  # a misfit
 _CONVINCING = 30.0  # a chi-square with three degrees of freedom
 _ENOUGH, _BETTER = 10, 3.0  # sightings, and how many times better they fit the new place
 _SLACK = 0.01  # m; a new place is only a median of its sightings
-# Two places differ by metres and a share of the range, or by an angle: a lens's flaws do less.
-_APART, _APART_SHARE, _TURNED = 0.02, 0.005, 0.25
+_APART, _TURNED = 0.025, 0.25  # m or rad, by which two places differ at least
+_RANGE_ERROR = 0.02  # of the distance between two viewpoints: so far may a marker seem to move
+# Someone who moves a marker hides it for some seconds; a change in plain view needs more proof.
+_HIDDEN, _IN_VIEW_COST = 1.0, 20.0
 
 
 def add_second_places(problem: Problem, accepted: Array) -> bool:
@@ -39,7 +41,8 @@ def add_second_places(problem: Problem, accepted: Array) -> bool:
         rows, old = rejected[some], parameters.places[index]
         seen = problem.seen[rows]
         T = Votes(problem, seen).pose()
-        if not _apart(T, parameters.T_parent_marker[index], seen):
+        others = np.flatnonzero(accepted & (problem.seen.place == index))
+        if len(others) and not _apart(problem, T, rows, parameters.T_parent_marker[index], others):
             continue
         new = parameters.add(Place.free(old.id, old.size, old.robot, T))
         there = judge(problem, replace(seen, place=np.full(len(seen), new)), _SLACK)
@@ -72,7 +75,9 @@ def split_nudged(problem: Problem, equations: NormalEquations, fixed: Block) -> 
         information = np.einsum("nmk,nml->kl", Z, Z) - equations.absorbed(later, Z)
         shift = -np.linalg.lstsq(information, score, rcond=None)[0]
         T_later = changed(T[index], np.r_[np.zeros(3), shift])
-        if -shift @ score > _CONVINCING and _apart(T_later, T[index], seen[rows]):
+        if -shift @ score > _CONVINCING and _apart(
+            problem, T[index], rows[:first], T_later, rows[first:]
+        ):
             nudges.append((-shift @ score, rows[first:], T_later))
     if nudges:  # Only the clearest, since it disturbs its neighbours' residuals too.
         _, rows, T_later = max(nudges, key=lambda nudge: nudge[0])
@@ -97,9 +102,9 @@ def merge_places(problem: Problem) -> bool:
     T = problem.parameters.T_parent_marker
     for first, second in combinations(np.unique(seen.place), 2):
         if places[first].id == places[second].id:
-            rows = seen.place == second
-            if rows.any() and first in seen.place and not _apart(T[first], T[second], seen[rows]):
-                seen.place[rows], merged = first, True
+            one, other = seen.place == first, seen.place == second
+            if one.any() and other.any() and not _apart(problem, T[first], one, T[second], other):
+                seen.place[other], merged = first, True
     return merged
 
 
@@ -112,23 +117,32 @@ def assign_places(problem: Problem) -> None:
             rows = problem.in_time(its)
             seen = problem.seen[rows]
             trials = (replace(seen, place=np.full(len(seen), place)) for place in places)
-            misfits = [judge(problem, trial, _SLACK).misfit for trial in trials]
+            misfits = [judge(problem, trial, 0.0).misfit for trial in trials]
             best = np.argmin(misfits, axis=0)
             if len(places) == 2 and math.dist(*positions[places]) < NUDGE:
-                best = _one_change(np.log1p(np.minimum(misfits, _HOPELESS)))
+                best = _one_change(np.log1p(np.minimum(misfits, _HOPELESS)), seen.stamp)
             problem.seen.place[rows] = places[best]
 
 
-def _one_change(costs: Array) -> Array:
+def _one_change(costs: Array, stamps: Array) -> Array:
     """The cheapest choice of a row for each column that changes only once."""
     gain = np.r_[0, np.cumsum(costs[0] - costs[1])]
     columns = np.arange(costs.shape[1])
-    if gain.min() < gain[-1] - gain.max():
-        return (columns >= np.argmin(gain)).astype(int)
-    return (columns < np.argmax(gain)).astype(int)
+    toll = _IN_VIEW_COST * np.r_[False, abs(np.diff(stamps)) < _HIDDEN, False]
+    to_second, to_first = gain + toll, gain[-1] - gain + toll
+    if to_second.min() < to_first.min():
+        return (columns >= np.argmin(to_second)).astype(int)
+    return (columns < np.argmin(to_first)).astype(int)
 
 
-def _apart(T_one: Array, T_other: Array, seen: Sightings) -> bool:
-    distance = np.linalg.norm(T_one[:3, 3] - T_other[:3, 3])
-    turn = angle_of(T_one[:3, :3] @ T_other[:3, :3].T)
-    return bool(distance > _APART + _APART_SHARE * np.median(seen.p[:, 2]) or turn > _TURNED)
+def _apart(problem: Problem, T_one: Array, one: Array, T_other: Array, other: Array) -> bool:
+    """Whether two places, seen in these rows, differ by more than a detector's flaws explain."""
+    stands = []
+    for rows in (one, other):
+        observer, carrier = problem.bodies(problem.seen[rows])
+        stands.append(rotate(inverse(carrier.R), observer.p - carrier.p).mean(axis=0))
+    distance, turn = (
+        math.dist(T_one[:3, 3], T_other[:3, 3]),
+        angle_of(T_one[:3, :3] @ T_other[:3, :3].T),
+    )
+    return bool(distance > _APART + _RANGE_ERROR * math.dist(*stands) or turn > _TURNED)

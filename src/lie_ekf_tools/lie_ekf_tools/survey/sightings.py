@@ -31,7 +31,8 @@ _NEAR, _NEAR_PER_METRE, _CARRIER_SPEED = 0.1, 0.1, 1.0
 class Sightings:
     """`R` and `p` are the marker in the camera's frame; the other columns are indices.
 
-    `observer` and `carrier` are tracks. `stamp` includes the fleet file's `time_offset`.
+    `observer` and `carrier` are tracks. `stamp` includes the fleet file's `time_offset`. `noise`
+    holds two variances of a corner (px^2): of what changes between images, and of what lasts.
     """
 
     stamp: Array
@@ -41,6 +42,7 @@ class Sightings:
     carrier: Array
     R: Array
     p: Array
+    noise: Array
 
     def __len__(self) -> int:
         return len(self.stamp)
@@ -83,7 +85,8 @@ def gather(
                     carrier = _track_at(stamp, tracks, number, place.robot)
                     usable &= (carrier >= 0) & (place.robot != camera.robot)
                 labels = np.full(len(p), index), np.full(len(p), places[marker])
-                seen = Sightings(stamp, *labels, observer, carrier, R, p)[usable]
+                noise = np.tile((camera.settings.corner_sigma_px**2, 0.0), (len(p), 1))
+                seen = Sightings(stamp, *labels, observer, carrier, R, p, noise)[usable]
                 for track, its in groups(seen.observer):
                     parts.append(_supported(seen[its], guesses[track], camera))
     if not sum(map(len, parts)):

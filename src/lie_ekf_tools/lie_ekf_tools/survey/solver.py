@@ -80,7 +80,10 @@ class NormalEquations:
 
     def absorbed(self, block: Block, Z: Array) -> Array:
         """Z^T J H^-1 J^T Z: the information on new columns Z (n, m, k) that the unknowns take."""
-        terms, rows = np.einsum("nmc,nmk->knc", block.jacobian, Z), self._rank[block.columns].ravel()
+        terms, rows = (
+            np.einsum("nmc,nmk->knc", block.jacobian, Z),
+            self._rank[block.columns].ravel(),
+        )
         B = np.column_stack([np.bincount(rows, term.ravel(), len(self._rank)) for term in terms])
         knots = self._knots(B[: self._count])
         reduced = B[self._count :] - self._border @ knots

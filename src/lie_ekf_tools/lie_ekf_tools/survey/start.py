@@ -96,8 +96,7 @@ def _parameters(fleet: Fleet, drives: Sequence[Drive]) -> Parameters:
             if drive is not None:
                 T_base_camera = drive.mounts[robot.name, camera.topic]
                 focal_px = drive.focal_px.get(camera.topic, camera.focal_px)
-                noise = camera.corner_sigma_px, 0.0
-                cameras.append(MountedCamera(robot.name, camera, T_base_camera, focal_px, *noise))
+                cameras.append(MountedCamera(robot.name, camera, T_base_camera, focal_px))
     if not cameras:
         raise InputError("no camera of the fleet file has detections or images in the bag.")
     parameters = Parameters(robots, cameras)
@@ -115,9 +114,7 @@ def _numbered(tracks: list[Track]) -> list[Track]:
     return tracks
 
 
-def _origin(
-    problem: Problem, of_track: Array, with_markers: Array
-) -> tuple[Origin, Array]:
+def _origin(problem: Problem, of_track: Array, with_markers: Array) -> tuple[Origin, Array]:
     """The first track from which fixed markers can be reached, and T_map_layout."""
     if not len(with_markers):
         raise InputError(
@@ -129,7 +126,9 @@ def _origin(
     given = track.robot.T_map_initial if track.drive == 0 else None
     T_map_start = np.eye(4) if given is None else given
     R, p = problem.knots.R[track.first_knot], problem.knots.x[track.first_knot, SHIFT]
-    return Origin(index, T_map_start), _level(heading_of(T_map_start[:3, :3] @ R.T), p, T_map_start[:3, 3])
+    return Origin(index, T_map_start), _level(
+        heading_of(T_map_start[:3, :3] @ R.T), p, T_map_start[:3, 3]
+    )
 
 
 def _level(heading: Array, point: Array, goal: Array) -> Array:

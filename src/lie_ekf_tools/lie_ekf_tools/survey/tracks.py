@@ -120,7 +120,9 @@ def _track(
         velocity=twist[:, :3],
         noise=np.sqrt((noise**2).reshape(-1, CELLS, 9).mean(axis=1)),
         imu_point=imu.T_base_sensor[:3, 3],
-        wheel_point=T_base_wheels[:3, 3] - behind * T_base_wheels[:3, 0] + (*robot.odometry.pivot, 0),
+        wheel_point=T_base_wheels[:3, 3]
+        - behind * T_base_wheels[:3, 0]
+        + (*robot.odometry.pivot, 0),
         gyro_bias=gyro_bias,
         accel_bias=accel_bias,
     )
@@ -187,7 +189,9 @@ def _resample(samples: _Samples, edges: Array) -> tuple[Array, Array, Array]:
     def at(times: Array, known: Array, columns: Array) -> Array:
         return np.column_stack([np.interp(times, known, column) for column in columns.T])
 
-    means = np.diff(at(edges, stamps, cumulative_trapezoid(values, stamps, axis=0, initial=0)), axis=0)
+    means = np.diff(
+        at(edges, stamps, cumulative_trapezoid(values, stamps, axis=0, initial=0)), axis=0
+    )
     # Second differences remove smooth motion, and have 6 times the variance of white noise.
     period = float(np.median(np.diff(stamps)))
     squares = np.diff(values, 2, axis=0) ** 2 / 6

@@ -18,11 +18,12 @@ from lie_ekf_tools.survey.sightings import groups
 
 _ENOUGH, _LEAST_SHARE = 5, 0.5  # accepted sightings: of a place, and of all that have its id
 _OVERLAP = 5  # percent of a place's sightings that may fall in the other's time
+_LONG_AFTER = 10.0  # s; a look this long before or after a place was seen belongs to another pass
 _SAME_VIEW = 0.2  # m and rad
 
 
 class Verdicts:
-    """`chosen` maps the id of each marker that was measured to its place; `named` have a finding."""
+    """`chosen` maps each measured marker's id to its place; `named` have a finding."""
 
     def __init__(self, fit: Fit, fleet: Fleet, drives: Sequence[Drive]) -> None:
         problem = fit.problem
@@ -30,7 +31,8 @@ class Verdicts:
         self._positions = problem.parameters.T_parent_marker[:, :3, 3]
         self._drive = np.array([track.drive for track in problem.tracks])[seen.observer]
         self._elapsed = seen.stamp - np.array([drive.start for drive in drives])[self._drive]
-        self._rank = np.argsort(problem.in_time(np.arange(len(seen))))
+        starts = np.cumsum([0, *(drive.end - drive.start + _LONG_AFTER for drive in drives)])
+        self._time = starts[self._drive] + self._elapsed
         observer, self._camera = fit.comparison.observer, seen.camera
         self._views = np.c_[observer.p, observer.R[:, :, 0]]
         self.chosen: dict[int, int] = {}
@@ -42,10 +44,10 @@ class Verdicts:
             places = {i: good[its] for i, its in groups(seen.place[good]) if len(its) >= _ENOUGH}
             if len(good) < _LEAST_SHARE * len(rows):
                 self._warn(
- number,
+                    number,
                     f"marker {number} fits no place: {len(rows) - len(good)} of {len(rows)} "
                     "sightings disagree, so it is left as it was. Check its `size`, that it hangs "
-                    "still and flat, and its `robot` if one carries it."
+                    "still and flat, and its `robot` if one carries it.",
                 )
             elif len(places) == 1:
                 self.chosen[number] = next(iter(places))
@@ -54,21 +56,22 @@ class Verdicts:
 
     def _choose(self, number: int, places: dict[int, Array]) -> int:
         spans = {
-            place: np.percentile(self._rank[rows], (_OVERLAP, 100 - _OVERLAP))
+            place: np.percentile(self._time[rows], (_OVERLAP, 100 - _OVERLAP))
             for place, rows in places.items()
         }
         *_, before, last = sorted(places, key=lambda place: spans[place][1])
         distance = float(np.linalg.norm(self._positions[last] - self._positions[before]))
         where = " and ".join(self._where(sorted(places, key=lambda place: spans[place][1])))
         in_turn = spans[before][1] < spans[last][0]
-        earlier, later = self._rank < spans[before][1], self._rank > spans[last][0]
+        earlier = self._time < spans[last][0] - _LONG_AFTER
+        later = self._time > spans[before][1] + _LONG_AFTER
         if in_turn and (
             distance < NUDGE
             or self._looked(places[last], earlier)
             or self._looked(places[before], later)
         ):
-            left = places[before][np.argmax(self._rank[places[before]])]
-            came = places[last][np.argmin(self._rank[places[last]])]
+            left = places[before][np.argmax(self._time[places[before]])]
+            came = places[last][np.argmin(self._time[places[last]])]
             self._warn(
                 number,
                 f"marker {number} moved by {100 * distance:.1f} cm between {self._when(left)} and "
@@ -80,10 +83,10 @@ class Verdicts:
             p = written.T_parent_marker[:3, 3]
             chosen = min(places, key=lambda place: np.linalg.norm(self._positions[place] - p))
         self._warn(
- number,
+            number,
             f"marker {number} hangs in two places, {distance:.2f} m apart: at {where}"
             f"{', unless it was moved there' * bool(in_turn)}. The one at "
-            f"{next(self._where([chosen]))} is written; take the other down, or give it a new id."
+            f"{next(self._where([chosen]))} is written; take the other down, or give it a new id.",
         )
         return chosen
 

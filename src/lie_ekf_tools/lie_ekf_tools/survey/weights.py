@@ -27,7 +27,8 @@ _WILD = 0.6  # of the range
 _VIEWPOINT = 0.5  # m over which a corner's lasting error becomes another
 _MOST_VIEWPOINTS = 200
 _LEAST_WHITE_PX, _LEAST_LASTING_PX = 0.05, 0.03
-_ENOUGH, _NEXT_IMAGE = 30, 0.25
+_ENOUGH, _NEXT_IMAGE = 30, 0.6  # pairs of images, at most so many seconds apart
+_SIZES_AN_OCTAVE = 2
 _MEDIAN_OF_NORMAL = norm.ppf(0.75)
 
 
@@ -43,18 +44,17 @@ class SightingWeights(NamedTuple):
 
 
 def judge(problem: Problem, seen: Sightings, slack: float) -> SightingWeights:
-    return weigh_sightings(problem, seen, problem.compare(seen), np.ones(len(seen)), slack)
+    return weigh_sightings(seen, problem.compare(seen), np.ones(len(seen)), slack)
 
 
 def weigh_sightings(
-    problem: Problem, seen: Sightings, comparison: Comparison, repeats: Array, slack: float
+    seen: Sightings, comparison: Comparison, repeats: Array, slack: float
 ) -> SightingWeights:
     """An error that lasts over n sightings counts n times in the variance of each.
 
     `slack` is how many metres the poses may still be off.
     """
-    noise = np.array([(c.white_px, c.lasting_px) for c in problem.parameters.cameras])
-    white, lasting = np.square(noise)[seen.camera].T[:, :, None]
+    white, lasting = seen.noise.T[:, :, None]
     by_pose = comparison.jacobian[:, :, OBSERVER] ** 2
     loose = by_pose @ (slack * _SLACK_SHAPE) ** 2
     squares = comparison.residual**2 / (white + lasting + loose + by_pose @ _POSE_SIGMA**2)
@@ -63,7 +63,9 @@ def weigh_sightings(
     miss = np.linalg.norm(comparison.p_camera_marker - seen.p, axis=1)
     misfit[miss > _WILD * seen.p[:, 2]] = np.inf
     trust = np.tile(_trust(misfit / _HALF_SIGHTING)[:, None], squares.shape[1])
-    trust[:, PERSPECTIVE] *= _trust(squares[:, PERSPECTIVE].sum(axis=1) / _HALF_PERSPECTIVE)[:, None]
+    trust[:, PERSPECTIVE] *= _trust(squares[:, PERSPECTIVE].sum(axis=1) / _HALF_PERSPECTIVE)[
+        :, None
+    ]
     return SightingWeights(np.sqrt(trust / (white + repeats[:, None] * lasting + loose)), misfit)
 
 
@@ -95,17 +97,28 @@ def count_repeats(seen: Sightings, comparison: Comparison, problem: Problem) -> 
 
 
 def learn_corner_noise(problem: Problem, comparison: Comparison) -> None:
-    """From the markers' shapes, which a trajectory can't absorb as it does their centres."""
-    seen = problem.seen
-    for index, rows in groups(seen.camera):
-        shapes = comparison.residual[rows][:, SHAPE]
-        waits = np.diff(seen.stamp[rows])
-        following = (np.diff(seen.place[rows]) == 0) & (waits > 0) & (waits < _NEXT_IMAGE)
-        if following.sum() >= _ENOUGH:
-            camera = problem.parameters.cameras[index]
-            white = max(_sigma(np.diff(shapes, axis=0)[following]) / np.sqrt(2), _LEAST_WHITE_PX)
-            lasting = np.sqrt(max(_sigma(shapes) ** 2 - white**2, _LEAST_LASTING_PX**2))
-            camera.white_px, camera.lasting_px = float(white), float(lasting)
+    """From the markers' shapes, which a trajectory can't absorb as it does their centres.
+
+    Detectors do worse on some sizes in the image, so each size has its camera's noise or more.
+    """
+    seen, shapes = problem.seen, comparison.residual[:, SHAPE]
+    size = np.array([place.size for place in problem.parameters.places])[seen.place]
+    classes = np.floor(_SIZES_AN_OCTAVE * np.log2(size / seen.p[:, 2]))
+    for _, rows in groups(seen.camera):
+        seen.noise[rows] = _corner_noise(seen[rows], shapes[rows]) or seen.noise[rows]
+        for _, its in groups(classes[rows]):
+            some = rows[its]
+            own = _corner_noise(seen[some], shapes[some]) or 0
+            seen.noise[some] = np.maximum(seen.noise[some], own)
+
+
+def _corner_noise(seen: Sightings, shapes: Array) -> tuple[float, float] | None:
+    waits = np.diff(seen.stamp)
+    following = (np.diff(seen.place) == 0) & (waits > 0) & (waits < _NEXT_IMAGE)
+    if following.sum() < _ENOUGH:
+        return None
+    white = max(_sigma(np.diff(shapes, axis=0)[following]) ** 2 / 2, _LEAST_WHITE_PX**2)
+    return white, max(_sigma(shapes) ** 2 - white, _LEAST_LASTING_PX**2)
 
 
 def _sigma(values: Array) -> float:
