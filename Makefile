@@ -53,11 +53,13 @@ bench: setup-test
 	python benchmarks/node.py
 	python benchmarks/scaling.py
 	python benchmarks/markers.py
+	python benchmarks/survey.py scaling solvers
 
 accuracy: setup
 	$(ENTER)
 	python benchmarks/consistency.py
 	python benchmarks/endurance.py
+	python benchmarks/survey.py recordings coverage
 
 experiments: setup
 	$(ENTER)

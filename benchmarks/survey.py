@@ -1,6 +1,6 @@
 """The survey's accuracy, honesty, time and memory.
 
-python benchmarks/survey.py [recordings] [coverage] [scaling] [--seeds N]
+python benchmarks/survey.py [recordings] [coverage] [scaling] [solvers] [--seeds N]
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
@@ -17,12 +18,18 @@ from pathlib import Path
 import numpy as np
 import table
 import yaml
+from scipy import sparse
+from scipy.sparse.linalg import splu
 
 from lie_ekf_core.fleet import load_fleet, parse_fleet
 from lie_ekf_tools.simulator import SCENARIOS, Simulation, write_recording
 from lie_ekf_tools.survey import scoring
+from lie_ekf_tools.survey.fit import Fit
+from lie_ekf_tools.survey.motion import KNOT_WIDTH
 from lie_ekf_tools.survey.recording import drive_of, read_drives
 from lie_ekf_tools.survey.run import survey
+from lie_ekf_tools.survey.solver import NormalEquations
+from lie_ekf_tools.survey.start import start
 
 RECORDINGS = Path(__file__).resolve().parents[2] / "shared/recordings"
 # The recording, whether from sizes alone, the file with its true map, and the limit in cm.
@@ -113,15 +120,70 @@ def scaling(limits: table.Limits) -> None:
         table.row(f"{duration:.0f}", *figures, verdict)
 
 
+def solvers() -> None:
+    """One linear step of a survey, from the same whitened factors, by each candidate."""
+    import gtsam
+
+    sim = Simulation(SCENARIOS["taped_room"])
+    problem = start(sim.fleet, [drive_of("", sim.fleet, sim.events())]).problem
+    fit = Fit(problem, lambda _: None)
+    fit.approach()
+    blocks, size, knots = fit.equations.blocks, problem.size, problem.knots.x.size
+
+    def banded() -> None:
+        NormalEquations(blocks, problem.order, size).step()
+
+    def super_lu() -> None:
+        J = sparse.vstack([fit.equations._sparse(block) for block in blocks])
+        H, options = (J.T @ J).tocsc(), {"SymmetricMode": True}
+        splu(H, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve(np.ones(size))
+
+    def by_gtsam() -> None:
+        """A variable for each knot, and for each six parameters."""
+        graph = gtsam.GaussianFactorGraph()
+        for block in blocks:
+            noise = gtsam.noiseModel.Unit.Create(block.residual.shape[1])
+            for residual, J, columns in zip(*block, strict=True):
+                widths = np.where(columns < knots, KNOT_WIDTH, 6)
+                keys, at = np.divmod(np.where(columns < knots, columns, columns - knots), widths)
+                keys, terms = keys + knots * (columns >= knots), []
+                for key in np.unique(keys):
+                    own = keys == key
+                    A = np.zeros((len(J), widths[own][0]))
+                    A[:, at[own]] = J[:, own]
+                    terms.append((int(key), A))
+                graph.push_back(gtsam.JacobianFactor(terms, -residual, noise))
+        spare = np.eye(6)[(size - knots) % 6 or 6 :]
+        if len(spare):
+            noise = gtsam.noiseModel.Unit.Create(len(spare))
+            graph.add(knots + (size - knots) // 6, spare, np.zeros(len(spare)), noise)
+        before = time.process_time()
+        graph.optimize()
+        table.row("GTSAM, its elimination alone", f"{time.process_time() - before:.2f}")
+
+    table.header("Solver", "CPU (s)")
+    for name, solve in (
+        ("scipy, banded", banded),
+        ("scipy, SuperLU", super_lu),
+        ("GTSAM", by_gtsam),
+    ):
+        before = time.process_time()
+        solve()
+        table.row(name, f"{time.process_time() - before:.2f}")
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help="recordings, coverage or scaling; all, if none")
+    parser.add_argument(
+        "parts", nargs="*", help="recordings, coverage, scaling or solvers; all, if none"
+    )
     parser.add_argument("--seeds", type=int, default=10)
     args, limits = parser.parse_args(), table.Limits()
     parts = {
         "recordings": lambda: recordings(limits),
         "coverage": lambda: coverage(limits, args.seeds),
         "scaling": lambda: scaling(limits),
+        "solvers": solvers,
     }
     if unknown := set(args.parts) - parts.keys():
         parser.error(f"no part {unknown.pop()}")

@@ -31,8 +31,7 @@ def test_init_writes_a_fleet_file_that_runs_and_replaces_nothing(lie_ekf, pair, 
         assert robot.imu.gyro_noise == 0.001 and robot.imu.T_base_sensor is None
         assert robot.odometry.model == "body_velocity"
     text = file.read_text()
-    uncommented = parse_fleet(yaml.safe_load(text.replace("  # 101:", "  101:")))
-    assert list(uncommented.markers) == [101]
+    assert not fleet.markers and list(fleet.unplaced_markers) == [25, 101]
     assert lie_ekf("replay", pair / "bag", "--config", file, "--out", tmp_path / "out").status == 0
     assert lie_ekf("init", pair / "bag", "--out", file).status == 2 and file.read_text() == text
 

@@ -36,7 +36,7 @@ _REMEDIES = {
 }
 _LEAST_SURPRISE = 0.02  # m and rad, for a marker that is said to be exact
 _VAGUE_POSITION, _VAGUE_ANGLE = 0.04, math.radians(3)
-_SLIPPING = 0.1  # of the wheels' weight
+_MANY_REJECTED = 0.2
 _OFTEN = 10  # sightings of an unknown id; fewer are misreadings
 
 
@@ -83,6 +83,11 @@ def about_markers(
 def about_sensors(sensors: Sequence[SurveyedSensor]) -> Iterator[Finding]:
     hidden = defaultdict(list)
     for sensor in sensors:
+        if (seen := sensor.residuals) and len(seen.pixels) < (1 - _MANY_REJECTED) * seen.count:
+            yield _warning(
+                f"{sensor.topic}: {seen.count - len(seen.pixels):,} of its {seen.count:,} "
+                "sightings were rejected. Check its mount, its lens's calibration, and for glare."
+            )
         for name, quantity in sensor.quantities.items():
             unrevealed = ~quantity.revealed & (quantity.tolerance > 0)
             if unrevealed.any():
@@ -122,8 +127,8 @@ def about_drives(fleet: Fleet, drives: Sequence[Drive], fit: Fit) -> Iterator[Fi
             )
     slips = defaultdict(list)
     ends = np.cumsum([track.intervals for track in problem.tracks])
-    for track, grip in zip(problem.tracks, np.split(fit.grip, ends[:-1]), strict=True):
-        edges = np.flatnonzero(np.diff(grip < _SLIPPING, prepend=False, append=False))
+    for track, slipping in zip(problem.tracks, np.split(fit.slipping, ends[:-1]), strict=True):
+        edges = np.flatnonzero(np.diff(slipping, prepend=False, append=False))
         for first, last in (
             track.start - drives[track.drive].start + INTERVAL * edges.reshape(-1, 2)
         ):

@@ -67,7 +67,9 @@ def predict(
     J_camera, J_marker, J_observer, J_carrier = (
         J[:, :, s] for s in (CAMERA, MARKER, OBSERVER, CARRIER)
     )
-    J_camera[:, :, RANGE], J_camera[:, :, FOCAL] = by_shift @ p[:, :, None], image[:, :, None]
+    # Without the bulges: their noise is in the residual too, and would swell the whole map.
+    steady = p - rotate(R_camera_map, carrier.bulge - observer.bulge)
+    J_camera[:, :, RANGE], J_camera[:, :, FOCAL] = by_shift @ steady[:, :, None], image[:, :, None]
     by_shift = stretch[:, :, None] * by_shift
     by_camera_turn = (by_shift @ hat(p) - by_turn) @ R_camera_map
     by_shift, by_turn = by_shift @ R_camera_map, by_turn @ R_camera_map

@@ -17,7 +17,8 @@ from lie_ekf_tools.survey.solver import Block, NormalEquations
 
 _SLACKS = (0.2, 0.05, 0.015, 0.005)  # m by which poses may be off, at each of the first steps
 _WHEEL_SLACK = 0.3  # of that, so that the IMU and the cameras can show where the wheels slipped
-_MOST_STEPS = 20
+_MOST_STEPS, _TRUSTING_STEPS = 20, 3
+_SLIPPING = 0.1  # of the wheels' weight
 _SETTLED = 0.1  # of a parameter's sigma
 _ANGLE_STEP = 0.1  # rad; a marker that is seen head-on has no slope to hold its tilt
 _CLIPPED = 4.0  # sigmas, beyond which a residual says no more about the noise
@@ -26,7 +27,7 @@ _CLIPPED = 4.0  # sigmas, beyond which a residual says no more about the noise
 class Fit:
     """After `settle`, the attributes describe the last step's linearization."""
 
-    def __init__(self, problem: Problem, progress: Progress) -> None:
+    def __init__(self, problem: Problem, progress: Progress, steps: int = 0) -> None:
         self.problem, self._progress = problem, progress
         tracks = problem.tracks
         self._motion_sigma = np.concatenate([motion_sigmas(track) for track in tracks])
@@ -34,12 +35,28 @@ class Fit:
         self._robot = np.repeat(robots, [track.intervals for track in tracks])
         self._inflation = np.ones((len(problem.parameters.robots), ROWS))
         self._rng = np.random.default_rng(0)
-        self.steps, self.settled = 0, False
+        self.steps, self.settled = steps, False
 
-    def approach(self, near: bool = False) -> None:
-        for slack in _SLACKS[2 * near :]:
-            self._step(slack)
+    @property
+    def slipping(self) -> Array:
+        """For each interval of each track in turn."""
+        return self._grip < _SLIPPING
+
+    def approach(self) -> None:
+        """From the first layout, which is at first too rough to tell slip by."""
+        for index, slack in enumerate(_SLACKS):
+            self._step(slack, may_slip=index > 0)
         mend_orientations(self.problem, self.sightings.accepted)
+
+    def refine(self) -> None:
+        """After a marker got another place."""
+        for _ in range(2):
+            self._step(_SLACKS[-1])
+
+    def trust_wheels(self) -> None:
+        """Move to where the fit would be if no wheel could slip."""
+        for _ in range(_TRUSTING_STEPS):
+            self._step(0.0, may_slip=False)
 
     def settle(self) -> None:
         previous = damping = np.zeros(len(self.problem.parameters.values))
@@ -54,7 +71,7 @@ class Fit:
             swings &= abs(change) > _SETTLED * np.sqrt(variance)
             damping, previous = np.where(swings, 3 * damping + 1 / variance, damping), change
 
-    def _step(self, slack: float, damping: Array | float = 0.0) -> Array:
+    def _step(self, slack: float, damping: Array | float = 0.0, may_slip: bool = True) -> Array:
         problem, parameters = self.problem, self.problem.parameters
         self.steps += 1
         self._progress(f"fitting, step {self.steps}")
@@ -69,9 +86,9 @@ class Fit:
         sigma = self._motion_sigma * self._inflation[self._robot]
         sigma[:, WHEELS] = np.hypot(sigma[:, WHEELS], _WHEEL_SLACK * slack)
         whitening = 1 / sigma
-        self.grip = weights.trust_wheels((motion.residual * whitening)[:, WHEELS])
-        if self.steps > 1:  # The layout is too rough to tell slip by.
-            whitening[:, WHEELS] *= np.sqrt(self.grip)[:, None]
+        self._grip = weights.trust_wheels((motion.residual * whitening)[:, WHEELS])
+        if may_slip:
+            whitening[:, WHEELS] *= np.sqrt(self._grip)[:, None]
         self.prior_sigma = weights.prior_sigma(parameters)
         self.fixed_markers, carried = problem.sighting_blocks(comparison, self.sightings.rows)
         priors = problem.prior_block(self.prior_sigma)
@@ -80,7 +97,7 @@ class Fit:
         angles = np.zeros(len(parameters.values))
         angles[parameters.of_place(np.arange(len(parameters.places)))[:, ANGLE]] = _ANGLE_STEP**-2
         step = self.equations.step(damping=angles + damping)
-        if not slack:
+        if may_slip and not slack:
             self._learn_motion_noise(blocks, step)
         problem.move(step)
         return step[-len(angles) :]

@@ -8,7 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_tools.survey.parameters import ANGLE, GYRO_SCALE, PIVOT, ROBOT_WIDTH, WHEEL_SCALE
+from lie_ekf_tools.survey.parameters import (
+    ACCEL_SCALE,
+    ANGLE,
+    GYRO_SCALE,
+    PIVOT,
+    ROBOT_WIDTH,
+    WHEEL_SCALE,
+)
 from lie_ekf_tools.survey.rotations import exp, hat, inverse, log, rotate, running_product
 from lie_ekf_tools.survey.tracks import CELL, CELLS, INTERVAL, Track
 
@@ -20,6 +27,7 @@ GYRO, VELOCITY, DISTANCE, WHEELS, WALKS = *(slice(i, i + 3) for i in range(0, 12
 ROWS = 18
 
 _SIGNIFICANT = 4.0  # sigmas
+_DRIVING = 2.0  # times that, in some interval of a track
 _LEAST_WALK = 1e-6
 _TWIST_SPAN = 5  # cells to each side
 
@@ -39,7 +47,11 @@ class Knots:
 
 
 class Bodies(NamedTuple):
-    """Bases at given times: pose and twist in the world, the knot before, and the way beyond it."""
+    """Bases at given times: pose and twist in the world, the knot before, and the way beyond it.
+
+    `bulge` is how far p lies from the straight way between the knots. `jitter` holds the variances
+    that the readings' noise gives the pose there, rotation first.
+    """
 
     R: Array
     p: Array
@@ -47,6 +59,15 @@ class Bodies(NamedTuple):
     velocity: Array
     knot: Array
     share: Array
+    bulge: Array
+    jitter: Array
+
+    @classmethod
+    def at_rest(cls, count: int) -> Bodies:
+        """The world itself, as the carrier of a fixed marker."""
+        p, rate, velocity, bulge = np.zeros((4, count, 3))
+        R, knot = np.tile(np.eye(3), (count, 1, 1)), np.zeros(count, int)
+        return cls(R, p, rate, velocity, knot, np.zeros(count), bulge, np.zeros((count, 6)))
 
 
 class Reckoning:
@@ -57,7 +78,9 @@ class Reckoning:
         self.track = track
         R_imu, biases = exp(calibration[ANGLE]), np.repeat(biases, CELLS, axis=0)
         self.rate = (1 + calibration[GYRO_SCALE]) * track.gyro @ R_imu.T - biases[:, :3]
-        self.force = track.accel @ R_imu.T - biases[:, 3:]
+        self.accel = track.accel @ R_imu.T
+        self.force = self.accel - biases[:, 3:]
+        self.accel_gain = 1 + calibration[ACCEL_SCALE]
         self.wheel_point = track.wheel_point + np.r_[calibration[PIVOT], 0]
         self.wheel_gain = 1 + calibration[WHEEL_SCALE]
         half = exp(self.rate * CELL / 2)
@@ -103,8 +126,12 @@ class Reckoning:
         rate, velocity = log(R1 @ inverse(R0)) / (2 * span), (p1 - p0) / (2 * span)
         noise = self.track.noise[k] / np.sqrt(2 * span)
         rate, velocity = _significant(rate, noise[:, :3]), _significant(velocity, noise[:, 6:])
-        twist = rotate(R_map_start, rate), rotate(R_map_start, velocity)
-        return Bodies(R, p, *twist, self.track.first_knot + k, share)
+        rate, velocity = rotate(R_map_start, rate), rotate(R_map_start, velocity)
+        before, after = knots.x[k, SHIFT], knots.x[k + 1, SHIFT]
+        bulge = p - before - share[:, None] * (after - before)
+        density = self.track.noise[k].reshape(-1, 3, 3)[:, ::2].max(axis=2).repeat(3, axis=1)
+        jitter = density**2 * INTERVAL * abs(share * (1 - share))[:, None]
+        return Bodies(R, p, rate, velocity, self.track.first_knot + k, share, bulge, jitter)
 
 
 def reckon(track: Track, knots: Knots, calibration: Array) -> Reckoning:
@@ -115,10 +142,10 @@ def motion_residuals(reckoning: Reckoning, knots: Knots, gravity: float) -> tupl
     """Each interval's residuals, and their Jacobian by its two knots and the robot's columns.
 
     With the increments dR, dv, dp and d that the readings give in the first knot's axes, T the
-    interval, q the IMU's position and w that of the point whose speed the wheels give:
+    interval, a the accelerometer's gain, q its position and w that of the wheels' point:
         Log(R0^T R1 dR^T)
-        R0^T (v1 - v0 - g T) - dv
-        R0^T (q1 - q0 - (v0 + v1) T / 2) - (dp - dv T / 2), whose noise is apart from dv's
+        R0^T (a (v1 - v0) - g T) - dv
+        a R0^T (q1 - q0 - (v0 + v1) T / 2) - (dp - dv T / 2), whose noise is apart from dv's
         R0^T (w1 - w0) - d
     and the changes of the biases. What a reading's correction does within one interval is taken
     to first order.
@@ -137,20 +164,23 @@ def motion_residuals(reckoning: Reckoning, knots: Knots, gravity: float) -> tupl
     J0, J1, J_robot = np.split(J, [KNOT_WIDTH, 2 * KNOT_WIDTH], axis=2)
     residual[:, GYRO] = log(back @ R1 @ inverse(dR))
     J0[:, GYRO, TURN], J1[:, GYRO, TURN] = -back, back
-    gained = x1[:, SPEED] - x0[:, SPEED] + (0, 0, gravity * T)
-    residual[:, VELOCITY] = rotate(back, gained) - dv
-    J0[:, VELOCITY, TURN] = back @ hat(gained)
-    J0[:, VELOCITY, SPEED], J1[:, VELOCITY, SPEED] = -back, back
+    gain, gained = reckoning.accel_gain, x1[:, SPEED] - x0[:, SPEED]
+    felt = gain * gained + (0, 0, gravity * T)
+    residual[:, VELOCITY] = rotate(back, felt) - dv
+    J0[:, VELOCITY, TURN] = back @ hat(felt)
+    J0[:, VELOCITY, SPEED], J1[:, VELOCITY, SPEED] = -gain * back, gain * back
+    J_robot[:, VELOCITY, ACCEL_SCALE] = back @ gained[:, :, None]
     coasted = (x0[:, SPEED] + x1[:, SPEED]) * T / 2
-    for rows, point, way, read in (
-        (DISTANCE, track.imu_point, shift - coasted, dp),
-        (WHEELS, reckoning.wheel_point, shift, d),
+    for rows, point, way, factor, read in (
+        (DISTANCE, track.imu_point, shift - coasted, gain, dp),
+        (WHEELS, reckoning.wheel_point, shift, 1, d),
     ):
-        arm = R1 @ point
-        residual[:, rows] = rotate(back, way + arm) - point - read
-        J0[:, rows, TURN], J1[:, rows, TURN] = back @ hat(way + arm), -back @ hat(arm)
-        J0[:, rows, SHIFT], J1[:, rows, SHIFT] = -back, back
-    J0[:, DISTANCE, SPEED] = J1[:, DISTANCE, SPEED] = -back * T / 2
+        arm, scaled = R1 @ point, factor * back
+        residual[:, rows] = rotate(scaled, way + arm) - factor * point - read
+        J0[:, rows, TURN], J1[:, rows, TURN] = scaled @ hat(way + arm), -scaled @ hat(arm)
+        J0[:, rows, SHIFT], J1[:, rows, SHIFT] = -scaled, scaled
+    J0[:, DISTANCE, SPEED] = J1[:, DISTANCE, SPEED] = -gain * back * T / 2
+    J_robot[:, DISTANCE, ACCEL_SCALE] = (residual[:, DISTANCE] + dp)[:, :, None] / gain
     biases = slice(GYRO_BIAS.start, KNOT_WIDTH)
     residual[:, WALKS] = x1[:, biases] - x0[:, biases]
     J0[:, WALKS, biases], J1[:, WALKS, biases] = -np.eye(6), np.eye(6)
@@ -158,7 +188,8 @@ def motion_residuals(reckoning: Reckoning, knots: Knots, gravity: float) -> tupl
     # A reading that is only noise says nothing of a scale, and as a regressor would bias it.
     noise = track.noise / np.sqrt(T)
     rate = _significant(reckoning.rate.reshape(n, CELLS, 3).mean(axis=1), noise[:, :3])
-    mean_force = reckoning.force.reshape(n, CELLS, 3).mean(axis=1)
+    reading = rate + x0[:, GYRO_BIAS]
+    mean_accel = reckoning.accel.reshape(n, CELLS, 3).mean(axis=1)
     total, leading = R_cell.sum(axis=1) * CELL, np.einsum("c,ncij->nij", lead, R_cell) * CELL
     by_rate = {
         GYRO.start: -total,
@@ -169,14 +200,16 @@ def motion_residuals(reckoning: Reckoning, knots: Knots, gravity: float) -> tupl
     for first, J_rate in by_rate.items():
         rows = slice(first, first + 3)
         J0[:, rows, GYRO_BIAS] = -J_rate
-        J_robot[:, rows, ANGLE] = -J_rate @ hat(rate)
-        J_robot[:, rows, GYRO_SCALE] = J_rate @ rate[:, :, None]
+        J_robot[:, rows, ANGLE] = -J_rate @ hat(reading)
+        J_robot[:, rows, GYRO_SCALE] = J_rate @ reading[:, :, None]
     for rows, weight in ((VELOCITY, total), (DISTANCE, leading)):
         J0[:, rows, ACCEL_BIAS] = weight
-        J_robot[:, rows, ANGLE] += weight @ hat(mean_force)
-    # The fitted way, since the one that was read shares the residual's noise, and would shrink it.
-    driven = _significant(d + residual[:, WHEELS], noise[:, 6:] * T) / reckoning.wheel_gain
-    J_robot[:, WHEELS, WHEEL_SCALE] = -driven[:, :, None]
+        J_robot[:, rows, ANGLE] += weight @ hat(mean_accel)
+    # By the fitted way: the one that was read shares the residual's noise, and shrinks the map.
+    if _significant(d, noise[:, 6:] * T * _DRIVING).any():
+        J_robot[:, WHEELS, WHEEL_SCALE] = (
+            -(d + residual[:, WHEELS])[..., None] / reckoning.wheel_gain
+        )
     J_robot[:, WHEELS, PIVOT] = (exp(rate * T) - np.eye(3))[:, :, :2]
     return residual, J
 

@@ -164,9 +164,7 @@ class Problem:
         return Block(residual, weights[:, :, None], np.concatenate(columns)[:, None])
 
     def _bodies(self, tracks: Array, stamps: Array) -> Bodies:
-        n = len(stamps)
-        R, (p, rate, velocity) = np.tile(np.eye(3), (n, 1, 1)), np.zeros((3, n, 3))
-        bodies = Bodies(R, p, rate, velocity, np.zeros(n, int), np.zeros(n))
+        bodies = Bodies.at_rest(len(stamps))
         for index, rows in groups(tracks):
             if index != FIXED:
                 knots = self.knots[self.tracks[index].knots]

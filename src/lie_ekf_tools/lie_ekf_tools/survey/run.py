@@ -20,7 +20,7 @@ from lie_ekf_tools.survey.problem import Problem
 from lie_ekf_tools.survey.recording import Drive, Progress
 from lie_ekf_tools.survey.result import Quantity, Residuals, Result, SurveyedMarker, SurveyedSensor
 from lie_ekf_tools.survey.rotations import to_quaternions
-from lie_ekf_tools.survey.second_places import add_second_places, merge_places, split_nudged
+from lie_ekf_tools.survey.search import solve
 from lie_ekf_tools.survey.start import start
 from lie_ekf_tools.survey.uncertainty import Conclusion, conclude
 from lie_ekf_tools.survey.verdicts import Verdicts
@@ -35,8 +35,8 @@ _OF_CAMERA = {
 _OF_IMU = {"angle": ANGLE, "gyro_scale": columns.GYRO_SCALE}
 _OF_ODOMETRY = {"scale": columns.WHEEL_SCALE, "pivot": columns.PIVOT}
 
-_MOST_SEARCHES = 5  # for second places
-_LEAST_ACCEPTED, _MOST_PIXELS = 0.5, 5.0  # beyond these, the fit has found no site
+# Beyond these, the fit has found no site: of sightings, and of markers with no place or two.
+_LEAST_ACCEPTED, _MOST_PIXELS, _MISFITS, _MISFIT_SHARE = 0.5, 5.0, 2, 0.25
 _TRAJECTORY_PERIOD = 0.02
 _NO_FIT = (
     "{}, so nothing was written. Check each marker's size, each camera's detector_marker_size and "
@@ -47,9 +47,19 @@ _NO_FIT = (
 def survey(fleet: Fleet, drives: Sequence[Drive], progress: Progress = lambda _: None) -> Result:
     progress("laying out the site")
     begun = start(fleet, drives)
-    fit = _solve(begun.problem, progress)
+    try:
+        fit = solve(begun.problem, progress)
+    except np.linalg.LinAlgError:
+        raise InputError(_NO_FIT.format("the sightings and the motion can't be fitted")) from None
     problem, parameters = fit.problem, fit.problem.parameters
     verdicts = Verdicts(fit, fleet, drives)
+    accepted = _residuals(fit, np.ones(len(problem.seen), bool)).pixels
+    if (
+        len(accepted) < _LEAST_ACCEPTED * len(problem.seen)
+        or np.median(accepted) > _MOST_PIXELS
+        or verdicts.misfits > max(_MISFITS, _MISFIT_SHARE * len(verdicts.chosen))
+    ):
+        raise InputError(_NO_FIT.format("too many sightings disagree with the robots' motion"))
     fixed = [i for i in verdicts.chosen.values() if parameters.places[i].robot is None]
     if not fixed:
         raise InputError(_NO_FIT.format("no fixed marker could be placed"))
@@ -72,32 +82,6 @@ def survey(fleet: Fleet, drives: Sequence[Drive], progress: Progress = lambda _:
     ]
     names, duration = [drive.name for drive in drives], sum(d.end - d.start for d in drives)
     return Result(fleet, names, duration, markers, sensors, _trajectories(problem), findings)
-
-
-def _solve(problem: Problem, progress: Progress) -> Fit:
-    fit = Fit(problem, progress)
-    try:
-        fit.approach()
-        fit.settle()
-        for _ in range(_MOST_SEARCHES):
-            places = len(np.unique(problem.seen.place))
-            if not (
-                add_second_places(problem, fit.sightings.accepted)
-                or split_nudged(problem, fit.equations, fit.fixed_markers)
-            ):
-                break
-            fit.approach(near=True)
-            fit.settle()
-            if merge_places(problem):
-                fit.settle()
-            if len(np.unique(problem.seen.place)) <= places:
-                break
-    except np.linalg.LinAlgError:
-        raise InputError(_NO_FIT.format("the sightings and the motion can't be fitted")) from None
-    accepted = _residuals(fit, np.ones(len(problem.seen), bool)).pixels
-    if len(accepted) < _LEAST_ACCEPTED * len(problem.seen) or np.median(accepted) > _MOST_PIXELS:
-        raise InputError(_NO_FIT.format("most sightings disagree with the robots' motion"))
-    return fit
 
 
 def _quantities(found: Conclusion, own: Array, parts: Mapping[str, slice]) -> dict[str, Quantity]:

@@ -22,6 +22,7 @@ NUDGE = 0.3
 """Metres within which two places are one marker that moved, and not two prints."""
 
 _HOPELESS = 1e4  # a misfit
+_UNDERSTATED = 1.5  # times that a shift is, by weights that favour the present place
 _CONVINCING = 30.0  # a chi-square with three degrees of freedom
 _ENOUGH, _BETTER = 10, 3.0  # sightings, and how many times better they fit the new place
 _SLACK = 0.01  # m; a new place is only a median of its sightings
@@ -74,7 +75,7 @@ def split_nudged(problem: Problem, equations: NormalEquations, fixed: Block) -> 
         score = np.einsum("nmk,nm->k", Z, later.residual)
         information = np.einsum("nmk,nml->kl", Z, Z) - equations.absorbed(later, Z)
         shift = -np.linalg.lstsq(information, score, rcond=None)[0]
-        T_later = changed(T[index], np.r_[np.zeros(3), shift])
+        T_later = changed(T[index], np.r_[np.zeros(3), _UNDERSTATED * shift])
         if -shift @ score > _CONVINCING and _apart(
             problem, T[index], rows[:first], T_later, rows[first:]
         ):

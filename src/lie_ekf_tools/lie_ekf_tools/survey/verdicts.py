@@ -36,6 +36,7 @@ class Verdicts:
         observer, self._camera = fit.comparison.observer, seen.camera
         self._views = np.c_[observer.p, observer.R[:, :, 0]]
         self.chosen: dict[int, int] = {}
+        self.misfits = 0  # ids that have no place, or two at once
         self.named: set[int] = set()
         self.findings: list[Finding] = []
         ids = np.array([place.id for place in problem.parameters.places])
@@ -43,6 +44,7 @@ class Verdicts:
             good = rows[fit.sightings.accepted[rows]]
             places = {i: good[its] for i, its in groups(seen.place[good]) if len(its) >= _ENOUGH}
             if len(good) < _LEAST_SHARE * len(rows):
+                self.misfits += 1
                 self._warn(
                     number,
                     f"marker {number} fits no place: {len(rows) - len(good)} of {len(rows)} "
@@ -78,6 +80,7 @@ class Verdicts:
                 f"{self._when(came)}: it was seen at {where}. The last place is written.",
             )
             return last
+        self.misfits += 1
         chosen = max(places, key=lambda place: len(places[place]))
         if written := self._fleet.markers.get(number):
             p = written.T_parent_marker[:3, 3]

@@ -9,7 +9,7 @@ from scipy.spatial.distance import cdist
 from scipy.stats import norm
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_tools.survey.corners import CENTRE, OBSERVER, PERSPECTIVE, SHAPE
+from lie_ekf_tools.survey.corners import CARRIER, CENTRE, OBSERVER, PERSPECTIVE, SHAPE
 from lie_ekf_tools.survey.parameters import Parameters
 from lie_ekf_tools.survey.problem import Comparison, Problem
 from lie_ekf_tools.survey.rotations import inverse, rotate
@@ -56,7 +56,8 @@ def weigh_sightings(
     """
     white, lasting = seen.noise.T[:, :, None]
     by_pose = comparison.jacobian[:, :, OBSERVER] ** 2
-    loose = by_pose @ (slack * _SLACK_SHAPE) ** 2
+    loose = rotate(by_pose, comparison.observer.jitter + (slack * _SLACK_SHAPE) ** 2)
+    loose += rotate(comparison.jacobian[:, :, CARRIER] ** 2, comparison.carrier.jitter)
     squares = comparison.residual**2 / (white + lasting + loose + by_pose @ _POSE_SIGMA**2)
     misfit = squares[:, CENTRE].sum(axis=1) + squares[:, SHAPE].sum(axis=1)
     # Beside or behind the camera, the projection's slope would excuse any miss.

@@ -1,0 +1,57 @@
+"""The fit, and then the search for markers that were in more than one place."""
+
+from __future__ import annotations
+
+import copy
+
+import numpy as np
+from scipy.ndimage import label
+
+from lie_ekf_tools.survey.fit import Fit
+from lie_ekf_tools.survey.problem import Problem
+from lie_ekf_tools.survey.recording import Progress
+from lie_ekf_tools.survey.second_places import add_second_places, merge_places, split_nudged
+
+_MOST_SEARCHES = 5
+_FEW = 0.01  # of the sightings
+
+
+def solve(problem: Problem, progress: Progress) -> Fit:
+    fit = Fit(problem, progress)
+    fit.approach()
+    fit.settle()
+    for _ in range(_MOST_SEARCHES):
+        if not _gain_a_place(fit):
+            break
+    if fit.slipping.any():
+        # A marker that moves while it alone is in view looks like slip. Try that explanation.
+        trial = Fit(copy.deepcopy(problem), progress, fit.steps)
+        trial.trust_wheels()
+        if _gain_a_place(trial) and _explains_slip(trial, fit):
+            return trial
+    return fit
+
+
+def _gain_a_place(fit: Fit) -> bool:
+    problem = fit.problem
+    before = len(np.unique(problem.seen.place))
+    if add_second_places(problem, fit.sightings.accepted) or split_nudged(
+        problem, fit.equations, fit.fixed_markers
+    ):
+        fit.refine()
+        fit.settle()
+        if merge_places(problem):
+            fit.settle()
+    return len(np.unique(problem.seen.place)) > before
+
+
+def _explains_slip(trial: Fit, fit: Fit) -> bool:
+    """Whether one whole stretch of slip is gone, at no cost elsewhere."""
+    stretches, count = label(fit.slipping)
+    left = len(np.unique(stretches[trial.slipping & fit.slipping]))
+    worse = (trial.slipping & ~fit.slipping).any()
+    return (
+        left < count
+        and not worse
+        and trial.sightings.accepted.mean() > (fit.sightings.accepted.mean() - _FEW)
+    )

@@ -1,0 +1,213 @@
+"""`lie-ekf survey` on bags: the new file, what is beside it, and what is refused."""
+
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import pytest
+import yaml
+
+from lie_ekf_core.fleet import load_fleet, parse_fleet
+from lie_ekf_tools.evaluation import compare, read_tum
+from lie_ekf_tools.simulator import SCENARIOS, Simulation, write_recording
+from lie_ekf_tools.survey.scoring import built_markers, distances
+
+CONVOY = replace(
+    SCENARIOS["taped_room"], robots=2, radius=1.2, stretch=1.0, speed=0.45, duration=22.0
+)
+FLEET = """\
+# The lab, caf\xe9 side.
+gravity: 9.80637  # measured
+
+markers:
+  025: &wall {size: 0.15}   # by the door
+  "26": *wall
+  27:
+    <<: *wall
+    # behind the bench
+  # the far wall
+  28: {size: 0.15}
+  29: {size: 0.15}
+  30: {size: 0.15}
+  31: {size: 0.15}
+  32: {size: 0.15}
+  33: {size: 0.15}
+  34: {size: 0.15}
+  77: {size: 0.2, xyz: [9, 9, 9]}  # next door
+  101: {size: 0.085, robot: limo1}
+
+defaults:
+  imu: {gyro_noise: 1e-3}  # from the data sheet
+  odometry: {tolerances: {pivot: 0.1}}
+  cameras:
+    - topic: front/aruco_markers  # the stock one
+      detector_marker_size: 0.15
+      time_offset: -0.01
+
+robots:
+  limo1:  # the leader
+    max_delay: 0.3
+    odometry:
+      scale: 1.01  # new tyres
+
+  # the follower
+  limo2:
+# the end
+"""
+
+
+@pytest.fixture(scope="module")
+def convoy(tmp_path_factory):
+    folder, sim = tmp_path_factory.mktemp("a convoy"), Simulation(CONVOY, seed=1)
+    write_recording(sim, folder)
+    return folder, sim
+
+
+def fixed(fleet):
+    return {n: marker.T_parent_marker for n, marker in fleet.markers.items() if not marker.robot}
+
+
+def test_the_new_file_has_the_values_and_keeps_settings_and_comments(lie_ekf, convoy, tmp_path):
+    (folder, sim), old, new = convoy, tmp_path / "old.yaml", tmp_path / "a b" / "new.yaml"
+    old.write_bytes(FLEET.replace("\n", "\r\n").encode("cp1252"))
+    before = old.read_bytes()
+    result = lie_ekf("survey", folder / "bag", "--config", old, "--out", new)
+    assert result.status == 0 and "fitting" in result.err and "stamps late" in result.out
+    assert old.read_bytes() == before
+
+    text, fleet = new.read_text("utf-8"), load_fleet(new)
+    comments = [line[line.index("#") :] for line in FLEET.splitlines() if "#" in line]
+    kept = dict.fromkeys(line[line.index("#") :] for line in text.splitlines() if "#" in line)
+    assert list(kept) == comments
+    assert "77: {size: 0.2, xyz: [9, 9, 9]}" in text
+    assert (fleet.gravity, fleet.robots["limo1"].max_delay) == (9.80637, 0.3)
+
+    found = fixed(fleet)
+    del found[77]
+    assert len(found) == 10 and distances(found, built_markers(sim)).max() < 0.04
+    assert fleet.markers[101].robot == "limo1"
+    for name, robot in fleet.robots.items():
+        built, (camera,) = sim.built.robots[name], robot.cameras
+        true = built.cameras[camera.topic]
+        assert (robot.imu.gyro_noise, camera.detector_marker_size) == (1e-3, 0.15)
+        assert camera.time_offset == pytest.approx(-true.delay, abs=3 * camera.tolerances.delay)
+        assert camera.tolerances.delay < 0.005
+        wheels, imu = robot.odometry, robot.imu
+        assert wheels.scale * (1 + built.wheel_scale) == pytest.approx(
+            1, abs=3 * wheels.tolerances.scale
+        )
+        assert wheels.pivot == pytest.approx((built.pivot, 0), abs=3 * wheels.tolerances.pivot)
+        assert imu.gyro_scale * (1 + built.gyro_scale) == pytest.approx(
+            1, abs=3 * imu.tolerances.gyro_scale
+        )
+        T_true = true.mount.applied_to(sim.fleet.robots[name].cameras[0].T_base_sensor)
+        np.testing.assert_allclose(camera.T_base_sensor, T_true, atol=0.015)
+    beside = {path.name for path in new.with_suffix(".survey").iterdir()}
+    assert beside == {"report.html", "limo1.tum", "limo2.tum"}
+
+
+def test_a_second_survey_finds_little_left_to_change(lie_ekf, convoy, tmp_path):
+    """So every key is written in the sense in which it is read."""
+    folder, _ = convoy
+    files = [folder / "fleet.yaml", tmp_path / "once.yaml", tmp_path / "twice.yaml"]
+    for config, out in pairwise(files):
+        assert lie_ekf("survey", folder / "bag", "--config", config, "--out", out).status == 0
+    once, twice = (load_fleet(file).robots["limo2"] for file in files[1:])
+    for sensor, key, tolerance in (
+        (lambda robot: robot.imu, "gyro_scale", "gyro_scale"),
+        (lambda robot: robot.odometry, "scale", "scale"),
+        (lambda robot: robot.odometry, "pivot", "pivot"),
+        (lambda robot: robot.cameras[0], "time_offset", "delay"),
+        (lambda robot: robot.cameras[0], "range_scale", "range_scale"),
+    ):
+        sigma = getattr(sensor(once).tolerances, tolerance)
+        assert getattr(sensor(twice), key) == pytest.approx(getattr(sensor(once), key), abs=sigma)
+
+    errors = compare(
+        read_tum(tmp_path / "once.survey/limo2.tum"), read_tum(folder / "truth/limo2.tum")
+    )
+    assert np.sqrt(np.mean(np.sum(errors.errors[:, :3] ** 2, axis=1))) < 0.015
+    report = (tmp_path / "once.survey/report.html").read_text("utf-8")
+    assert report.count("<ellipse") == 10 and "miss of a corner (px)" in report
+
+
+def test_init_writes_a_file_that_is_ready_to_survey(lie_ekf, convoy, tmp_path):
+    (folder, sim), draft, new = convoy, tmp_path / "draft.yaml", tmp_path / "new.yaml"
+    assert lie_ekf("init", folder / "bag", "--out", draft).status == 0
+    carriers = {n: m.robot for n, m in load_fleet(draft).unplaced_markers.items() if m.robot}
+    assert carriers == {101: "limo1"}
+    text = draft.read_text().replace("size: 0.1, robot", "size: 0.085, robot")
+    text = text.replace("size: 0.1}", "size: 0.15}")
+    draft.write_text(text.replace("# detector_marker_size: 0.1 ", "detector_marker_size: 0.15 "))
+    result = lie_ekf("survey", folder / "bag", "--config", draft, "--out", new)
+    assert result.status == 0 and "warning" not in result.out
+    fleet = load_fleet(new)
+    assert distances(fixed(fleet), built_markers(sim)).max() < 0.04
+    assert all(robot.T_map_initial is None for robot in fleet.robots.values())
+
+
+@pytest.mark.parametrize(
+    ("edit", "words"),
+    [
+        (lambda fleet: fleet.update(markers={7: {"size": 0.1}}), "Add the ids"),
+        (lambda fleet: fleet["markers"].pop(25), "no fixed marker was seen"),
+        (lambda fleet: fleet["robots"]["limo1"].update(base_frame="nowhere"), "give this sensor"),
+        (lambda fleet: fleet["robots"]["limo1"].update(imu={"accel_unit": "g"}), "accel_unit"),
+        (lambda fleet: fleet.update(robots={"limo1": {}, "limo2": {}}), "no camera"),
+    ],
+)
+def test_unusable_input_is_explained_and_leaves_nothing(lie_ekf, pair, edited_fleet, edit, words):
+    config = edited_fleet(edit)
+    result = lie_ekf(
+        "survey", pair / "bag", "--config", config, "--out", config.with_name("new.yaml")
+    )
+    assert result.status == 2 and words in result.err
+    assert list(config.parent.iterdir()) == [config]
+
+
+def test_no_file_is_replaced_and_no_bag_counts_twice(lie_ekf, pair, tmp_path):
+    config, bag = pair / "fleet.yaml", pair / "bag"
+    before = config.read_bytes()
+    result = lie_ekf("survey", bag, "--config", config, "--out", config)
+    assert result.status == 2 and "exists" in result.err and config.read_bytes() == before
+    result = lie_ekf("survey", bag, bag, "--config", config, "--out", tmp_path / "new.yaml")
+    assert result.status == 2 and "twice" in result.err
+
+
+def test_a_bag_from_each_robot_makes_one_drive(lie_ekf, pair, edited_bag, tmp_path):
+    bags = []
+    for other in ("/limo2/", "/limo1/"):
+        bag = edited_bag(lambda topic, message, _, x=other: [(topic, message)] * (x not in topic))
+        bags.append(bag.rename(tmp_path / f"without {other.strip('/')}"))
+    for name, given in (("parts", bags), ("whole", [pair / "bag"])):
+        options = "--config", pair / "fleet.yaml", "--out", tmp_path / f"{name}.yaml"
+        assert "warning" not in lie_ekf("survey", *given, *options).out
+    parts, whole = (read_tum(tmp_path / f"{name}.survey/limo2.tum") for name in ("parts", "whole"))
+    np.testing.assert_allclose(parts.poses, whole.poses, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("name", "from_sizes", "truth", "limit"),
+    [
+        ("taped_room", False, "built.yaml", 0.006),
+        ("physics", False, "built.yaml", 0.012),
+        ("real_phil", True, "fleet.yaml", 0.052),
+    ],
+)
+def test_recordings_are_mapped_within_their_limits(
+    lie_ekf, shared, tmp_path, name, from_sizes, truth, limit
+):
+    folder = shared / "recordings" / name
+    document = yaml.safe_load((folder / "fleet.yaml").read_text())
+    true = parse_fleet(
+        document | {"markers": yaml.safe_load((folder / truth).read_text())["markers"]}
+    )
+    if from_sizes:
+        document["markers"] = {n: {"size": m["size"]} for n, m in document["markers"].items()}
+    (tmp_path / "old.yaml").write_text(yaml.safe_dump(document))
+    options = "--config", tmp_path / "old.yaml", "--out", tmp_path / "new.yaml"
+    result = lie_ekf("survey", folder / "bag", *options)
+    assert result.status == 0 and "warning: marker" not in result.out
+    found = fixed(load_fleet(tmp_path / "new.yaml"))
+    assert found.keys() == fixed(true).keys()
+    assert np.sqrt(np.mean(distances(found, fixed(true)) ** 2)) < limit
