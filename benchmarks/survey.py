@@ -13,7 +13,9 @@ import tempfile
 import time
 from collections import defaultdict
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import table
@@ -21,6 +23,7 @@ import yaml
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import load_fleet, parse_fleet
 from lie_ekf_tools.simulator import SCENARIOS, Simulation, write_recording
 from lie_ekf_tools.survey import scoring
@@ -36,8 +39,8 @@ RECORDINGS = Path(__file__).resolve().parents[2] / "shared/recordings"
 CASES = (
     ("taped_room", False, "built.yaml", 0.6),
     ("taped_room", True, "built.yaml", 1.5),
-    ("taped_room_again", False, "built.yaml", 0.6),
-    ("taped_room_again", True, "built.yaml", 1.5),
+    ("taped_room_again", False, "../taped_room/built.yaml", 0.6),
+    ("taped_room_again", True, "../taped_room/built.yaml", 1.5),
     ("taped_ceiling", False, "built.yaml", None),
     ("taped_ceiling", True, "built.yaml", None),
     ("physics", False, "built.yaml", 1.2),
@@ -138,45 +141,45 @@ def solvers() -> None:
         H, options = (J.T @ J).tocsc(), {"SymmetricMode": True}
         splu(H, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve(np.ones(size))
 
-    def by_gtsam() -> None:
-        """A variable for each knot, and for each six parameters."""
-        graph = gtsam.GaussianFactorGraph()
-        for block in blocks:
-            noise = gtsam.noiseModel.Unit.Create(block.residual.shape[1])
-            for residual, J, columns in zip(*block, strict=True):
-                widths = np.where(columns < knots, KNOT_WIDTH, 6)
-                keys, at = np.divmod(np.where(columns < knots, columns, columns - knots), widths)
-                keys, terms = keys + knots * (columns >= knots), []
-                for key in np.unique(keys):
-                    own = keys == key
-                    A = np.zeros((len(J), widths[own][0]))
-                    A[:, at[own]] = J[:, own]
-                    terms.append((int(key), A))
-                graph.push_back(gtsam.JacobianFactor(terms, -residual, noise))
-        spare = np.eye(6)[(size - knots) % 6 or 6 :]
-        if len(spare):
-            noise = gtsam.noiseModel.Unit.Create(len(spare))
-            graph.add(knots + (size - knots) // 6, spare, np.zeros(len(spare)), noise)
-        before = time.process_time()
-        graph.optimize()
-        table.row("GTSAM, its elimination alone", f"{time.process_time() - before:.2f}")
+    weak = partial(gtsam.noiseModel.Isotropic.Sigma, sigma=10.0)
+
+    # A variable for each knot and for the parameters in sixes. Its factors only hand back what is
+    # already worked out, since GTSAM has none for these models.
+    graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
+    for block in blocks:
+        noise = gtsam.noiseModel.Unit.Create(block.residual.shape[1])
+        for residual, J, columns in zip(*block, strict=True):
+            widths = np.where(columns < knots, KNOT_WIDTH, 6)
+            keys, at = np.divmod(np.where(columns < knots, columns, columns - knots), widths)
+            keys, terms = keys + knots * (columns >= knots), {}
+            for key in np.unique(keys).tolist():
+                terms[key] = np.zeros((len(J), widths[keys == key][0]), order="F")
+                terms[key][:, at[keys == key]] = J[:, keys == key]
+                if not values.exists(key):
+                    values.insert(key, np.zeros(terms[key].shape[1]))
+                    graph.addPriorVector(key, values.atVector(key), weak(terms[key].shape[1]))
+            graph.add(gtsam.CustomFactor(noise, list(terms), partial(_recall, residual, terms)))
 
     table.header("Solver", "CPU (s)")
     for name, solve in (
-        ("scipy, banded", banded),
-        ("scipy, SuperLU", super_lu),
-        ("GTSAM", by_gtsam),
+        ("scipy's banded Cholesky, with a Schur complement", banded),
+        ("scipy's SuperLU", super_lu),
+        ("GTSAM", lambda: graph.linearize(values).optimize()),
     ):
         before = time.process_time()
         solve()
         table.row(name, f"{time.process_time() - before:.2f}")
 
 
+def _recall(residual: Array, terms: dict[int, Array], _: Any, __: Any, jacobians: Any) -> Array:
+    for index, A in enumerate(terms.values() if jacobians is not None else ()):
+        jacobians[index] = A
+    return residual
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "parts", nargs="*", help="recordings, coverage, scaling or solvers; all, if none"
-    )
+    parser.add_argument("parts", nargs="*", help="all, if none is named")
     parser.add_argument("--seeds", type=int, default=10)
     args, limits = parser.parse_args(), table.Limits()
     parts = {

@@ -1,5 +1,5 @@
-# Two LIMOs: limo1 sees markers on the walls, and limo2 follows it. Copy this file, measure your
-# own places into it, and give the same copy to every robot. Metres, radians, seconds.
+# Two LIMOs: limo1 sees markers on the walls, and limo2 follows it. Copy this file, list your own
+# markers in it, survey them, and give the same copy to every robot. Metres, radians, seconds.
 # docs/limo.md explains the steps, and docs/fleet-file.md every key.
 
 world_frame: map      # z is up, and here 0 is the floor
@@ -15,7 +15,8 @@ gravity: 9.80665      # `lie-ekf calibrate imu` gives your site's
 #   markers: {position: 0.002, angle: 0.005}    # surveyed
 #   odometry: {scale: 0.05}                     # soft tyres
 
-# size is the side of the black square, and xyz its centre.
+# size is the side of the black square, and xyz its centre. For `lie-ekf survey`, leave out xyz
+# and rpy, as in `10: {size: 0.15}`: it finds them.
 # A marker's axes, as you face it: x to the right, y up, z toward you.
 markers:
   10: {size: 0.15, xyz: [3.0, 0.0, 0.25], rpy: [1.570796, 0, -1.570796]}   # on a wall, facing -x

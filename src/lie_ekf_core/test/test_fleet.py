@@ -410,3 +410,22 @@ def test_the_docs_example_loads(load):
     fleet = load(re.search(r"```yaml\n(.*?)```", DOCS.read_text(), re.S).group(1))
     assert fleet.robots["limo1"].cameras[0].topic == "/limo1/up/aruco_markers"
     assert fleet.robots["limo2"].odometry.model == "limo_ackermann"
+
+
+def test_a_marker_with_only_a_size_is_kept_apart():
+    markers = {1: {"size": 0.1}, 2: {"size": 0.2, "robot": "a"}, 3: {"size": 0.3, "xyz": [0, 0, 1]}}
+    fleet = parse_fleet({"markers": markers, "robots": {"a": {}}})
+    assert list(fleet.markers) == [3]
+    unplaced = {n: (marker.size, marker.robot) for n, marker in fleet.unplaced_markers.items()}
+    assert unplaced == {1: (0.1, None), 2: (0.2, "a")}
+    with pytest.raises(InputError, match="'xyz' is missing"):
+        parse_fleet({"markers": {1: {"size": 0.1, "rpy": [0, 0, 1]}}, "robots": {"a": {}}})
+
+
+@pytest.mark.parametrize(
+    ("odometry", "words"),
+    [({"scale": 102}, "write a factor"), ({"scale": 0.02}, "from 0.2"), ({"pivot": 0.1}, "two")],
+)
+def test_corrections_in_another_form_are_refused(odometry, words):
+    with pytest.raises(InputError, match=words):
+        parse_fleet({"robots": {"a": {"odometry": odometry}}})

@@ -19,7 +19,7 @@ from lie_ekf_tools.survey.start import start
 
 @pytest.fixture(scope="module")
 def problem():
-    """Two robots that speed up and turn, near the solution. Jacobians leave out noise on purpose."""
+    """Two robots that speed up and turn with no noise, near the solution."""
     usual = replace(SCENARIOS["taped_ceiling"], robots=2, duration=12.0, stand=0.5)
     flaws = Flaws(accel_vibration=0.0, gyro_vibration=0.0)
     quiet = replace(usual, flaws=flaws, gyro_noise=1e-6, accel_noise=1e-6, wheel_sigma=1e-6)
@@ -87,7 +87,7 @@ def whitened_blocks(problem):
 
 
 def test_every_column_of_the_whole_problem_matches_finite_differences(problem, monkeypatch):
-    """Not exactly: corrections act to first order within an interval, and regressors are smooth."""
+    """Not exactly: corrections act to first order within an interval."""
     monkeypatch.setattr(motion, "_SIGNIFICANT", 0.0)  # These readings have no noise to leave out.
     blocks, rng = whitened_blocks(problem), np.random.default_rng(2)
     parameters, first = problem.parameters, problem.knots.x.size
@@ -101,17 +101,13 @@ def test_every_column_of_the_whole_problem_matches_finite_differences(problem, m
         step[columns] = 1e-4 * rng.choice((-1, 1), len(columns))
         moved = copy.deepcopy(problem)
         moved.move(step)
-        after = whitened_blocks(moved)[:3]
-        numeric = np.concatenate(
-            [(a.residual - b.residual).ravel() for a, b in zip(after, blocks, strict=False)]
-        )
-        analytic = np.concatenate(
-            [np.einsum("nmc,nc->nm", b.jacobian, step[b.columns]).ravel() for b in blocks[:3]]
-        )
-        miss = np.linalg.norm(numeric - analytic) / np.linalg.norm(numeric)
-        misses.append(miss)
-    print(np.round(misses, 3))
-    assert max(misses) < 0.25 and np.mean(np.less(misses, 0.002)) > 0.7, np.round(misses, 3)
+        # A robot's calibration also bends its path between knots, which sightings take as given.
+        compared = blocks[:1] if columns[0] - first in own[0] else blocks[:3]
+        pairs = zip(whitened_blocks(moved), compared, strict=False)
+        numeric = np.concatenate([(new.residual - old.residual).ravel() for new, old in pairs])
+        analytic = [np.einsum("nmc,nc->nm", b.jacobian, step[b.columns]).ravel() for b in compared]
+        misses.append(np.linalg.norm(numeric - np.concatenate(analytic)) / np.linalg.norm(numeric))
+    assert max(misses) < 0.1 and np.mean(np.less(misses, 0.002)) > 0.7, np.round(misses, 3)
 
 
 def test_the_banded_solver_agrees_with_a_dense_one():

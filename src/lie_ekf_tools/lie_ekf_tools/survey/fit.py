@@ -75,9 +75,11 @@ class Fit:
         problem, parameters = self.problem, self.problem.parameters
         self.steps += 1
         self._progress(f"fitting, step {self.steps}")
+        for name in ("equations", "fixed_markers"):
+            vars(self).pop(name, None)  # so that two steps never share the memory
         if not slack:
             assign_places(problem)
-        self.comparison = comparison = problem.compare(problem.seen)
+        comparison = problem.compare(problem.seen)
         weights.learn_corner_noise(problem, comparison)
         repeats = weights.count_repeats(problem.seen, comparison, problem)
         self.sightings = weights.weigh_sightings(problem.seen, comparison, repeats, slack)
@@ -89,10 +91,13 @@ class Fit:
         self._grip = weights.trust_wheels((motion.residual * whitening)[:, WHEELS])
         if may_slip:
             whitening[:, WHEELS] *= np.sqrt(self._grip)[:, None]
+        motion = motion.weighted(whitening)
         self.prior_sigma = weights.prior_sigma(parameters)
         self.fixed_markers, carried = problem.sighting_blocks(comparison, self.sightings.rows)
+        self.misses_px, self.observers = comparison.residual, comparison.observer
+        del comparison
         priors = problem.prior_block(self.prior_sigma)
-        blocks = [motion.weighted(whitening), self.fixed_markers, carried, priors]
+        blocks = [motion, self.fixed_markers, carried, priors]
         self.equations = NormalEquations(blocks, problem.order, problem.size)
         angles = np.zeros(len(parameters.values))
         angles[parameters.of_place(np.arange(len(parameters.places)))[:, ANGLE]] = _ANGLE_STEP**-2

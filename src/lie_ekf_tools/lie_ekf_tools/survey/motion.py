@@ -16,7 +16,15 @@ from lie_ekf_tools.survey.parameters import (
     ROBOT_WIDTH,
     WHEEL_SCALE,
 )
-from lie_ekf_tools.survey.rotations import exp, hat, inverse, log, rotate, running_product
+from lie_ekf_tools.survey.rotations import (
+    exp,
+    hat,
+    inverse,
+    left_jacobian,
+    log,
+    rotate,
+    running_product,
+)
 from lie_ekf_tools.survey.tracks import CELL, CELLS, INTERVAL, Track
 
 # A knot's columns. It turns about the world's axes; the velocity is the IMU's, in the world.
@@ -80,6 +88,7 @@ class Reckoning:
         self.rate = (1 + calibration[GYRO_SCALE]) * track.gyro @ R_imu.T - biases[:, :3]
         self.accel = track.accel @ R_imu.T
         self.force = self.accel - biases[:, 3:]
+        self.imu_jacobian = left_jacobian(calibration[ANGLE])
         self.accel_gain = 1 + calibration[ACCEL_SCALE]
         self.wheel_point = track.wheel_point + np.r_[calibration[PIVOT], 0]
         self.wheel_gain = 1 + calibration[WHEEL_SCALE]
@@ -189,8 +198,7 @@ def motion_residuals(reckoning: Reckoning, knots: Knots, gravity: float) -> tupl
     noise = track.noise / np.sqrt(T)
     rate = _significant(reckoning.rate.reshape(n, CELLS, 3).mean(axis=1), noise[:, :3])
     reading = rate + x0[:, GYRO_BIAS]
-    mean_accel = reckoning.accel.reshape(n, CELLS, 3).mean(axis=1)
-    total, leading = R_cell.sum(axis=1) * CELL, np.einsum("c,ncij->nij", lead, R_cell) * CELL
+    total = R_cell.sum(axis=1) * CELL
     by_rate = {
         GYRO.start: -total,
         VELOCITY.start: hat(dv) @ total / 2,
@@ -202,9 +210,11 @@ def motion_residuals(reckoning: Reckoning, knots: Knots, gravity: float) -> tupl
         J0[:, rows, GYRO_BIAS] = -J_rate
         J_robot[:, rows, ANGLE] = -J_rate @ hat(reading)
         J_robot[:, rows, GYRO_SCALE] = J_rate @ reading[:, :, None]
-    for rows, weight in ((VELOCITY, total), (DISTANCE, leading)):
-        J0[:, rows, ACCEL_BIAS] = weight
-        J_robot[:, rows, ANGLE] += weight @ hat(mean_accel)
+    by_imu_turn = R_cell @ hat(reckoning.accel.reshape(n, CELLS, 3))
+    for rows, weights in ((VELOCITY, np.full(CELLS, CELL)), (DISTANCE, lead * CELL)):
+        J0[:, rows, ACCEL_BIAS] = np.tensordot(weights, R_cell, (0, 1))
+        J_robot[:, rows, ANGLE] += np.tensordot(weights, by_imu_turn, (0, 1))
+    J_robot[:, :, ANGLE] = J_robot[:, :, ANGLE] @ reckoning.imu_jacobian
     # By the fitted way: the one that was read shares the residual's noise, and shrinks the map.
     if _significant(d, noise[:, 6:] * T * _DRIVING).any():
         J_robot[:, WHEELS, WHEEL_SCALE] = (

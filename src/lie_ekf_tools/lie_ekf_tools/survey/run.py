@@ -89,7 +89,7 @@ def _quantities(found: Conclusion, own: Array, parts: Mapping[str, slice]) -> di
 
 
 def _residuals(fit: Fit, rows: Array) -> Residuals:
-    misses = fit.comparison.residual[rows & fit.sightings.accepted]
+    misses = fit.misses_px[rows & fit.sightings.accepted]
     return Residuals(int(rows.sum()), np.sqrt((misses**2).mean(axis=1)))
 
 

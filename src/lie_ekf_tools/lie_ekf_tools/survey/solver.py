@@ -6,6 +6,7 @@ parameters are then solved from their Schur complement. The cost is linear in th
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -15,7 +16,7 @@ from scipy import linalg, sparse
 
 from lie_ekf_core.arrays import Array
 
-_COLUMNS_AT_ONCE = 64  # bounds the memory
+_COLUMNS_AT_ONCE, _ENTRIES_AT_ONCE = 64, 2_000_000  # bound the memory
 
 
 class Block(NamedTuple):
@@ -36,17 +37,20 @@ class NormalEquations:
         self.blocks, self._count = blocks, len(order)
         self._rank = np.arange(size)
         self._rank[order] = np.arange(len(order))
-        H = sparse.csr_matrix((size, size))
-        for block in blocks:
-            J = self._sparse(block)
-            H = H + J.T.tocsr() @ J
         count = self._count
-        self._border = H[count:, :count]
-        lower = sparse.tril(H[:count, :count], format="coo")
-        band = np.zeros(((lower.row - lower.col).max() + 1, count), order="F")
-        band[lower.row - lower.col, lower.col] = lower.data
+        band = np.zeros((max(map(self._bandwidth, blocks)) + 1, count), order="F")
+        rest = sparse.csr_matrix((size - count, size))
+        for block in blocks:
+            stride = _ENTRIES_AT_ONCE // math.prod(block.jacobian.shape[1:])
+            for first in range(0, len(block.residual), stride):
+                J = self._sparse(Block(*(column[first : first + stride] for column in block)))
+                H = J.T.tocsr() @ J
+                lower = sparse.tril(H[:count], format="coo")
+                band[lower.row - lower.col, lower.col] += lower.data
+                rest += H[count:]
+        self._border = rest[:, :count]
         self._factor = linalg.cholesky_banded(band, True, lower=True, check_finite=False)
-        self.information = H[count:, count:].toarray()
+        self.information = rest[:, count:].toarray()
         for first in range(0, size - count, _COLUMNS_AT_ONCE):
             some = slice(first, first + _COLUMNS_AT_ONCE)
             self.information[:, some] -= self._border @ self._knots(self._border[some].toarray().T)
@@ -91,6 +95,11 @@ class NormalEquations:
 
     def _knots(self, right: Array) -> Array:
         return np.asarray(linalg.cho_solve_banded((self._factor, True), right, check_finite=False))
+
+    def _bandwidth(self, block: Block) -> int:
+        ranks = self._rank[block.columns]
+        last = np.where(ranks < self._count, ranks, 0).max(axis=1)
+        return int((last - ranks.min(axis=1)).max(initial=0))
 
     def _sparse(self, block: Block) -> sparse.csr_matrix:
         n, m, c = block.jacobian.shape

@@ -33,7 +33,7 @@ class Verdicts:
         self._elapsed = seen.stamp - np.array([drive.start for drive in drives])[self._drive]
         starts = np.cumsum([0, *(drive.end - drive.start + _LONG_AFTER for drive in drives)])
         self._time = starts[self._drive] + self._elapsed
-        observer, self._camera = fit.comparison.observer, seen.camera
+        observer, self._camera = fit.observers, seen.camera
         self._views = np.c_[observer.p, observer.R[:, :, 0]]
         self.chosen: dict[int, int] = {}
         self.misfits = 0  # ids that have no place, or two at once
