@@ -74,6 +74,7 @@ class Reason(str, Enum):
     WRONG_UNITS = "wrong_units"
     WRONG_MOUNT = "wrong_mount"
     UNKNOWN_MARKER = "unknown_marker"
+    UNPLACED_MARKER = "unplaced_marker"
     STARTING = "starting"
     OUTLIER = "outlier"
     WHEEL_SLIP = "wheel_slip"

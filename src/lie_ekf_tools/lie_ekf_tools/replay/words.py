@@ -12,6 +12,7 @@ REASONS = {reason: reason.value.replace("_", " ") for reason in Reason} | {
     Reason.POSITION_ONLY: "used for position only",
     Reason.NOT_FINITE: "NaN or infinite",
     Reason.REPEATED: "repeated stamp",
+    Reason.UNPLACED_MARKER: "marker has no place yet",
     Reason.THINNED: "left out, as one came just before",
     Reason.CLOCK_OFFSET: "clock is off",
     Reason.UNKNOWN_MARKER: "id not in the fleet file",

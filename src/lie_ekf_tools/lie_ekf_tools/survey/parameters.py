@@ -27,7 +27,7 @@ _ACCEL_SCALE = 0.1
 # The priors of a marker with no place. The first layout puts all bases at one height, and nothing
 # but this says so for a robot that sees only other robots.
 _FREE = (0.5, 0.5, 0.5, 10.0, 10.0, 10.0)
-_FREE_ON_ROBOT = (0.2, 0.2, 0.2, 0.15, 0.15, 0.05)
+_FREE_ON_ROBOT = (0.2, 0.2, 0.2, 0.2, 0.2, 0.05)
 
 
 @dataclass(eq=False)
@@ -105,8 +105,11 @@ class Parameters:
     def release(self, index: int, T_parent_marker: Array) -> None:
         """Put a place somewhere, and forget where the fleet file has it."""
         old = self.places[index]
-        self.places[index] = Place.free(old.id, old.size, old.robot, T_parent_marker)
+        self.places[index] = Place.free(old.id, old.size, old.robot, T_parent_marker.copy())
         self.values[self.of_place(index)] = 0
+        if old.robot is not None:  # Its prior is about the robot's centre, not about a rough guess.
+            self.values[self.of_place(index)[POSITION][:2]] = T_parent_marker[:2, 3]
+            self.places[index].T_nominal[:2, 3] = 0
 
     def turn(self, index: int, R_parent_marker: Array) -> None:
         """The same for its orientation alone."""

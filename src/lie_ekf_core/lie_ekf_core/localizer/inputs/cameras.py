@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from typing import NamedTuple
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_core.fleet import Camera, Marker
+from lie_ekf_core.fleet import Camera, Fleet, Marker
 from lie_ekf_core.localizer.inputs.checks import Refusal, checked_pose, mounting
 from lie_ekf_core.localizer.inputs.clocks import Lateness, Now
 from lie_ekf_core.localizer.inputs.frames import Frames
@@ -24,6 +23,10 @@ _ASKEW = 15
 # More sightings of a marker add cost and little else. The least time (s) between two of them, for
 # each marker in the image, and its bounds: 15 a second of one marker, 5 of each of many.
 _INTERVAL_EACH, _INTERVALS = 0.03, (0.055, 0.19)
+_UNPLACED = (
+    "marker {} has no place yet, so it is not used; record a drive, and use the fleet file that "
+    "`lie-ekf survey` writes from it"
+)
 
 
 class Seen(NamedTuple):
@@ -45,7 +48,7 @@ class CameraInput:
     def __init__(
         self,
         settings: Camera,
-        markers: Mapping[int, Marker],
+        fleet: Fleet,
         frames: Frames,
         source: Source,
         max_delay: float,
@@ -53,7 +56,7 @@ class CameraInput:
         self.source = source
         self.focal_px = settings.focal_px
         self.settings = settings
-        self._markers = markers
+        self._markers, self._unplaced = fleet.markers, fleet.unplaced_markers
         self._frames = frames
         self._lateness = Lateness(source, max_delay)
         self._recent: dict[tuple[float, int], None] = {}
@@ -84,6 +87,8 @@ class CameraInput:
             marker = self._markers.get(number)
             if (stamp, number) in self._recent:
                 source.verdict(stamp, Reason.REPEATED, number)
+            elif number in self._unplaced:
+                source.refuse(stamp, Reason.UNPLACED_MARKER, _UNPLACED.format(number), number)
             elif marker is None:
                 source.verdict(stamp, Reason.UNKNOWN_MARKER, number)
             elif abs(stamp - self._kept.get(number, -math.inf)) < interval:
@@ -122,9 +127,9 @@ class CameraInput:
 
     def _scaled(self, T_camera_marker: Array, marker: Marker) -> Array:
         """A detector that was told another size scales the translation, and nothing else."""
-        told = self.settings.detector_marker_size
-        if told is not None and told != marker.size:
-            T_camera_marker[:3, 3] *= marker.size / told
+        told = self.settings.detector_marker_size or marker.size
+        if (scale := self.settings.range_scale * marker.size / told) != 1:
+            T_camera_marker[:3, 3] *= scale
         x, y, z = T_camera_marker[:3, 3].tolist()
         if x == y == z == 0:
             raise Refusal(

@@ -54,7 +54,7 @@ class Inputs:
         self.wheels = WheelInput(robot.odometry, frames, source(robot.odometry.topic, "odometry"))
         self.clocks = Clocks(self.imu.stream, self.wheels.stream)
         self.cameras = {
-            c.topic: CameraInput(c, fleet.markers, frames, source(c.topic, "camera"), delay)
+            c.topic: CameraInput(c, fleet, frames, source(c.topic, "camera"), delay)
             for c in robot.cameras
             if c.enabled
         }

@@ -32,7 +32,8 @@ class ImuInput:
         self.origin: Vector = (0.0, 0.0, 0.0)
         self._settings = settings
         self._frames = frames
-        self._gyro_scale = math.pi / 180 if settings.gyro_unit == "deg/s" else 1.0
+        unit = math.pi / 180 if settings.gyro_unit == "deg/s" else 1.0
+        self._gyro_scale = unit * settings.gyro_scale
         self._accel_scale = STANDARD_GRAVITY if settings.accel_unit == "g" else 1.0
         self._mount: Array | None = None
         self._R: list[float] = []

@@ -83,6 +83,8 @@ class WheelInput:
 
         if settings.model == "limo_ackermann":
             linear = (rear_axle_speed(linear[0], linear[1]), 0.0, 0.0)
+        if settings.scale != 1:
+            linear = [settings.scale * value for value in linear]
         if self._R is not None:
             linear, angular = (self._R @ linear).tolist(), (self._R @ angular).tolist()
         return WheelReading(stamp, linear, variance, self._point, angular)
@@ -91,7 +93,7 @@ class WheelInput:
         self._mount = mount
         self._R = None if (mount[:3, :3] == np.eye(3)).all() else mount[:3, :3]
         behind = self._settings.rear_axle if self._settings.model == "limo_ackermann" else 0.0
-        self._point = (mount[:3, 3] - behind * mount[:3, 0]).tolist()
+        self._point = (mount[:3, 3] - behind * mount[:3, 0] + (*self._settings.pivot, 0)).tolist()
 
     def _from_pose(
         self, stamp: float, T_odom_base: Array
