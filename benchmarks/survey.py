@@ -180,7 +180,7 @@ def _recall(residual: Array, terms: dict[int, Array], _: Any, __: Any, jacobians
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help="all, if none is named")
-    parser.add_argument("--seeds", type=int, default=10)
+    parser.add_argument("--seeds", type=int, default=8)
     args, limits = parser.parse_args(), table.Limits()
     parts = {
         "recordings": lambda: recordings(limits),

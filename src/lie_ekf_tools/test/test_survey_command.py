@@ -8,8 +8,9 @@ import pytest
 import yaml
 
 from lie_ekf_core.fleet import load_fleet, parse_fleet
-from lie_ekf_tools.evaluation import compare, read_tum
-from lie_ekf_tools.simulator import SCENARIOS, Simulation, write_recording
+from lie_ekf_tools.evaluation import Trajectory, compare, read_tum
+from lie_ekf_tools.fleet_run import FleetRun
+from lie_ekf_tools.simulator import SCENARIOS, Fixed, Flaws, Simulation, write_recording
 from lie_ekf_tools.survey.scoring import built_markers, distances
 
 CONVOY = replace(
@@ -211,3 +212,31 @@ def test_recordings_are_mapped_within_their_limits(
     found = fixed(load_fleet(tmp_path / "new.yaml"))
     assert found.keys() == fixed(true).keys()
     assert np.sqrt(np.mean(distances(found, fixed(true)) ** 2)) < limit
+
+
+def test_replay_and_check_say_that_a_marker_has_no_place_yet(lie_ekf, pair, edited_fleet, tmp_path):
+    config = edited_fleet(lambda fleet: fleet["markers"].update({25: {"size": 0.36}}))
+    result = lie_ekf("replay", pair / "bag", "--config", config, "--out", tmp_path / "out")
+    assert result.status == 2 and "marker 25 has no place yet" in result.err
+    assert "lie-ekf survey" in result.err and "not in the fleet file" not in result.err
+    result = lie_ekf("check", "--config", config)
+    assert result.status == 2 and "no place yet for 25" in result.out
+
+
+def test_the_localizer_applies_what_a_survey_writes():
+    """With large flaws written in and no tolerance, it can't learn them and must not need to."""
+    errors = {"wheel_scale": 0.1, "gyro_scale": 0.05, "range_scale": 0.05, "pivot": 0.15}
+    flaws = Flaws.only(**{name: Fixed(value) for name, value in errors.items()})
+    sim = Simulation(replace(CONVOY, robots=1, duration=12.0, flaws=flaws), seed=1)
+    document = sim.site.description(mounts=True) | {"tolerances": "exact"}
+    robot = document["robots"]["limo1"]
+    robot.setdefault("imu", {})["gyro_scale"] = 1 / 1.05
+    robot.setdefault("odometry", {}).update(scale=1 / 1.1, pivot=[0.15, 0])
+    robot["cameras"][0]["range_scale"] = 1 / 1.05
+    estimates = []
+    run = FleetRun(parse_fleet(document), on_estimate=lambda _, found: estimates.append(found))
+    for received, name, sample in sim.events():
+        run.add(name, sample, received)
+    path = Trajectory.from_estimates(estimates[len(estimates) // 3 :])
+    scored = compare(path, Trajectory.from_matrices(path.stamps, sim.truth("limo1", path.stamps)))
+    assert scored.position_rmse < 0.01 and scored.mean_nees < 3

@@ -87,7 +87,7 @@ def whitened_blocks(problem):
 
 
 def test_every_column_of_the_whole_problem_matches_finite_differences(problem, monkeypatch):
-    """Not exactly: corrections act to first order within an interval."""
+    """Not exactly: corrections act to first order, and the wheels' scale has extra rows."""
     monkeypatch.setattr(motion, "_SIGNIFICANT", 0.0)  # These readings have no noise to leave out.
     blocks, rng = whitened_blocks(problem), np.random.default_rng(2)
     parameters, first = problem.parameters, problem.knots.x.size

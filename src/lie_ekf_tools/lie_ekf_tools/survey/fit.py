@@ -17,7 +17,7 @@ from lie_ekf_tools.survey.solver import Block, NormalEquations
 
 _SLACKS = (0.2, 0.05, 0.015, 0.005)  # m by which poses may be off, at each of the first steps
 _WHEEL_SLACK = 0.3  # of that, so that the IMU and the cameras can show where the wheels slipped
-_MOST_STEPS, _TRUSTING_STEPS = 20, 3
+_MOST_STEPS = 20
 _SLIPPING = 0.1  # of the wheels' weight
 _SETTLED = 0.1  # of a parameter's sigma
 _ANGLE_STEP = 0.1  # rad; a marker that is seen head-on has no slope to hold its tilt
@@ -43,9 +43,9 @@ class Fit:
         return self._grip < _SLIPPING
 
     def approach(self) -> None:
-        """From the first layout, which is at first too rough to tell slip by."""
-        for index, slack in enumerate(_SLACKS):
-            self._step(slack, may_slip=index > 0)
+        """From the first layout."""
+        for slack in _SLACKS:
+            self._step(slack)
         mend_orientations(self.problem, self.sightings.accepted)
 
     def refine(self) -> None:
@@ -55,8 +55,8 @@ class Fit:
 
     def trust_wheels(self) -> None:
         """Move to where the fit would be if no wheel could slip."""
-        for _ in range(_TRUSTING_STEPS):
-            self._step(0.0, may_slip=False)
+        for slack in (*_SLACKS[1:], 0.0):
+            self._step(slack, may_slip=False)
 
     def settle(self) -> None:
         previous = damping = np.zeros(len(self.problem.parameters.values))
@@ -86,7 +86,7 @@ class Fit:
 
         motion = problem.motion_block()
         sigma = self._motion_sigma * self._inflation[self._robot]
-        sigma[:, WHEELS] = np.hypot(sigma[:, WHEELS], _WHEEL_SLACK * slack)
+        sigma[:, WHEELS] = np.hypot(sigma[:, WHEELS], _WHEEL_SLACK * slack * may_slip)
         whitening = 1 / sigma
         self._grip = weights.trust_wheels((motion.residual * whitening)[:, WHEELS])
         if may_slip:

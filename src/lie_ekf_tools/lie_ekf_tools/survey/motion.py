@@ -9,7 +9,6 @@ import numpy as np
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_tools.survey.parameters import (
-    ACCEL_SCALE,
     ANGLE,
     GYRO_SCALE,
     PIVOT,
@@ -89,7 +88,6 @@ class Reckoning:
         self.accel = track.accel @ R_imu.T
         self.force = self.accel - biases[:, 3:]
         self.imu_jacobian = left_jacobian(calibration[ANGLE])
-        self.accel_gain = 1 + calibration[ACCEL_SCALE]
         self.wheel_point = track.wheel_point + np.r_[calibration[PIVOT], 0]
         self.wheel_gain = 1 + calibration[WHEEL_SCALE]
         half = exp(self.rate * CELL / 2)
@@ -151,10 +149,10 @@ def motion_residuals(reckoning: Reckoning, knots: Knots, gravity: float) -> tupl
     """Each interval's residuals, and their Jacobian by its two knots and the robot's columns.
 
     With the increments dR, dv, dp and d that the readings give in the first knot's axes, T the
-    interval, a the accelerometer's gain, q its position and w that of the wheels' point:
+    interval, q the IMU's position and w that of the wheels' point:
         Log(R0^T R1 dR^T)
-        R0^T (a (v1 - v0) - g T) - dv
-        a R0^T (q1 - q0 - (v0 + v1) T / 2) - (dp - dv T / 2), whose noise is apart from dv's
+        R0^T (v1 - v0 - g T) - dv
+        R0^T (q1 - q0 - (v0 + v1) T / 2) - (dp - dv T / 2), whose noise is apart from dv's
         R0^T (w1 - w0) - d
     and the changes of the biases. What a reading's correction does within one interval is taken
     to first order.
@@ -173,23 +171,21 @@ def motion_residuals(reckoning: Reckoning, knots: Knots, gravity: float) -> tupl
     J0, J1, J_robot = np.split(J, [KNOT_WIDTH, 2 * KNOT_WIDTH], axis=2)
     residual[:, GYRO] = log(back @ R1 @ inverse(dR))
     J0[:, GYRO, TURN], J1[:, GYRO, TURN] = -back, back
-    gain, gained = reckoning.accel_gain, x1[:, SPEED] - x0[:, SPEED]
-    felt = gain * gained + (0, 0, gravity * T)
+    gained = x1[:, SPEED] - x0[:, SPEED]
+    felt = gained + np.array([0, 0, gravity * T])
     residual[:, VELOCITY] = rotate(back, felt) - dv
     J0[:, VELOCITY, TURN] = back @ hat(felt)
-    J0[:, VELOCITY, SPEED], J1[:, VELOCITY, SPEED] = -gain * back, gain * back
-    J_robot[:, VELOCITY, ACCEL_SCALE] = back @ gained[:, :, None]
+    J0[:, VELOCITY, SPEED], J1[:, VELOCITY, SPEED] = -back, back
     coasted = (x0[:, SPEED] + x1[:, SPEED]) * T / 2
-    for rows, point, way, factor, read in (
-        (DISTANCE, track.imu_point, shift - coasted, gain, dp),
-        (WHEELS, reckoning.wheel_point, shift, 1, d),
+    for rows, point, way, read in (
+        (DISTANCE, track.imu_point, shift - coasted, dp),
+        (WHEELS, reckoning.wheel_point, shift, d),
     ):
-        arm, scaled = R1 @ point, factor * back
-        residual[:, rows] = rotate(scaled, way + arm) - factor * point - read
-        J0[:, rows, TURN], J1[:, rows, TURN] = scaled @ hat(way + arm), -scaled @ hat(arm)
-        J0[:, rows, SHIFT], J1[:, rows, SHIFT] = -scaled, scaled
-    J0[:, DISTANCE, SPEED] = J1[:, DISTANCE, SPEED] = -gain * back * T / 2
-    J_robot[:, DISTANCE, ACCEL_SCALE] = (residual[:, DISTANCE] + dp)[:, :, None] / gain
+        arm = R1 @ point
+        residual[:, rows] = rotate(back, way + arm) - point - read
+        J0[:, rows, TURN], J1[:, rows, TURN] = back @ hat(way + arm), -back @ hat(arm)
+        J0[:, rows, SHIFT], J1[:, rows, SHIFT] = -back, back
+    J0[:, DISTANCE, SPEED] = J1[:, DISTANCE, SPEED] = -back * T / 2
     biases = slice(GYRO_BIAS.start, KNOT_WIDTH)
     residual[:, WALKS] = x1[:, biases] - x0[:, biases]
     J0[:, WALKS, biases], J1[:, WALKS, biases] = -np.eye(6), np.eye(6)
@@ -215,12 +211,14 @@ def motion_residuals(reckoning: Reckoning, knots: Knots, gravity: float) -> tupl
         J0[:, rows, ACCEL_BIAS] = np.tensordot(weights, R_cell, (0, 1))
         J_robot[:, rows, ANGLE] += np.tensordot(weights, by_imu_turn, (0, 1))
     J_robot[:, :, ANGLE] = J_robot[:, :, ANGLE] @ reckoning.imu_jacobian
-    # By the fitted way: the one that was read shares the residual's noise, and shrinks the map.
+    # Scaling the path and the wheels alike must change no row, or noise would set the map's size.
+    # So this column holds what was fitted, not what was read, in the accelerometer's rows too.
     if _significant(d, noise[:, 6:] * T * _DRIVING).any():
-        J_robot[:, WHEELS, WHEEL_SCALE] = (
-            -(d + residual[:, WHEELS])[..., None] / reckoning.wheel_gain
-        )
-    J_robot[:, WHEELS, PIVOT] = (exp(rate * T) - np.eye(3))[:, :, :2]
+        fitted = rotate(back, gained), residual[:, DISTANCE] + dp, residual[:, WHEELS] + d
+        column = -np.hstack(fitted)[..., None] / reckoning.wheel_gain
+        J_robot[:, VELOCITY.start : WHEELS.stop, WHEEL_SCALE] = column
+    if _significant(rate, noise[:, :3] * _DRIVING).any():
+        J_robot[:, WHEELS, PIVOT] = (back @ R1 - np.eye(3))[:, :, :2]
     return residual, J
 
 

@@ -13,17 +13,15 @@ from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Camera, Marker, Robot
 from lie_ekf_tools.survey.rotations import exp
 
-# Within a marker's six columns, a camera's nine and a robot's eight.
+# Within a marker's six columns, a camera's nine and a robot's seven.
 ANGLE, POSITION = slice(0, 3), slice(3, 6)
 DELAY, RANGE, FOCAL = slice(6, 7), slice(7, 8), slice(8, 9)
-GYRO_SCALE, WHEEL_SCALE, PIVOT, ACCEL_SCALE = slice(3, 4), slice(4, 5), slice(5, 7), slice(7, 8)
-MARKER_WIDTH, CAMERA_WIDTH, ROBOT_WIDTH = 6, 9, 8
+GYRO_SCALE, WHEEL_SCALE, PIVOT = slice(3, 4), slice(4, 5), slice(5, 7)
+MARKER_WIDTH, CAMERA_WIDTH, ROBOT_WIDTH = 6, 9, 7
 
 EXACT = 1e-7
 """Stands in for a tolerance of zero."""
 
-# Wide, so that a shaken accelerometer has no say in the size of the map.
-_ACCEL_SCALE = 0.1
 # The priors of a marker with no place. The first layout puts all bases at one height, and nothing
 # but this says so for a robot that sees only other robots.
 _FREE = (0.5, 0.5, 0.5, 10.0, 10.0, 10.0)
@@ -154,4 +152,4 @@ def changed(T_nominal: Array, values: Array) -> Array:
 
 def _sigma(robot: Robot) -> Array:
     imu, wheels = robot.imu.tolerances, robot.odometry.tolerances
-    return np.r_[imu.angle, imu.gyro_scale, wheels.scale, wheels.pivot, wheels.pivot, _ACCEL_SCALE]
+    return np.r_[imu.angle, imu.gyro_scale, wheels.scale, wheels.pivot, wheels.pivot]

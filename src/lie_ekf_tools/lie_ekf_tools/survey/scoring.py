@@ -51,7 +51,8 @@ def errors_in_sigmas(result: Result, sim: Simulation) -> dict[str, Array]:
 
     A map made from sizes alone is first fitted to the truth; any other is taken as it is.
     """
-    true, ratios = built_markers(sim), defaultdict(list)
+    true = built_markers(sim)
+    ratios: dict[str, list[Array]] = defaultdict(list)
 
     def add(kind: str, error: Array, quantity: Quantity) -> None:
         ratios[kind] += list(np.c_[error / quantity.sigma, error / quantity.tolerance])

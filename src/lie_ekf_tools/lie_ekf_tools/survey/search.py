@@ -20,15 +20,16 @@ def solve(problem: Problem, progress: Progress) -> Fit:
     fit = Fit(problem, progress)
     fit.approach()
     fit.settle()
-    for _ in range(_MOST_SEARCHES):
-        if not _gain_a_place(fit):
-            break
     if fit.slipping.any():
         # A marker that moves while it alone is in view looks like slip. Try that explanation.
         trial = Fit(copy.deepcopy(problem), progress, fit.steps)
         trial.trust_wheels()
         if _gain_a_place(trial) and _explains_slip(trial, fit):
-            return trial
+            fit = trial
+        del trial
+    for _ in range(_MOST_SEARCHES):
+        if not _gain_a_place(fit):
+            break
     return fit
 
 

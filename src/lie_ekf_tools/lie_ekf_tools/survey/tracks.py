@@ -144,7 +144,8 @@ def _imu(drive: Drive, robot: Robot, gravity: float) -> _Samples:
         if not (low < size / gravity < high and force[2] > size * math.cos(_MOST_TILT)):
             raise InputError(
                 f"{settings.topic}: gravity reads {np.round(force, 1).tolist()} m/s^2 in the "
-                f"base's axes, not [0, 0, {gravity:.1f}]; correct imu.accel_unit or imu.mount."
+                f"base's axes, not [0, 0, {gravity:.1f}]; correct imu.accel_unit or imu.mount, "
+                "or survey with `imu: {enabled: false}`."
             )
     return samples
 

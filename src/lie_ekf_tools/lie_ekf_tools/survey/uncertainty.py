@@ -9,7 +9,6 @@ import numpy as np
 from lie_ekf_core.arrays import Array
 from lie_ekf_tools.survey.fit import Fit
 from lie_ekf_tools.survey.parameters import (
-    ACCEL_SCALE,
     ANGLE,
     DELAY,
     EXACT,
@@ -64,7 +63,6 @@ def conclude(fit: Fit, placed: Array) -> Conclusion:
     # Hold the others at their old values, and let all that is correlated with them follow.
     held = ~revealed & (given > EXACT)
     held[focals] = False
-    held[[parameters.of_robot(name)[ACCEL_SCALE.start] for name in parameters.robots]] = False
     scale = np.sqrt(P.diagonal()[held])
     gain = np.linalg.solve(P[held][:, held] / np.outer(scale, scale), P[held] / scale[:, None])
     gain = gain.T / scale
