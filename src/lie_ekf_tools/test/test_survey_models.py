@@ -126,3 +126,8 @@ def test_the_banded_solver_agrees_with_a_dense_one():
     Z = rng.normal(size=(29, 2, 3))
     B = J[:58].T @ Z.reshape(58, 3)
     np.testing.assert_allclose(equations.absorbed(links, Z), B.T @ P @ B, atol=1e-12)
+
+
+def test_cells_at_the_ends_of_a_track_hold_whole_readings(problem):
+    for track in problem.tracks:
+        np.testing.assert_allclose(track.accel[:, 2], problem.gravity, atol=0.5)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections import defaultdict
 from collections.abc import Mapping
 
 import numpy as np
@@ -19,6 +21,7 @@ MAGNIFIED = 10
 _MOST_POINTS, _MOST_LABELS = 2000, 60
 _LARGEST_MAGNIFIED = 0.1  # m; a longer move is drawn as it is
 _BINS, _ROW, _LEFT = 50, 60, 270
+_CROWDED = 45  # pixels, within which markers share a label
 _FACE = 16  # pixels of the line that leaves a marker's face
 
 
@@ -39,6 +42,7 @@ def survey_map(result: Result) -> str:
     for (robot, _), xy in trails.items():
         colour = list(result.fleet.robots).index(robot) % COLOURS
         parts.append(path([(x(xy[:, 0]), y(xy[:, 1]))], f"trail c{colour}", robot))
+    labels: dict[tuple[float, float], list[int]] = defaultdict(list)
     pixels_a_metre = float(x(1.0) - x(0.0))
     for number, marker in fixed.items():
         mx, my = float(x(now[number][0])), float(y(now[number][1]))
@@ -52,8 +56,11 @@ def survey_map(result: Result) -> str:
         if number in before:
             bx, by = float(x(before[number][0])), float(y(before[number][1]))
             parts += [line(bx, by, mx, my, "before"), rect(bx - 3, by - 3, 6, 6, "before")]
-        if len(fixed) <= _MOST_LABELS:
-            parts.append(text(mx + 10, my + 16, str(number), "name"))
+        near = (at for at in labels if math.dist(at, (mx, my)) < _CROWDED)
+        labels[next(near, (mx, my))].append(number)
+    if len(labels) <= _MOST_LABELS:
+        for (mx, my), numbers in labels.items():
+            parts.append(text(mx + 10, my + 20, ", ".join(map(str, numbers)), "name"))
     return figure(WIDTH, y.begin + 38, "The markers before and after the survey", parts)
 
 

@@ -63,7 +63,9 @@ def lay_out(guesses: Sequence[Reckoning], seen: Sightings, parameters: Parameter
 
 
 def _solve(H: sparse.csc_matrix, right: Array) -> Array:
-    return np.asarray(splu(H, diag_pivot_thresh=0, options={"SymmetricMode": True}).solve(right))
+    """The default ordering fills in between all the passes of a marker."""
+    factor = splu(H, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return np.asarray(factor.solve(right))
 
 
 def _steps(guesses: Sequence[Reckoning], nodes: int) -> tuple[_Equations, Array]:

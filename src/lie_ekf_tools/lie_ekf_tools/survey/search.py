@@ -5,14 +5,16 @@ from __future__ import annotations
 import copy
 
 import numpy as np
-from scipy.ndimage import label
+from scipy.ndimage import label, maximum_filter1d
 
 from lie_ekf_tools.survey.fit import Fit
 from lie_ekf_tools.survey.problem import Problem
 from lie_ekf_tools.survey.recording import Progress
 from lie_ekf_tools.survey.second_places import add_second_places, merge_places, split_nudged
+from lie_ekf_tools.survey.sightings import groups
 
 _MOST_SEARCHES = 5
+_AROUND, _OFTEN = 25, 0.1  # intervals about a slip, and a share of one marker's sightings
 _FEW = 0.01  # of the sightings
 
 
@@ -20,7 +22,7 @@ def solve(problem: Problem, progress: Progress) -> Fit:
     fit = Fit(problem, progress)
     fit.approach()
     fit.settle()
-    if fit.slipping.any():
+    if _slips_by_a_marker(fit):
         # A marker that moves while it alone is in view looks like slip. Try that explanation.
         trial = Fit(copy.deepcopy(problem), progress, fit.steps)
         trial.trust_wheels()
@@ -31,6 +33,14 @@ def solve(problem: Problem, progress: Progress) -> Fit:
         if not _gain_a_place(fit):
             break
     return fit
+
+
+def _slips_by_a_marker(fit: Fit) -> bool:
+    """One slip in many passes is no marker's doing, and not worth a second fit."""
+    seen = fit.problem.seen
+    interval = fit.observers.knot - seen.observer  # Each track has one knot more than intervals.
+    near = maximum_filter1d(fit.slipping.astype(int), _AROUND)[interval]
+    return any(near[rows].mean() > _OFTEN for _, rows in groups(seen.place))
 
 
 def _gain_a_place(fit: Fit) -> bool:

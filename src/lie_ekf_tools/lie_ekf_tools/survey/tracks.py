@@ -190,16 +190,19 @@ def _resample(samples: _Samples, edges: Array) -> tuple[Array, Array, Array]:
     def at(times: Array, known: Array, columns: Array) -> Array:
         return np.column_stack([np.interp(times, known, column) for column in columns.T])
 
-    means = np.diff(
-        at(edges, stamps, cumulative_trapezoid(values, stamps, axis=0, initial=0)), axis=0
-    )
+    integral = cumulative_trapezoid(values, stamps, axis=0, initial=0)
+    # The first and the last reading hold for a cell that reaches beyond them.
+    beyond = (edges - np.clip(edges, stamps[0], stamps[-1]))[:, None]
+    means = np.diff(at(edges, stamps, integral) + beyond * at(edges, stamps, values), axis=0) / CELL
     # Second differences remove smooth motion, and have 6 times the variance of white noise.
     period = float(np.median(np.diff(stamps)))
     squares = np.diff(values, 2, axis=0) ** 2 / 6
     variance = uniform_filter1d(squares, math.ceil(_NOISE_WINDOW / period), axis=0)
     noise = np.sqrt(np.maximum(at(middles, stamps[1:-1], variance), 0) * period)
     steps = np.r_[np.inf, np.diff(stamps), np.inf]
-    return means / CELL, noise, steps[np.searchsorted(stamps, middles)] > max(_HOLE, 2 * period)
+    unknown = steps[np.searchsorted(stamps, middles)] > max(_HOLE, 2 * period)
+    means[abs(beyond[1:, 0]) > _HOLE] = 0
+    return means, noise, unknown
 
 
 def _standing_bias(gyro: Array, twist: Array, known: Array) -> Array | None:
