@@ -3,13 +3,16 @@
 import re
 import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
 from rosbags.highlevel import AnyReader
+from rosbags.rosbag2 import StoragePlugin, Writer
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from lie_ekf_core.results import Estimate, Mode, Role
-from lie_ekf_tools.bags import typestore
+from lie_ekf_tools.bags import open_bag, typestore
 from lie_ekf_tools.evaluation import compare, read_csv, read_tum
 from lie_ekf_tools.replay.history import History
 from lie_ekf_tools.replay.track import Track
@@ -79,6 +82,30 @@ def test_cutting_the_end_off_a_bag_leaves_earlier_rows_as_they_were(
     for robot in ROBOTS:
         short, whole = ((f / f"{robot}.csv").read_text() for f in (tmp_path / "out", pair_results))
         assert whole.startswith(short) and 0.3 < len(short) / len(whole) < 0.8
+
+
+def test_records_in_the_bag_are_not_read(replay, lie_ekf, pair, pair_results, tmp_path):
+    """Replay's robots make their own, so even those that make no sense change nothing."""
+    name, store = "lie_ekf_msgs/msg/TeamRecords", get_typestore(Stores.ROS2_HUMBLE)
+    store.register(
+        get_types_from_msg((Path(__file__).parents[2] / f"{name}.msg").read_text(), name)
+    )
+    path = tmp_path / "recorded"
+    with (
+        open_bag(pair / "bag") as bag,
+        Writer(path, version=8, storage_plugin=StoragePlugin.MCAP) as writer,
+    ):
+        records = writer.add_connection("/limo1/lie_ekf/records", name, typestore=store)
+        to = {t: writer.add_connection(t, k, typestore=typestore()) for t, k in bag.topics.items()}
+        for topic, data, received in bag.raw_messages(bag.topics):
+            for connection in (to[topic], records):
+                writer.write(connection, int(received) * 10**9 + round(received % 1 * 1e9), data)
+    done = replay(bag=path)
+    assert (done.status, done.err) == (0, "")
+    assert "teammates, by share of the time: limo1" in done.out
+    assert (tmp_path / "out/limo2.tum").read_text() == (pair_results / "limo2.tum").read_text()
+    assert lie_ekf("check", path, "--config", pair / "fleet.yaml").status == 0
+    assert lie_ekf("init", path).status == 0
 
 
 def test_the_summary_counts_rejections_by_source_and_reason(replay, edited_bag):
