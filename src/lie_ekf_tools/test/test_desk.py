@@ -211,3 +211,15 @@ def test_calibrate_refuses_a_robot_that_never_stands_and_a_latitude_that_is_none
     result = lie_ekf("calibrate", "imu", tmp_path / "bag")
     assert result.status == 2 and "standing still" in result.err
     assert "degrees" in lie_ekf("calibrate", "imu", tmp_path / "bag", "--latitude", 4542).err
+
+
+@pytest.mark.parametrize("method", ["default", "paper"])
+def test_check_asks_for_the_imus_noise_only_where_it_is_not_measured(
+    lie_ekf, pair, edited_fleet, method
+):
+    def understate(document):
+        document["defaults"]["imu"]["accel_noise"] = 0.005
+        document["defaults"]["method"] = method
+
+    done = lie_ekf("check", pair / "bag", "--config", edited_fleet(understate))
+    assert ("noisier than `imu.accel_noise" in done.out) == (method == "paper")

@@ -113,7 +113,8 @@ def _imu(
                 "then its yaw is yours to set."
             )
             yield Finding(Level.WARN, imu.topic, message, Reason.WRONG_MOUNT)
-    if math.isfinite(imu.period) and 0.7 < size / gravity < 1.3:
+    # The default method measures this noise as it runs.
+    if robot.method == "paper" and math.isfinite(imu.period) and 0.7 < size / gravity < 1.3:
         measured = signals.imu_noise(values, imu.period)
         for key, noise in zip(("gyro_noise", "accel_noise"), measured, strict=True):
             yield from _understated(imu, f"imu.{key}", getattr(robot.imu, key), noise)
