@@ -46,7 +46,7 @@ def test_a_loop_with_no_marker_does_not_talk_itself_into_certainty(name):
 def test_a_leader_that_loses_its_markers_is_helped_by_a_neighbour_that_has_them():
     faults = (Fault("no_ceiling", "limo1", 6.0), Fault("no_ceiling", "limo2", end=6.0))
     helped = Trial("handover", duration=25.0, faults=faults).play()
-    alone = Trial("handover", duration=25.0, faults=faults, formation="chain").play()
+    alone = Trial("handover", duration=25.0, faults=faults, formation="chain").teams_of(1).play()
     helped.assert_localized()
     assert helped.roles("limo1", 3.0, 6.0) == helped.roles("limo2", 10.0) == {Role.LEADER}
     assert helped.roles("limo2", 3.0, 6.0) == helped.roles("limo1", 10.0) == {Role.FOLLOWER_1}

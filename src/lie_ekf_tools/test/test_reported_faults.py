@@ -380,7 +380,10 @@ def test_a_pose_source_stands_in_for_markers():
 @pytest.mark.parametrize("given", [True, False])
 def test_a_robot_with_no_cameras_dead_reckons_from_its_initial_pose_or_the_origin(given):
     T_start, T_end = SIM.truth(LEADER, np.array([START, clean().estimates[-1].stamp]))
-    last = run(inbox(), cameras=(), T_map_initial=T_start if given else None).estimates[-1]
+    unseen = replace(SIM.fleet, markers={25: SIM.fleet.markers[25]})  # Else it waits to be seen.
+    last = run(
+        inbox(), fleet=unseen, cameras=(), T_map_initial=T_start if given else None
+    ).estimates[-1]
     expected = T_end if given else SE3.inverse(T_start) @ T_end
     assert last.mode is Mode.DEAD_RECKONING
     assert_allclose(last.T_map_base, expected, atol=0.05)

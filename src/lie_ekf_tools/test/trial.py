@@ -32,6 +32,10 @@ class Trial:
         self.fleet = replace(self.fleet, robots=robots)
         return self
 
+    def teams_of(self, size):
+        self.fleet = replace(self.fleet, team_size=size)
+        return self
+
     def play(self, at=np.inf, action=None, tamper=None):
         self.run = run = FleetRun(
             self.fleet,

@@ -23,7 +23,9 @@ def default_method(fleet: Fleet, robot: Robot) -> Method:
         backend=kernel.BACKEND,
         noise=noise,
         estimator=partial(BlockEstimator, robot, gravity),
-        monitors=partial(FaultMonitors if robot.fault_detection else NoiseMonitors, noise),
+        monitors=partial(
+            FaultMonitors if robot.fault_detection else NoiseMonitors, noise, robot.odometry
+        ),
         graph=OneWayGraph,
         quorums=Quorums() if robot.fault_detection else None,
         team=Team if fleet.team_size > 1 else None,

@@ -197,7 +197,7 @@ class Localizer:
             pose=to_xyz_quat(estimate.T_map_base),
             covariance=estimate.covariance,
             twist=twist,
-            upstream=tuple(dict.fromkeys((*run.team.members, *graph.upstream(estimate.stamp))))[
+            upstream=tuple(dict.fromkeys((*run.team.tied, *graph.upstream(estimate.stamp))))[
                 :MAX_UPSTREAM
             ],
             anchor_stamp=graph.anchor_stamp,

@@ -84,6 +84,19 @@ class Alone:
         """The robots whose records should be listened to."""
         return _NOBODY
 
+    @property
+    def tied(self) -> tuple[str, ...]:
+        """The members that our pose leans on."""
+        return ()
+
+    @property
+    def hurried(self) -> bool:
+        """Whether there are members, and all of them move."""
+        return False
+
+    def untie(self) -> None:
+        """Our pose starts afresh."""
+
     def contact(self, other: str, stamp: float, by_us: bool) -> None:
         """Note one sighting of another robot by us, or of us by it."""
 
@@ -91,7 +104,7 @@ class Alone:
         """Whether the horizon may move on to the end of this record."""
         return True
 
-    def begin_record(self, end: float, located: bool) -> list[tuple[float, Reported]]:
+    def begin_record(self, end: float) -> list[tuple[float, Reported]]:
         """Let members come and go; gives their sightings up to `end`, each with its time."""
         return []
 

@@ -40,7 +40,7 @@ class Corrector:
         self._last_fix = -math.inf
 
     def correct(self, fix: Fix, fuse: bool = True, may_reset: bool = True) -> Outcome:
-        """`may_reset` is whether the fix may count towards moving a robot that has a pose."""
+        """`may_reset` is whether the fix has a say in recovery, for the pose or against it."""
         self.upright = True
         outcome = (
             self._find(fix, fuse) if self._is_unknown(fix) else self._check(fix, fuse, may_reset)
@@ -85,7 +85,8 @@ class Corrector:
             vote = self._vote(fix)
         # A position that fits is no reason to move, unless the orientation refutes the heading.
         if passed and (vote is None or vote.cost[0] < PLAUSIBLE):
-            recovery.confirm(not isinstance(fix, MarkerFix) or fix.neighbour is None)
+            if may_reset:
+                recovery.confirm(not isinstance(fix, MarkerFix) or fix.neighbour is None)
         elif vote is not None and may_reset and (move := recovery.cast(vote, False)) is not None:
             self._move(move, True)
             return estimator.correct(fix, True)

@@ -15,10 +15,13 @@ from lie_ekf_core.localizer.inputs.teammate import Reported
 from lie_ekf_core.localizer.method import CARRIED, QUARANTINE, Alone, Estimator
 from lie_ekf_core.localizer.records import RECORDS_A_SECOND
 from lie_ekf_core.localizer.steps import Steps
+from lie_ekf_core.models.inertial import STILL
 from lie_ekf_core.results import Reason
 
 # The horizon trails by this much (s), or by up to `max_delay` once something has come that late.
 LAG = 0.4
+# In a team: the least lag (s), the margin (s) over the latest fix, and how that fades with each.
+_LEAST_LAG, _MARGIN, _FORGETTING = 0.1, 0.02, 0.995
 # These bound memory whatever the rates are.
 MAX_STEPS, MAX_WAITING = 4000, 500
 # With the IMU and the wheels both silent for this long (s), a sighting moves time on by itself.
@@ -39,7 +42,7 @@ class Horizon:
         max_delay: float,
     ) -> None:
         self.lag = LAG
-        self._due = -math.inf
+        self._due, self._lateness = -math.inf, 0.0
         self._estimator, self._steps, self._observer = estimator, steps, observer
         self._recorder, self._predictor, self._team = recorder, predictor, team
         self._max_delay = max_delay
@@ -52,6 +55,7 @@ class Horizon:
         if items:
             steps, stamp = self._steps, items[0].stamp
             self.lag = max(self.lag, min(steps.newest - stamp, self._max_delay))
+            self._lateness = max(_FORGETTING * self._lateness, steps.newest - self._time(items[0]))
             if stamp > steps.newest and self._alone(stamp):
                 self._recorder.coast(stamp)
                 self._stuck = (steps.newest, -math.inf)
@@ -70,18 +74,19 @@ class Horizon:
     def _work(self) -> None:
         """Take each record that is old enough. While the pose is in doubt, wait for nothing."""
         steps, observer, waiting = self._steps, self._observer, self._waiting
-        last = math.floor((steps.newest - self.lag) * RECORDS_A_SECOND)
         waiting.sort(key=self._time)
+        lag = self._needed_lag()
+        last = math.floor((steps.newest - lag) * RECORDS_A_SECOND)
         moved = False
         while self._record < last:
             # Records in which nothing ends are passed over, however long a gap is.
             first = min((steps.items[0].stamp, *map(self._time, waiting[:1]))) if steps.items else 0
             record = min(max(self._record + 1, math.ceil(first * RECORDS_A_SECOND)), last)
             end = record / RECORDS_A_SECOND
-            if not self._team.ready(end):
+            if not (self._team.ready(end) and self._neighbours_ready(end)):
                 break
             self._record = record
-            self._take_fixes(end, self._team.begin_record(end, observer.recovery.located))
+            self._take_fixes(end, self._team.begin_record(end))
             self._advance(end, False)
             self._team.end_record(end)
             troubled = max(self._recorder.troubled_at, observer.recovery.doubted_at)
@@ -94,7 +99,7 @@ class Horizon:
             moved = True
         if moved:
             self._predictor.restart(*self._estimator.robot())
-        self._due = (self._record + 1) / RECORDS_A_SECOND + self.lag
+        self._due = (self._record + 1) / RECORDS_A_SECOND + lag
         if observer.urgent and waiting:
             self._due = min(self._due, self._time(waiting[0]))
 
@@ -103,10 +108,24 @@ class Horizon:
         self._take_fixes(self._steps.newest)
         self._advance(self._steps.newest, False)
 
+    def _needed_lag(self) -> float:
+        """A team's accuracy lies in its members' newest records, so it waits only as long as things
+        have lately taken; but not while a robot stands, whose start shows only in hindsight."""
+        if not self._team.hurried or self._steps.motion.kind == STILL:
+            return self.lag
+        return min(max(self._lateness + _MARGIN, _LEAST_LAG), self.lag)
+
     def _time(self, item: Seen | SeenPose) -> float:
         if isinstance(item, SeenPose):
             return item.stamp
         return item.stamp - self._estimator.delay(item.camera.source.name)
+
+    def _neighbours_ready(self, end: float) -> bool:
+        """Short of the full lag, a neighbour's estimate may still be on its way."""
+        if self._steps.newest - end >= self.lag:
+            return True
+        timed = ((item, self._time(item)) for item in self._waiting)
+        return all(self._observer.ready(item, time, True) for item, time in timed if time <= end)
 
     def _take_fixes(self, until: float, reported: Sequence[tuple[float, Reported]] = ()) -> None:
         due: list[tuple[float, Seen | SeenPose | Reported]] = [*reported]
@@ -122,7 +141,7 @@ class Horizon:
         """Take our own fixes up to one that has to wait for another robot; whether there was any."""
         waiting, before = self._waiting, len(self._waiting)
         while waiting and (time := self._time(waiting[0])) <= self._steps.newest:
-            if not self._observer.ready(waiting[0], time):
+            if not self._observer.ready(waiting[0], time, False):
                 break
             self._take(waiting.pop(0), time)
         return len(waiting) < before

@@ -79,12 +79,12 @@ class Observer:
             for seen, reason in self._last.values()
         )
 
-    def ready(self, item: Seen | SeenPose, time: float) -> bool:
-        """Whether nothing better is to come: that is, from the neighbour that it shows."""
+    def ready(self, item: Seen | SeenPose, time: float, with_team: bool) -> bool:
+        """Whether nothing better is to come: from the robot that it shows, or `with_team`."""
         if isinstance(item, SeenPose) or item.marker.robot in (None, self._robot):
             return True
         if item.marker.robot in self._team.members:
-            return False  # A team moves together.
+            return with_team
         newest = self._inputs.neighbour(str(item.marker.robot)).newest
         return newest is not None and newest.stamp >= time - _NEAR_ENOUGH
 
@@ -219,5 +219,6 @@ class Observer:
 
     def _moved(self, stamp: float, is_reset: bool) -> None:
         self.graph.clear()
+        self._team.untie()
         if is_reset:
             self._on_reset(stamp, Reason.RESET_MARKERS_AGREE)

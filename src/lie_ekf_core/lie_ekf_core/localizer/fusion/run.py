@@ -67,7 +67,7 @@ class Run:
         self.team, self.writer = Alone(), None
         if method.team is not None:
             self.team = method.team(
-                robot.name, inputs, estimator, steps, graph, self._T_body_base[:3, 3]
+                robot.name, inputs, estimator, steps, graph, self.recovery, self._T_body_base[:3, 3]
             )
             self.writer = Writer(robot, steps, self._T_body_base)
         self.observer = Observer(

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.filter import Test
+from lie_ekf_core.fleet import Odometry
 from lie_ekf_core.localizer.inputs.wheels import WheelReading
 from lie_ekf_core.localizer.monitors.lift import Lift
 from lie_ekf_core.localizer.monitors.noise import Vibration, WheelNoise
@@ -18,7 +19,8 @@ from lie_ekf_core.models.velocity import WheelVelocity
 from lie_ekf_core.results import Learnt, Reason
 
 # A robot rolls and pitches about one wheel or another, which moves the base unseen by them. The
-# arm (m) is more than a wheel's distance, because that error lasts for several samples.
+# arm (m) is more than a wheel's distance, because that error lasts for several samples. Wheels
+# whose pivot is exact have none.
 _ROCKING_ARM = 0.3
 
 GetState = Callable[[], tuple[Array, Array]]
@@ -68,9 +70,10 @@ class MotionMonitors:
 class NoiseMonitors(MotionMonitors):
     """Measures the noise and notices a standstill, but refuses nothing."""
 
-    def __init__(self, noise: ImuNoise, get_state: GetState) -> None:
+    def __init__(self, noise: ImuNoise, wheels: Odometry, get_state: GetState) -> None:
         super().__init__()
         self._get_state = get_state
+        self._rocking = _ROCKING_ARM**2 if wheels.tolerances.pivot else 0.0
         self._standstill = Standstill(noise, get_state)
         self._vibration, self._wheel_noise = Vibration(noise), WheelNoise()
         self._rate: Sequence[float] = (0.0, 0.0, 0.0)
@@ -101,7 +104,7 @@ class NoiseMonitors(MotionMonitors):
 
     def weigh(self, reading: WheelReading, lever: Sequence[float], period: float) -> WheelVelocity:
         noise, (roll, pitch, _) = self._wheel_noise, self._rate
-        rocking = _ROCKING_ARM**2 * (roll * roll + pitch * pitch)
+        rocking = self._rocking * (roll * roll + pitch * pitch)
         variance = [each + rocking for each in noise.variance(reading.variance)]
         wheels = WheelVelocity(reading.velocity, variance, lever, noise.velocity.steady)
         noise.note(reading.velocity, wheels.variance, period)
@@ -121,8 +124,8 @@ class NoiseMonitors(MotionMonitors):
 class FaultMonitors(NoiseMonitors):
     """Also refuses wheels that slip, and those of a robot that is carried."""
 
-    def __init__(self, noise: ImuNoise, get_state: GetState) -> None:
-        super().__init__(noise, get_state)
+    def __init__(self, noise: ImuNoise, wheels: Odometry, get_state: GetState) -> None:
+        super().__init__(noise, wheels, get_state)
         self._slip, self._lift = SlipGate(), Lift()
 
     def hear(self, reading: WheelReading) -> None:

@@ -15,10 +15,12 @@ from lie_ekf_core.localizer.inputs.checks import Refusal
 from lie_ekf_core.localizer.inputs.hub import Inputs
 from lie_ekf_core.localizer.inputs.teammate import Reported, Teammate, read_pose, read_state
 from lie_ekf_core.localizer.method import CARRIED, QUARANTINE, Alone, Outcome
+from lie_ekf_core.localizer.monitors.recovery import Recovery
 from lie_ekf_core.localizer.records import RECORDS_A_SECOND
 from lie_ekf_core.localizer.steps import Steps
 from lie_ekf_core.localizer.team.disputes import Disputes
 from lie_ekf_core.localizer.team.roster import SILENT, Roster
+from lie_ekf_core.models.inertial import STILL
 from lie_ekf_core.models.pseudo_pose import MarkerFix, NeighbourPose, PoseFix
 from lie_ekf_core.results import Level, Reason, Role
 
@@ -32,6 +34,8 @@ _COMPARING, _DISOWNED = 0.45, 5.0
 _EXILE = 1.0
 # A member is carried by its twist to a sighting that is this near (s) in time.
 _NEAR = 0.06
+_RESET = "it has reset its pose or restarted, or some of its records were lost"
+_UNSURE = "it is not sure of its own pose"
 _IDENTITY, _NO_JITTER = np.eye(4), (0.0,) * 6
 
 
@@ -59,11 +63,13 @@ class Team(Alone):
         estimator: BlockEstimator,
         steps: Steps,
         graph: Graph,
+        recovery: Recovery,
         lever: Array,
     ) -> None:
         self.roster = Roster(inputs.fleet, robot, inputs.teammates)
         self._robot, self._inputs, self._estimator = robot, inputs, estimator
         self._steps, self._graph, self._lever = steps, graph, lever
+        self._recovery = recovery
         self._seats: dict[str, _Seat] = {}
         self._exiled: dict[str, float] = {}
         self._disputes = Disputes()
@@ -80,6 +86,19 @@ class Team(Alone):
     def wanted(self) -> frozenset[str]:
         return self.roster.wanted
 
+    @property
+    def tied(self) -> tuple[str, ...]:
+        return tuple(name for name, seat in self._seats.items() if seat.tied)
+
+    @property
+    def hurried(self) -> bool:
+        kinds = [seat.teammate.steps.motion.kind for seat in self._seats.values()]
+        return bool(kinds) and STILL not in kinds
+
+    def untie(self) -> None:
+        for seat in self._seats.values():
+            seat.tied = False
+
     def contact(self, other: str, stamp: float, by_us: bool) -> None:
         self.roster.note(other, stamp, by_us)
 
@@ -89,21 +108,26 @@ class Team(Alone):
         for seat in self._seats.values():
             last = seat.teammate.last
             # One that has fallen further behind than our patience is not waited for again.
-            if last is not None and end - _PATIENCE < last.stamp < end + last.lateness - 1e-3:
+            if (
+                last is not None
+                and end - _PATIENCE < last.stamp < end + last.lateness - 1 / RECORDS_A_SECOND
+            ):
                 return False
         return True
 
-    def begin_record(self, end: float, located: bool) -> list[tuple[float, Reported]]:
+    def begin_record(self, end: float) -> list[tuple[float, Reported]]:
         now = self._steps.newest
         if now - self._chosen_at > 1.5 / RECORDS_A_SECOND:
             self.roster.update(now, self._seats)
             self._chosen_at = now
         for name, seat in list(self._seats.items()):
             if (cause := self._unfit(seat, now)) is not None:
+                if seat.tied and (cause is _RESET or cause is _UNSURE):
+                    self._recovery.confirmed = False  # It may have confirmed its own mistake.
                 self._drop(name, cause)
         for name in self.roster.chosen:
             # Without a pose, a robot in view is followed sooner by its published one.
-            if name not in self._seats and (located or not self.roster.sees(name)):
+            if name not in self._seats and (self._recovery.located or not self.roster.sees(name)):
                 self._admit(self._inputs.teammates[name])
         due = []
         for name, seat in self._seats.items():
@@ -196,11 +220,11 @@ class Team(Alone):
         """Why a member must go; an empty cause is no fault."""
         teammate, last = seat.teammate, seat.teammate.last
         if last is None or teammate.generation != seat.generation:
-            return "it has reset its pose or restarted, or some of its records were lost"
+            return _RESET
         if now - last.stamp > SILENT:
             return "no usable record is arriving; check its node, its clock and the network"
         if not teammate.usable:
-            return "it is not sure of its own pose"
+            return _UNSURE
         if teammate.slipped_at > self._estimator.members[teammate.name].stamp:
             return "its wheels slip, or it is carried"
         if self._estimator.members[teammate.name].stamp < teammate.steps.oldest:
@@ -239,7 +263,8 @@ class Team(Alone):
         self._disputes.forget(name)
         teammate.source.tally(Reason.TEAMMATE_DROPPED if cause else Reason.NEIGHBOUR_SPARE)
         if cause:
-            self._exiled[name] = self._estimator.stamp
+            if cause not in (_RESET, _UNSURE):
+                self._exiled[name] = self._estimator.stamp
             teammate.source.report(
                 Level.WARN, Reason.TEAMMATE_DROPPED, f"{name} is out of the team: {cause}"
             )
