@@ -9,6 +9,7 @@ from lie_ekf_tools.cli import main
 from lie_ekf_tools.evaluation import compare, read_csv, read_tum
 
 EXACT = "circle outage faults diamond ring blackout awkward stock_limo chain10"
+EXACT += " anchor_last"
 AS_BUILT = "real_phil real_mbot taped_room taped_ceiling physics physics_images"
 FIELD = "wheel_radius skid_steer vibration camera_stamped_late crowded_kidnap odom_only_when_moving"
 

@@ -80,7 +80,7 @@ class Localizer:
 
     @property
     def wanted_neighbours(self) -> frozenset[str]:
-        """The robots seen lately, whose estimates should be passed to `add`."""
+        """The robots seen lately, but for teammates, whose estimates should be passed to `add`."""
         return self._inputs.wanted
 
     @property

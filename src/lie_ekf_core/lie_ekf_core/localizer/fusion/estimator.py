@@ -79,7 +79,7 @@ class BlockEstimator:
         self._site.tidy(self.stamp)
         for floor in self._floors.values():
             floor.update()
-        if self.stamp - self._intersected_at > 2 * LINK_LIFE:
+        if self.stamp - self._intersected_at > LINK_LIFE + 1:
             self._kalman.shared = None  # It costs as much as the covariance, and `meet` renews it.
 
     def delay(self, camera: str) -> float:
@@ -144,7 +144,9 @@ class BlockEstimator:
         self.members[robot.name] = member
         if robot.planar:
             self._floors[robot.name] = Floor(kalman, member, lever)
-        kalman.widen(member.motion, self._pick(member), 1 / _LEAST_WEIGHT)
+        pick, G = self._pick(member), state.heading_and_position(x)
+        unsure = G @ pick @ P[:6, :6] @ pick.T @ G.T / _LEAST_WEIGHT
+        kalman.predict(member.motion, x[: state.SIZE], np.eye(state.DIM), unsure)
         return True
 
     def own_state(self) -> tuple[Array, Array]:

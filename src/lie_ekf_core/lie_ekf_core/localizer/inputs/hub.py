@@ -111,8 +111,9 @@ class Inputs:
             if item.marker.robot is not None and item.marker.robot != self._robot.name:
                 self._seen[item.marker.robot] = self.now
         self._seen = {name: at for name, at in self._seen.items() if abs(self.now - at) < LISTEN}
-        if self._seen.keys() != self.wanted:
-            self.wanted = frozenset(self._seen)
+        wanted = {name for name in self._seen if not self._is_partner(name)}
+        if wanted != self.wanted:
+            self.wanted = frozenset(wanted)
         return seen
 
     def read_pose(self, sample: PoseSample, received: float, reached: float) -> list[SeenPose]:
@@ -157,10 +158,8 @@ class Inputs:
 
     def drop(self, topic: str, cause: str) -> None:
         """Count a message that could not be read."""
-        sources = (
-            *self._sensors(),
-            *(n.source for n in (*self._neighbours.values(), *self.teammates.values())),
-        )
+        sources = [*self._sensors(), *(n.source for n in self._neighbours.values())]
+        sources += [teammate.source for teammate in self.teammates.values()]
         source = next((s for s in sources if s.name == topic), self.own)
         source.last_heard = self.now
         source.refuse(self.now, Reason.MALFORMED, f"a message on {topic} is unusable: {cause}")
@@ -180,7 +179,8 @@ class Inputs:
         found = {source: source.problems(now, self._since) for source in self._sensors()}
         for name, neighbour in self._neighbours.items():
             # A wrong id names a robot for one image, and its silence is then no fault.
-            since = self._since if now - self._seen.get(name, -math.inf) < 1.0 else None
+            expected = name in self.wanted and now - self._seen.get(name, -math.inf) < 1.0
+            since = self._since if expected else None
             found[neighbour.source] = neighbour.source.problems(now, since)
         found |= {each.source: each.source.problems(now, None) for each in self.teammates.values()}
         return found | {self.own: self.own.problems(now, None)}
@@ -190,6 +190,12 @@ class Inputs:
         for inputs in (self.cameras, self.poses, self._neighbours, self.teammates):
             for each in inputs.values():
                 each.forget()
+
+    def _is_partner(self, name: str) -> bool:
+        """Whether it is in our team and knows of us, so that its estimates would add nothing."""
+        teammate = self.teammates.get(name)
+        last = teammate.last if teammate is not None and teammate.in_team else None
+        return last is not None and self._robot.name in last.contacts
 
     def _sensors(self) -> list[Source]:
         streams = ((self.imu.source, self._robot.imu), (self.wheels.source, self._robot.odometry))

@@ -27,6 +27,7 @@ from lie_ekf_core.localizer.records import RECORDS_A_SECOND
 from lie_ekf_core.localizer.steps import Steps
 from lie_ekf_core.models import state
 from lie_ekf_core.models.inertial import BLIND, Motion
+from lie_ekf_core.models.step import Step
 from lie_ekf_core.results import Mode, Reason, TeamRecords
 
 # Steps and sightings are kept this long (s) for a team that may take them, and at most so many.
@@ -36,6 +37,8 @@ _GRACE = 0.2
 # Bounds on a mount (m), a sighting's age (s) and a corner's noise over the focal length.
 _MAX_MOUNT, _MAX_AGE, _CORNER_NOISE = 10.0, 11.0, (1e-6, 1.0)
 _MAX_STATE = 200
+# So many lost records are crossed as a robot crosses a gap in its own sensors.
+_BRIDGED = 4
 # The mean of the wheel samples of half a record has at least this share of one's variance.
 _LEAST_SHARE = 0.02
 _NOT_MOVING = Motion(BLIND, (0.0, 0.0, 0.0), (0.0, 0.0, 0.0))
@@ -61,7 +64,7 @@ class Reported(NamedTuple):
 
 
 class Teammate:
-    """What one other robot has recorded lately, with no gap, since its last reset."""
+    """What one other robot has recorded lately, since its last reset or long gap."""
 
     def __init__(self, name: str, fleet: Fleet, source: Source, max_delay: float) -> None:
         self.name, self.source, self.robot = name, source, fleet.robots[name]
@@ -100,14 +103,18 @@ class Teammate:
             return []
         last = self.last
         known = last is not None and (last.session, last.epoch) == (message.session, message.epoch)
-        new = message.newest - last.newest if last is not None and known else len(motion) + 1
+        new = message.newest - last.newest if last is not None and known else math.inf
         if new <= 0:
             return []
         self._read_mounts(message.mounts)
         seen = [self._sighting(message.newest, row) for row in sightings.tolist() if row[0] < new]
-        if new > len(motion):
-            new = len(motion)
-            self.forget((message.newest - new) / RECORDS_A_SECOND)
+        lost, new = new - len(motion), int(min(new, len(motion)))
+        start = (message.newest - new) / RECORDS_A_SECOND
+        if lost > _BRIDGED:
+            self.forget(start)
+        elif lost > 0:
+            turning = (0.0, 0.0, self.steps.motion.gyro[2])
+            self.steps.add(Step(start, _NOT_MOVING._replace(gyro=turning)))
         for number, row in enumerate(motion[-new:].tolist(), message.newest - new + 1):
             for step in records.unpack_motion(number, row, self._wheel_lever, self._least):
                 self.steps.add(step)

@@ -255,6 +255,8 @@ class Team(Alone):
         teammate.sightings += later
         self._seats[name] = _Seat(teammate, teammate.generation, min(offered.anchor_stamp, stamp))
         teammate.in_team = True
+        if name in self._inputs.wanted and self._graph.end_if_reset(self._inputs.neighbour(name)):
+            self._recovery.confirmed = False
 
     def _drop(self, name: str, cause: str) -> None:
         teammate = self._seats.pop(name).teammate

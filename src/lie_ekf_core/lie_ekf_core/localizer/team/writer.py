@@ -20,7 +20,7 @@ from lie_ekf_core.localizer.steps import Steps
 from lie_ekf_core.models.step import Step
 
 # Each record is sent so many times, or as often as fits in so many numbers: that bounds a link.
-_REPEATS, _BUDGET = 8, 520
+_REPEATS, _BUDGET = 8, 400
 _SIGHTINGS_A_RECORD = 8
 # A record waits at least and at most this long (s) after its end, for wheels that come late.
 _WAIT = (0.01, 0.3)

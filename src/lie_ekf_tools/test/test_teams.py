@@ -1,0 +1,271 @@
+"""Teams: what a robot gains from its teammates' records, and what a bad teammate can't do to it."""
+
+import heapq
+import math
+import random
+from dataclasses import fields, replace
+from functools import cache
+from itertools import count
+
+import numpy as np
+import pytest
+from trial import Trial, sigma
+
+from lie_ekf_core.groups.poses import from_xyz_rpy
+from lie_ekf_core.localizer import Localizer
+from lie_ekf_core.results import Mode, Reason, Role, TeamRecords
+from lie_ekf_tools.simulator import Fault, Flaws
+
+
+class Linked(Trial):
+    """A trial whose records go through `link(t, sender, records)`: it gives (delay, records) pairs."""
+
+    def play_over(self, link):
+        queue, order = [], count()
+
+        def intercept(run):
+            for localizer in run.localizers.values():
+                localizer.add = gated(localizer, localizer.add)
+
+        def gated(localizer, add):
+            def gate(message, received):
+                while queue and queue[0][0] <= received:
+                    at, _, deliver, records = heapq.heappop(queue)
+                    deliver(records, at)
+                if not isinstance(message, TeamRecords):
+                    return add(message, received)
+                for delay, records in link(received - self.sim.start, message.robot, message):
+                    heapq.heappush(queue, (received + delay, next(order), add, records))
+
+            return gate
+
+        self.problems = set()
+        return self.play(0.0, intercept, tamper=lambda *_: self.note_problems())
+
+    def note_problems(self):
+        for name in self.fleet.robots:
+            self.problems |= {
+                (name, p.source.split("/")[1], p.reason) for p in self.status(name).problems
+            }
+
+
+def perfect(t, sender, records):
+    return [(0.0, records)]
+
+
+def convoy(**changes):
+    return Linked("chain5", **{"robots": 3, "radius": 3.0, **changes})
+
+
+def test_a_sighting_corrects_both_robots():
+    blind = (Fault("no_ceiling", start=6.0),)
+    team, alone = (convoy(duration=25.0, faults=blind).teams_of(n).play() for n in (3, 1))
+    team.assert_localized()
+    assert (
+        sorted(team.status("limo1").team) == ["limo2", "limo3"] and not alone.status("limo1").team
+    )
+    assert sigma(team.estimates("limo1")[-1]) < 0.7 * sigma(alone.estimates("limo1")[-1])
+
+
+def test_a_taped_team_is_honest_over_seeds():
+    trials = [Trial("taped_ceiling", seed, duration=16.0).play() for seed in range(6)]
+    for robot in ("limo1", "limo2", "limo3"):
+        assert 0.5 < np.mean([trial.errors(robot, 5.0).mean_nees for trial in trials]) < 1.5
+        assert not any(trial.resets(robot) for trial in trials)
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_a_chain_longer_than_a_team_is_led_through_its_edges(size):
+    trial = Trial("chain5").teams_of(size).play()
+    trial.assert_localized(start=6.0)
+    assert [len(trial.status(robot).team) for robot in trial.fleet.robots] == [size - 1] * 5
+    assert trial.roles("limo5", 8.0) == {Role.FOLLOWER_2}
+
+
+def test_a_robot_that_is_only_seen_waits_for_that_and_then_has_its_pose():
+    trial = Trial("circle", leaders=("limo3",)).play()
+    assert not trial.fleet.robots["limo1"].cameras
+    trial.assert_localized()
+    assert trial.misses("limo1", 0.0).max() < 0.3
+    assert trial.roles("limo2", 6.0) == {Role.FOLLOWER_1}
+    assert trial.roles("limo1", 6.0) == {Role.FOLLOWER_2}
+    unseen = Trial("circle", leaders=("limo3",), duration=3.0).teams_of(1).play()
+    assert not unseen.estimates("limo1") and "waits to be seen" in unseen.status("limo1").message
+
+
+def test_with_nothing_to_tie_the_fleet_to_the_world_the_robot_in_front_is_the_origin():
+    trial = Trial("circle", leaders=(), duration=4.0)
+    carried = {id: marker for id, marker in trial.fleet.markers.items() if marker.robot}
+    trial.fleet = replace(trial.fleet, markers=carried)
+    trial.play()
+    assert np.abs(trial.estimates("limo1")[0].T_map_base[:3, 3]).max() < 0.01
+    assert trial.estimates("limo3")
+
+
+def test_a_robot_on_the_previous_release_is_followed_by_its_published_pose():
+    trial = convoy().play_over(lambda t, sender, records: [(0.0, records)] * (sender != "limo1"))
+    trial.assert_localized()
+    assert trial.status("limo2").team == ("limo3",) and not trial.problems
+
+
+def test_loss_and_delay_cost_little():
+    rng = random.Random(0)
+
+    def link(t, sender, records):
+        return [(rng.uniform(0.15, 0.25), records)] * (rng.random() > 0.3)
+
+    trial = convoy(duration=20.0).play_over(link)
+    trial.assert_localized()
+    assert all(len(trial.status(robot).team) == 2 for robot in trial.fleet.robots)
+    assert not trial.problems
+
+
+def test_a_silent_teammate_delays_no_output_and_no_fixed_marker_by_a_second():
+    trial, delays = convoy(), []
+    record = trial._verdicts["limo1"].append
+
+    class Timed(list):
+        def append(self, verdict):
+            record(verdict)
+            if verdict.marker is not None and trial.estimates("limo1"):
+                delays.append(trial._estimates["limo1"][-1].stamp - verdict.stamp)
+
+    trial._verdicts["limo1"] = Timed()
+    trial.play_over(lambda t, sender, records: [(0.0, records)] * (t < 7 or sender == "limo1"))
+    assert 0.7 < max(delays) < 1.0 and not trial.status("limo1").team
+    assert np.diff([e.stamp for e in trial.estimates("limo1")]).max() < 0.035
+    assert ("limo1", "limo2", Reason.TEAMMATE_DROPPED) in trial.problems
+
+
+def assert_contained(trial, culprit="limo3", reason=Reason.TEAMMATE_DROPPED):
+    others = [robot for robot in trial.fleet.robots if robot != culprit]
+    trial.assert_localized(*others, within=0.04)
+    assert not any(map(trial.resets, others))
+    assert all((robot, culprit, reason) in trial.problems for robot in others)
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [
+        Fault("slip", "limo3", 6.0, 8.0, 0.2),
+        Fault("carry", "limo3", 6.0, 8.0, -0.3),
+        Fault("teleport", "limo3", 6.0, amount=-0.2),
+    ],
+    ids=lambda fault: fault.kind,
+)
+def test_a_teammate_in_trouble_is_dropped_and_named_and_comes_back(fault):
+    trial = convoy(duration=16.0, faults=(fault,)).play_over(perfect)
+    assert_contained(trial)
+    trial.assert_localized("limo3", start=12.0)
+    assert "limo3" in trial.status("limo1").team
+
+
+def test_a_teammate_that_restarts_is_dropped_and_comes_back():
+    def restart(run):
+        run.localizers["limo2"] = Localizer(trial.fleet, "limo2", session=99)
+
+    trial = convoy()
+    trial.play(7.0, restart).assert_localized("limo1", "limo3", within=0.04)
+    status = trial.status("limo1")
+    (source,) = [s for s in status.sources if s.name == "/limo2/lie_ekf/records"]
+    assert source.counts[Reason.TEAMMATE_DROPPED] == 1 and "limo2" in status.team
+
+
+@pytest.mark.parametrize("records", [-30, -10, 5, 864000])
+def test_a_teammate_with_a_wrong_clock_is_named(records):
+    def link(t, sender, message):
+        if sender == "limo3" and t > 6:
+            shift = records / 10
+            message = replace(message, stamp=message.stamp + shift, newest=message.newest + records)
+        return [(0.0, message)]
+
+    assert_contained(convoy().play_over(link), reason=Reason.CLOCK_OFFSET)
+
+
+def test_a_misplaced_marker_on_a_teammate_does_not_move_robots_that_know_better():
+    trial = convoy(leaders=("limo1", "limo2", "limo3"))
+    marker = trial.fleet.markers[102]
+    wrong = replace(
+        marker, T_parent_marker=from_xyz_rpy((0.0, 0.12, 0.0), (0, 0, 0)) @ marker.T_parent_marker
+    )
+    trial.fleet = replace(trial.fleet, markers={**trial.fleet.markers, 102: wrong})
+    trial.play_over(perfect).assert_localized(within=0.04)
+    assert any(reason is Reason.TEAMMATE_DROPPED for _, _, reason in trial.problems)
+    assert not any(map(trial.resets, trial.fleet.robots))
+
+
+def scaled(column, factor, offset=0.0):
+    def change(message):
+        motion = message.motion.reshape(-1, 46).copy()
+        motion[:, [18 + column, 32 + column]] *= factor
+        motion[:, [18 + column, 32 + column]] += offset
+        return replace(message, motion=motion.ravel())
+
+    return change
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        (scaled(7, 3.0), Reason.TEAMMATE_DROPPED),
+        (scaled(3, 1.0, 0.3), Reason.TEAMMATE_DROPPED),
+        (scaled(0, 0.0, 1.0), Reason.TEAMMATE_DROPPED),
+        (scaled(4, math.nan), Reason.OUT_OF_RANGE),
+        (lambda m: replace(m, motion=np.tile(m.motion, 20)), Reason.MALFORMED),
+        (lambda m: replace(m, frame="odom"), Reason.WRONG_FRAME),
+    ],
+    ids=["wheels", "gyro", "stands", "nan", "long", "frame"],
+)
+def test_a_teammate_that_sends_nonsense_is_named_and_harms_nobody(change, reason):
+    def link(t, sender, message):
+        return [(0.0, change(message) if sender == "limo3" and t > 6 else message)]
+
+    assert_contained(convoy().play_over(link), reason=reason)
+
+
+@cache
+def inbox():
+    """All that the first of a taped pair receives."""
+    trial, found = Trial("circle", robots=2, duration=6.0, stand=1.0, flaws=Flaws()), []
+
+    def listen(run):
+        add = run.localizers["limo1"].add
+        run.localizers["limo1"].add = lambda *both: (found.append(both), add(*both))
+
+    return trial.play(0.0, listen).fleet, found
+
+
+def spoilt(value, rng):
+    number = rng.choice((0, -1, 0.5, 3, 70, 1e9, 1e-30, math.nan, math.inf))
+    if isinstance(value, np.ndarray):
+        if not len(value) or rng.random() < 0.2:
+            return rng.choice((value[1:], np.r_[value, 1.0]))
+        value = value.copy()
+        value[rng.randrange(len(value))] = number
+        return value
+    if isinstance(value, list):
+        return rng.choice((["limo1"] * 17, ["stranger"], []))
+    return (
+        type(value)(number)
+        if isinstance(value, float)
+        else rng.choice((0, 3, 2**40))
+        if isinstance(value, int)
+        else "x"
+    )
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_no_record_breaks_a_robot(seed):
+    (fleet, messages), rng, said = inbox(), random.Random(seed), []
+    localizer = Localizer(fleet, "limo1", on_verdict=lambda verdict: said.append(verdict.reason))
+    localizer.drop = lambda topic, cause: pytest.fail(cause)  # A bug that `add` has caught.
+    for message, received in messages:
+        if isinstance(message, TeamRecords) and rng.random() < 0.3:
+            name = rng.choice(
+                [f.name for f in fields(message)] + ["motion", "sightings", "state"] * 4
+            )
+            message = replace(message, **{name: spoilt(getattr(message, name), rng)})
+        localizer.add(message, received)
+        if estimate := localizer.due_estimate():
+            assert np.isfinite(np.linalg.cholesky(estimate.covariance)).all()
+    assert Reason.RESET_NUMERICAL not in said and localizer.estimate().mode is Mode.TRACKING
