@@ -228,7 +228,8 @@ _SHOWN = {"": (100.0, "%"), "m": (100.0, "cm"), "s": (1000.0, "ms"), "rad": (180
 class SourceStatus:
     """The same record for every source. `name` is its topic.
 
-    `kind` is imu, odometry, camera, pose, neighbour or teammate. `counts` holds every verdict so far.
+    `kind` is imu, odometry, camera, pose, neighbour or teammate.
+    `counts` holds every verdict so far.
     Stamps and `test_ratio` are NaN until there is one.
     """
 

@@ -11,19 +11,20 @@ import numpy as np
 import pytest
 from trial import Trial, sigma
 
-from lie_ekf_core.groups.poses import from_xyz_rpy
 from lie_ekf_core.localizer import Localizer
 from lie_ekf_core.results import Mode, Reason, Role, TeamRecords
 from lie_ekf_tools.simulator import Fault, Flaws
 
 
 class Linked(Trial):
-    """A trial whose records go through `link(t, sender, records)`: it gives (delay, records) pairs."""
+    """Its records go through `link(t, sender, records)`, which gives (delay, records) pairs."""
 
-    def play_over(self, link):
+    def play_over(self, link, before=None, tamper=None):
         queue, order = [], count()
 
         def intercept(run):
+            if before:
+                before(run)
             for localizer in run.localizers.values():
                 localizer.add = gated(localizer, localizer.add)
 
@@ -39,8 +40,13 @@ class Linked(Trial):
 
             return gate
 
+        def watch(*image):
+            self.note_problems()
+            if tamper:
+                tamper(*image)
+
         self.problems = set()
-        return self.play(0.0, intercept, tamper=lambda *_: self.note_problems())
+        return self.play(0.0, intercept, watch)
 
     def note_problems(self):
         for name in self.fleet.robots:
@@ -103,7 +109,11 @@ def test_with_nothing_to_tie_the_fleet_to_the_world_the_robot_in_front_is_the_or
 
 
 def test_a_robot_on_the_previous_release_is_followed_by_its_published_pose():
-    trial = convoy().play_over(lambda t, sender, records: [(0.0, records)] * (sender != "limo1"))
+    def without_teams(run):
+        run.localizers["limo1"] = Localizer(replace(trial.fleet, team_size=1), "limo1")
+
+    trial = convoy()
+    trial.play_over(perfect, without_teams)
     trial.assert_localized()
     assert trial.status("limo2").team == ("limo3",) and not trial.problems
 
@@ -183,14 +193,14 @@ def test_a_teammate_with_a_wrong_clock_is_named(records):
 
 
 def test_a_misplaced_marker_on_a_teammate_does_not_move_robots_that_know_better():
-    trial = convoy(leaders=("limo1", "limo2", "limo3"))
-    marker = trial.fleet.markers[102]
-    wrong = replace(
-        marker, T_parent_marker=from_xyz_rpy((0.0, 0.12, 0.0), (0, 0, 0)) @ marker.T_parent_marker
-    )
-    trial.fleet = replace(trial.fleet, markers={**trial.fleet.markers, 102: wrong})
-    trial.play_over(perfect).assert_localized(within=0.04)
-    assert any(reason is Reason.TEAMMATE_DROPPED for _, _, reason in trial.problems)
+    def knocked(t, robot, image):
+        if t > 6 and image.ids == [102]:
+            image.poses = [np.add(image.poses[0], (0.08, 0, 0, 0, 0, 0, 0))]
+
+    trial = convoy(leaders=("limo1", "limo2", "limo3")).play_over(perfect, tamper=knocked)
+    trial.assert_localized(within=0.04)
+    said = [p.message for p in trial.status("limo1").problems]
+    assert any("marker 102" in words and "place on limo2" in words for words in said)
     assert not any(map(trial.resets, trial.fleet.robots))
 
 

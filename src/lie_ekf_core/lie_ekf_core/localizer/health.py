@@ -48,7 +48,7 @@ def status(
     if run is None:
         why = "the IMU and the wheels have given nothing usable"
     elif mode is Mode.STARTING and not (inputs.cameras or inputs.poses):
-        why = "it has no camera, so it waits to be seen by a teammate that has a pose; else give it an initial_pose"
+        why = "it waits to be seen by a teammate that has a pose; else give it an initial_pose"
     why = next(
         (_WHY_NOT[s.reason].format(**vars(s)) for s in sightings if s.reason in _WHY_NOT), why
     )

@@ -20,7 +20,7 @@ _HALF = 0.5 / RECORDS_A_SECOND
 _HALVES = (18, 32)
 _NO_WHEELS = (0.0,) * 7
 
-# What a record of motion may hold: the widest ranges of sensors, and sigmas that still mean something.
+# What a record of motion may hold: the widest ranges of sensors, and sigmas that mean something.
 _HALF_LIMITS = [
     (0, BLIND),
     *[(-61, 61)] * 3,

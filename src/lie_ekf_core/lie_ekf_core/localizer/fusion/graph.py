@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from lie_ekf_core.localizer.inputs.neighbour import MAX_UPSTREAM, Neighbour, Report
+from lie_ekf_core.localizer.inputs.neighbour import MAX_UPSTREAM, Report
 from lie_ekf_core.results import Reason
 
 # A link ends this long (s) after its last sighting was fused.
@@ -15,7 +15,6 @@ _STALER = 2.0
 
 
 class _Link(NamedTuple):
-    generation: int
     last_fused: float
     robots: tuple[str, ...]
 
@@ -36,18 +35,14 @@ class Graph:
         """Whether it was fused lately, so that it has not been fusing us."""
         return name in self._live(now)
 
-    def end_if_reset(self, neighbour: Neighbour) -> bool:
-        """End the link to a neighbour that has reset or restarted; whether there was one."""
-        link = self._links.get(neighbour.name)
-        if link is None or link.generation == neighbour.generation:
-            return False
-        self._links[neighbour.name] = _Link(neighbour.generation, -math.inf, link.robots)
-        return True
+    def lapse(self, name: str) -> None:
+        """The neighbour has reset, so the next sighting of it begins the link again."""
+        if name in self._links:
+            self._links[name] = self._links[name]._replace(last_fused=-math.inf)
 
-    def fused(self, neighbour: Neighbour, report: Report, stamp: float) -> None:
+    def fused(self, name: str, report: Report, stamp: float) -> None:
         """Make or renew the link."""
-        robots = (neighbour.name, *report.upstream)
-        self._links[neighbour.name] = _Link(neighbour.generation, stamp, robots)
+        self._links[name] = _Link(stamp, (name, *report.upstream))
         self.anchor_stamp = max(self.anchor_stamp, report.anchor_stamp)
 
     def upstream(self, now: float) -> tuple[str, ...]:

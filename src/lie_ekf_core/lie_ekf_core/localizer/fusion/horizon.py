@@ -138,7 +138,7 @@ class Horizon:
                 self._take(item, time)
 
     def _take_urgent(self) -> bool:
-        """Take our own fixes up to one that has to wait for another robot; whether there was any."""
+        """Take our own fixes, up to one that waits for another robot; whether there was any."""
         waiting, before = self._waiting, len(self._waiting)
         while waiting and (time := self._time(waiting[0])) <= self._steps.newest:
             if not self._observer.ready(waiting[0], time, False):

@@ -173,14 +173,15 @@ class Observer:
             return self.conclude(seen, Reason.NEIGHBOUR_STALE)
         if not (report.usable and newest.usable):
             return self.conclude(seen, Reason.NEIGHBOUR_LOST)
+        if neighbour.has_reset():
+            graph.lapse(name)
+            self.recovery.confirmed = False  # What it had confirmed may have been its mistake.
         objection = None
         if self.recovery.located:
             variance = self._estimator.robot()[1][:6, :6].trace()
             objection = graph.objection(name, newest, variance, time)
             if objection is Reason.NEIGHBOUR_DOWNSTREAM:
                 return self.conclude(seen, objection)
-            if graph.end_if_reset(neighbour):
-                self.recovery.confirmed = False  # What it had confirmed may have been its mistake.
             if objection is None and not graph.is_linked(name, time):
                 self._estimator.meet()
         # In a dispute, the robot that saw a fixed marker last is right.
@@ -191,7 +192,7 @@ class Observer:
         if reason.used and objection is not None and self.recovery.moved_at < self._estimator.stamp:
             reason = objection
         if reason.used:
-            graph.fused(neighbour, newest, time)
+            graph.fused(name, newest, time)
             role = Role.FOLLOWER_2 if newest.role >= Role.FOLLOWER_1 else Role.FOLLOWER_1
             self._roles[role] = max(self._roles[role], seen.stamp)
         return self.conclude(seen, reason, outcome)

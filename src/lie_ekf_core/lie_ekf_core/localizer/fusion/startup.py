@@ -29,7 +29,7 @@ GIVEN_SIGMA, HEIGHT_SIGMA = 0.05, 0.15
 def can_be_located(fleet: Fleet, robot: Robot) -> bool:
     """Whether it should wait for its pose in the world. If not, it starts at the origin.
 
-    One that is only seen waits too, unless nothing ties the fleet to the world: then it is the origin.
+    One that is only seen waits too, unless nothing ties the fleet to the world.
     """
     if any(sensor.enabled for sensor in (*robot.cameras, *robot.pose_sources)):
         return True

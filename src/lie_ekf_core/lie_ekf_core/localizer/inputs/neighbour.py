@@ -54,8 +54,7 @@ class Neighbour:
     def __init__(self, name: str, world: str, source: Source, max_delay: float) -> None:
         self.name = name
         self.source = source
-        self.generation = 0
-        """Counts its resets and restarts."""
+        self._has_reset = False
         self._world = world
         self._lateness = Lateness(source, max_delay)
         self._reports: deque[Report] = deque()
@@ -135,7 +134,12 @@ class Neighbour:
     def forget(self) -> None:
         """Its earlier estimates no longer count."""
         self._reports.clear()
-        self.generation += 1
+        self._has_reset = True
+
+    def has_reset(self) -> bool:
+        """Whether it has reset or restarted since this was last asked."""
+        answer, self._has_reset = self._has_reset, False
+        return answer
 
     def _in_time(self, stamp: float, now: Now) -> bool:
         fault = self._lateness.fault(stamp, now)

@@ -204,8 +204,9 @@ class Teammate:
             return None
         T_camera_marker = checked_pose(pose)
         _require(marker.size < pose[2] < MAX_POSITION, Reason.OUT_OF_RANGE, "a marker is behind it")
+        topic = self.robot.cameras[int(camera)].topic
         return Reported(
-            (newest - back) / RECORDS_A_SECOND + age, self.name, self.robot.cameras[int(camera)].topic,
+            (newest - back) / RECORDS_A_SECOND + age, self.name, topic,
             T_body_camera, int(number), marker, T_camera_marker, sigma, lasting,
         )  # fmt: skip
 

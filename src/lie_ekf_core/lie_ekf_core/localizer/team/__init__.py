@@ -1,1 +1,1 @@
-"""Teams: each robot runs one filter over itself and its teammates, on the records that they send."""
+"""Teams: each robot runs one filter over itself and its teammates, on their records."""

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-# A failure counts one and a pass takes this much back, as does a second; at the limit it is a dispute.
+# A failure counts one, and a pass or a second takes this much back. The limit makes a dispute.
 _PASS, _FADING, _LIMIT = 2.0, 2.0, 6.0
 
 

@@ -1,4 +1,4 @@
-"""Who should be in a robot's team: those that it sees or is seen by, then theirs, while room lasts."""
+"""Who should be in a robot's team: those it sees or is seen by, then theirs, while room lasts."""
 
 from __future__ import annotations
 

@@ -54,7 +54,7 @@ class _Seat:
 
 
 class Team(Alone):
-    """Members may stand at different times: one whose records are late catches up when they come."""
+    """Members may stand at different times: one whose records are late catches up later."""
 
     def __init__(
         self,
@@ -122,7 +122,7 @@ class Team(Alone):
             self._chosen_at = now
         for name, seat in list(self._seats.items()):
             if (cause := self._unfit(seat, now)) is not None:
-                if seat.tied and (cause is _RESET or cause is _UNSURE):
+                if cause in (_RESET, _UNSURE):
                     self._recovery.confirmed = False  # It may have confirmed its own mistake.
                 self._drop(name, cause)
         for name in self.roster.chosen:
@@ -203,9 +203,9 @@ class Team(Alone):
         if self._disputes.note(observer, carrier, fix.stamp, passed) and behind != self._robot:
             self._drop(
                 behind,
-                f"{observer} keeps seeing marker {fix.id} elsewhere than the poses put it. One of the "
-                f"two has been moved, or check that marker's place on {carrier}, the camera's mount "
-                "and the clocks",
+                f"{observer} keeps seeing marker {fix.id} elsewhere than the poses put it. One "
+                f"robot has been moved; or check that marker's place on {carrier}, the camera's "
+                "mount and the clocks",
             )
         elif passed and self.anchor(behind) < self.anchor(ahead):
             if behind != self._robot:
@@ -255,7 +255,7 @@ class Team(Alone):
         teammate.sightings += later
         self._seats[name] = _Seat(teammate, teammate.generation, min(offered.anchor_stamp, stamp))
         teammate.in_team = True
-        if name in self._inputs.wanted and self._graph.end_if_reset(self._inputs.neighbour(name)):
+        if name in self._inputs.wanted and self._inputs.neighbour(name).has_reset():
             self._recovery.confirmed = False
 
     def _drop(self, name: str, cause: str) -> None:
