@@ -91,7 +91,7 @@ class Alone:
 
     @property
     def hurried(self) -> bool:
-        """Whether there are members, and all of them move."""
+        """Whether the horizon should trail by no more than it must."""
         return False
 
     def untie(self) -> None:

@@ -15,7 +15,6 @@ from lie_ekf_core.localizer.inputs.teammate import Reported
 from lie_ekf_core.localizer.method import CARRIED, QUARANTINE, Alone, Estimator
 from lie_ekf_core.localizer.records import RECORDS_A_SECOND
 from lie_ekf_core.localizer.steps import Steps
-from lie_ekf_core.models.inertial import STILL
 from lie_ekf_core.results import Reason
 
 # The horizon trails by this much (s), or by up to `max_delay` once something has come that late.
@@ -110,8 +109,8 @@ class Horizon:
 
     def _needed_lag(self) -> float:
         """A team's accuracy lies in its members' newest records, so it waits only as long as things
-        have lately taken; but not while a robot stands, whose start shows only in hindsight."""
-        if not self._team.hurried or self._steps.motion.kind == STILL:
+        have lately taken."""
+        if not self._team.hurried:
             return self.lag
         return min(max(self._lateness + _MARGIN, _LEAST_LAG), self.lag)
 

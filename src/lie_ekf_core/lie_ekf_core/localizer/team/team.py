@@ -93,7 +93,9 @@ class Team(Alone):
     @property
     def hurried(self) -> bool:
         kinds = [seat.teammate.steps.motion.kind for seat in self._seats.values()]
-        return bool(kinds) and STILL not in kinds
+        # A standing robot's start shows only in hindsight, which is worth a wait unless in doubt.
+        calm = self._recovery.confirmed and STILL in (*kinds, self._steps.motion.kind)
+        return bool(kinds) and not calm
 
     def untie(self) -> None:
         for seat in self._seats.values():
