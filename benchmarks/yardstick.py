@@ -1,4 +1,4 @@
-"""Our error as a ratio to that of one central filter over the whole fleet. The goal is 1.2.
+"""Our error as a ratio to that of one central filter over the whole fleet.
 
 Both get the same measurements with the same delays, and are scored at the same instants.
 See central_filter.py for what the central filter is told besides.
@@ -92,10 +92,11 @@ def score(fleet: Fleet, events: list[Event], truths: dict[str, Trajectory]) -> I
         yield name, compare(ours[latest], truths[name]), compare(central[name], truths[name])
 
 
-def report(title: str, runs: Iterator[Run]) -> None:
+def report(title: str, runs: Iterator[Run], team_size: int | None) -> None:
     scores: dict[str, list[list[Errors]]] = {}
-    for run in runs:
-        for name, *pair in score(*run):
+    for fleet, *rest in runs:
+        fleet = replace(fleet, team_size=team_size or fleet.team_size)
+        for name, *pair in score(fleet, *rest):
             scores.setdefault(name, []).append(pair)
     for name, pairs in scores.items():
         rmse = np.sqrt(np.mean([[e.position_rmse**2 for e in pair] for pair in pairs], axis=0))
@@ -110,14 +111,15 @@ def main() -> int:
     )
     parser.add_argument("--seeds", type=int, default=3, help="of each scenario (default: 3)")
     parser.add_argument("--duration", type=float, help="instead of each scenario's own")
+    parser.add_argument("--team-size", type=int, help="instead of the default")
     args = parser.parse_args()
     table.header("Run", "Robot", "RMSE, cm", "Central, cm", "Ratio", "NEES", "Central NEES")
     try:
         for run in args.runs:
             if run in SCENARIOS:
-                report(run, simulated(run, args.seeds, args.duration))
+                report(run, simulated(run, args.seeds, args.duration), args.team_size)
             else:
-                report(f"{Path(run).name} (recording)", recorded(Path(run)))
+                report(f"{Path(run).name} (recording)", recorded(Path(run)), args.team_size)
     except InputError as error:
         parser.error(str(error))
     return 0

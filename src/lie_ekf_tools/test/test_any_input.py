@@ -97,7 +97,7 @@ def test_no_sequence_breaks_it(seed):
 
 
 def held(localizer):
-    """Bytes of all that it holds; pickling reaches everything but the timeline's closures."""
+    """Bytes of all that it holds; pickling reaches everything but closures."""
 
     class Counter:
         size = 0

@@ -185,5 +185,5 @@ class Fleet:
     markers: Mapping[int, Marker] = field(default_factory=dict)
     world_frame: str = "map"
     gravity: float = STANDARD_GRAVITY
-    team_size: int = 5
+    team_size: int = 8
     unplaced_markers: Mapping[int, UnplacedMarker] = field(default_factory=dict)
