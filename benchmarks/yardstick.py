@@ -29,7 +29,7 @@ from lie_ekf_tools.simulator import SCENARIOS, Simulation
 
 Run = tuple[Fleet, list[Event], dict[str, Trajectory]]
 DEFAULT = ("circle", "outage", "diamond", "mutual", "ring", "chain10")
-TICK = 0.23  # s between scored instants: out of step with every sensor
+TICK = 0.53  # s between scored instants: out of step with every sensor
 
 
 def simulated(name: str, seeds: int, duration: float | None) -> Iterator[Run]:

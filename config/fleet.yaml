@@ -7,7 +7,7 @@ gravity: 9.80665      # `lie-ekf calibrate imu` gives your site's
 
 # Robots that see each other form teams of at most this many, and exchange their measurements.
 # With 1 they exchange only their poses, which costs less and is less accurate.
-# team_size: 5
+# team_size: 8
 
 # How far the site may be from this file, as standard deviations. Left out, they are a tape
 # measure's: 1 cm and 1 degree. A marker or a sensor may have `tolerances` of its own.

@@ -279,3 +279,11 @@ def test_no_record_breaks_a_robot(seed):
         if estimate := localizer.due_estimate():
             assert np.isfinite(np.linalg.cholesky(estimate.covariance)).all()
     assert Reason.RESET_NUMERICAL not in said and localizer.estimate().mode is Mode.TRACKING
+
+
+def test_a_camera_that_moves_with_its_marker_learns_no_false_delay():
+    plan = {"robots": 2, "speed": 0.2, "drive": 4.0, "pause": 2.0, "flaws": Flaws()}
+    trial = Trial("circle", duration=90.0, **plan).play()
+    (built,) = trial.sim.built.robots["limo2"].cameras.values()
+    (delay,) = [x for s in trial.status("limo2").sources for x in s.learnt if x.name == "delay"]
+    assert abs(delay.value[0] - built.delay) < 2.5 * delay.sigma[0]

@@ -14,7 +14,7 @@ from lie_ekf_core.localizer.inputs.teammate import Reported
 from lie_ekf_core.localizer.monitors.corners import Evidence
 from lie_ekf_core.localizer.monitors.motion import MotionMonitors
 from lie_ekf_core.localizer.monitors.recovery import Move, Quorums
-from lie_ekf_core.models.inertial import ImuNoise, Motion
+from lie_ekf_core.models.inertial import ImuNoise
 from lie_ekf_core.models.pseudo_pose import Fix, MarkerFix, NeighbourPose
 from lie_ekf_core.models.step import Step
 from lie_ekf_core.results import Learnt, Reason, Role
@@ -46,7 +46,7 @@ class Estimator(Protocol):
     def robot(self) -> tuple[Array, Array]:
         """The robot's own mean and covariance, as in `models.state`."""
 
-    def advance(self, steps: Sequence[Step], around: Motion) -> None:
+    def advance(self, steps: Sequence[Step], around: Step) -> None:
         """Take the next steps. `around` is the motion at their end, with its noise averaged out."""
 
     def end_record(self, troubled: bool) -> None:

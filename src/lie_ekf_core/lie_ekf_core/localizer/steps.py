@@ -30,10 +30,15 @@ class Steps:
         index = self.count_until(stamp)
         return self.items[index].motion if index < len(self.items) else self.motion
 
-    def around(self, stamp: float) -> Motion:
-        """The motion at a stamp, with the trend that is centred on it for its readings."""
-        motion = self.motion_at(stamp + TREND)
-        return motion._replace(gyro=motion.trend) if motion.trend else self.motion_at(stamp)
+    def around(self, stamp: float) -> Step:
+        """The motion and the wheels whose trends are centred on a stamp, as near as can be."""
+        index = self.count_until(stamp + TREND)
+        motion = self.items[index].motion if index < len(self.items) else self.motion
+        motion = motion._replace(gyro=motion.trend) if motion.trend else self.motion_at(stamp)
+        for step in reversed(self.items[:index]):
+            if step.wheels is not None:
+                return Step(stamp, motion, step.wheels)
+        return Step(stamp, motion)
 
     def add(self, step: Step) -> int:
         """Put a step in its place, after any with the same stamp; gives that place."""

@@ -14,7 +14,7 @@ from lie_ekf_core.localizer.method import Method, Outcome
 from lie_ekf_core.localizer.monitors.motion import GetState, MotionMonitors
 from lie_ekf_core.localizer.monitors.recovery import Move
 from lie_ekf_core.models import state
-from lie_ekf_core.models.inertial import MAX_BLIND, Motion
+from lie_ekf_core.models.inertial import MAX_BLIND
 from lie_ekf_core.models.pseudo_pose import Fix, MarkerFix
 from lie_ekf_core.models.step import Step
 from lie_ekf_core.models.velocity import WheelVelocity
@@ -47,7 +47,7 @@ class PaperEstimator:
     def robot(self) -> tuple[Array, Array]:
         return self._filter.state(self._belief)
 
-    def advance(self, steps: Sequence[Step], around: Motion) -> None:
+    def advance(self, steps: Sequence[Step], around: Step) -> None:
         for stamp, motion, wheels, _ in steps:
             if stamp > self.stamp:
                 dt, self.stamp = min(stamp - self.stamp, MAX_BLIND), stamp

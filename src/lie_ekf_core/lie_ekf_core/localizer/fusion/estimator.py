@@ -22,7 +22,6 @@ from lie_ekf_core.localizer.monitors.corners import Evidence
 from lie_ekf_core.localizer.monitors.orientation import is_doubtful
 from lie_ekf_core.localizer.monitors.recovery import Move
 from lie_ekf_core.models import state
-from lie_ekf_core.models.inertial import Motion
 from lie_ekf_core.models.pseudo_pose import Fix, MarkerFix, PoseFix
 from lie_ekf_core.models.step import Step
 from lie_ekf_core.results import Learnt, Reason
@@ -69,7 +68,7 @@ class BlockEstimator:
     def robot(self) -> tuple[Array, Array]:
         return self._own.marginal()
 
-    def advance(self, steps: Sequence[Step], around: Motion) -> None:
+    def advance(self, steps: Sequence[Step], around: Step) -> None:
         self._own.advance(steps, around)
         self.stamp = self._own.stamp
 

@@ -22,6 +22,8 @@ from lie_ekf_core.models.sighting import Moving
 
 # A correction larger than this (rad, or m) is linearised again where it ends.
 _ITERATE_ABOVE, _ITERATIONS = 0.01, 4
+# How far off a twist that is taken from trends may be (m/s, rad/s), as when a robot sets off.
+_TWIST_ERROR = 0.06
 _IDENTITY, _AT_REST = np.eye(4), np.zeros(6)
 _UNIT = [np.eye(rows) for rows in range(7)]
 
@@ -32,6 +34,15 @@ class Trial(NamedTuple):
     innovation: Innovation
     tangent: Array
     predicted: Array
+
+
+def _in_step(J: Array) -> bool:
+    """Whether a marker moves so nearly with the camera that a delay can't be read from it.
+
+    Its Jacobian is then the difference of two twists, and mostly their errors.
+    """
+    by_pose, by_delay = J[:, sighting.OBSERVER].ravel(), J[:, sighting.DELAY.start]
+    return bool(by_delay @ by_delay <= _TWIST_ERROR**2 * (by_pose @ by_pose))
 
 
 class Fixes:
@@ -120,6 +131,8 @@ class Fixes:
         if fix.lasting:
             jacobians[self._site.view(member.name, fix)] = J[:, sighting.CORNERS] * fix.lasting
         R, R_shared, by_carrier = fix.sigma**2 * _UNIT[len(value)], None, J[:, sighting.CARRIER]
+        if member.learns_delay(topic) and (other is None or not _in_step(J)):
+            member.note_sweep(topic)
         if other is not None and other.in_team:
             jacobians[self._members[other.robot].motion] = by_carrier
         elif other is not None:

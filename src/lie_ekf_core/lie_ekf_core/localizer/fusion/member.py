@@ -24,6 +24,8 @@ _CALIBRATION_LIFE, _FADING_STEP = 2 * 3600.0, 10.0
 _EXACT = 1e-9
 # A robot is nearly symmetric, so its pivot strays sideways by only this share of its tolerance.
 _SIDEWAYS = 0.2
+# A sweep counts for this long (s), which is more than lies between two sightings.
+_SWEEP = 0.3
 _NO_ROTATION = np.zeros(3)
 
 
@@ -44,7 +46,8 @@ class Member:
         self.name, self.stamp = robot.name, stamp
         self.motion: Hashable = (robot.name, MOTION)
         self._kalman, self._noise = kalman, imu_noise(robot, gravity)
-        self._around = Motion(BLIND, (0.0, 0.0, 0.0), (0.0, 0.0, 0.0))
+        self._around = Step(stamp, Motion(BLIND, (0.0, 0.0, 0.0), (0.0, 0.0, 0.0)))
+        self._swept_at: dict[str, float] = {}
         self._twist: Array | None = None
         self._excitation, self._faded_at = kinds.Excitation(), stamp
         self._units: dict[tuple[str, str, str], str] = {}
@@ -90,7 +93,7 @@ class Member:
         """Its mean and covariance, as in `models.state`."""
         return self._kalman.marginal(self._moving)
 
-    def advance(self, steps: Sequence[Step], around: Motion, limit: float = math.inf) -> bool:
+    def advance(self, steps: Sequence[Step], around: Step, limit: float = math.inf) -> bool:
         """Take its next steps, unless one has a squared Mahalanobis distance over the `limit`."""
         self._around, self._twist = around, None
         if steps:
@@ -108,15 +111,21 @@ class Member:
         return state.body_pose(self._kalman.x[block.at]), self._kalman.joint[span, span]
 
     def twist(self) -> Array:
-        """Of its body, rotation first. The IMU's calibrations are too small to matter here."""
+        """Of its body, rotation first, and from the sensors' trends where there are any.
+
+        It is a delay's Jacobian. The filter's own velocity errs together with its position, and
+        would take 20 ms off the delay of a camera that follows another robot.
+        """
         if self._twist is None:
-            kind, (wx, wy, wz) = self._around[:2]
-            a, b, c, d, e, f, g, h, i, _, _, _, x, y, z, bx, by, bz = self._kalman.mean(
-                self.motion
-            )[:18].tolist()
-            rate = (wx - bx, wy - by, wz - bz) if kind == INERTIAL else (wx, wy, wz)
-            velocity = (a * x + d * y + g * z, b * x + e * y + h * z, c * x + f * y + i * z)
-            self._twist = np.zeros(6) if kind == STILL else np.array((*rate, *velocity))
+            _, (kind, rate, *_), wheels, _ = self._around
+            x = self._kalman.mean(self.motion)
+            wx, wy, wz = rate - x[state.GYRO_BIAS] if kind == INERTIAL else rate
+            if wheels is not None and wheels.trend:
+                (u, v), (a, b, c) = wheels.trend, wheels.lever
+                velocity = (u - wy * c + wz * b, v - wz * a + wx * c, wy * a - wx * b)
+            else:
+                velocity = x[state.VELOCITY] @ state.rotation(x)
+            self._twist = np.zeros(6) if kind == STILL else np.array((wx, wy, wz, *velocity))
         return self._twist
 
     def rotation(self, camera: str) -> Array:
@@ -129,12 +138,25 @@ class Member:
         name = (self.name, kinds.DELAY, camera)
         return float(self._kalman.mean(name)[0]) if name in self._units else 0.0
 
+    def learns_delay(self, camera: str) -> bool:
+        """Whether this camera's delay is a block."""
+        return (self.name, kinds.DELAY, camera) in self._units
+
+    def note_sweep(self, camera: str) -> None:
+        """A marker is moving across this camera's image. Without that, no delay can show."""
+        self._swept_at[camera] = self.stamp
+
     def end_record(self, troubled: bool) -> None:
         """Decide what to learn from the next one."""
         if not self._units:
             return
         revealed = self._excitation.revealed(self.twist().tolist())
-        self.held = frozenset(name for name in self._units if troubled or name[1] not in revealed)
+        swept = [camera for camera, at in self._swept_at.items() if self.stamp - at < _SWEEP]
+        self.held = frozenset(
+            (robot, kind, topic)
+            for robot, kind, topic in self._units
+            if troubled or kind not in revealed or (kind == kinds.DELAY and topic not in swept)
+        )
         if self.stamp - self._faded_at > _FADING_STEP:
             self.unlearn(np.exp((self._faded_at - self.stamp) / _CALIBRATION_LIFE))
             self._faded_at = self.stamp
