@@ -66,7 +66,9 @@ class Fixes:
             carrier = self._members[fix.neighbour.robot]
             late = bodies[member.motion].late + carrier.stamp - member.stamp
             T_body_marker = fix.marker.T_parent_marker
-            bodies[carrier.motion] = Moving(carrier.pose()[0], carrier.twist(), late, T_body_marker)
+            bodies[carrier.motion] = Moving(
+                carrier.pose()[0], carrier.twist(True), late, T_body_marker
+            )
         found = self._residual(member, fix, position_only, *bodies.values())
         if found is None:
             return None
@@ -96,7 +98,7 @@ class Fixes:
         if isinstance(fix, PoseFix):
             return Moving(T_map_body, member.twist(), late, fix.T_body_sensor)
         late += member.delay(fix.camera)
-        return Moving(T_map_body, member.twist(), late, fix.T_body_camera)
+        return Moving(T_map_body, member.twist(fix.neighbour is not None), late, fix.T_body_camera)
 
     def _residual(
         self,

@@ -48,7 +48,7 @@ class Member:
         self._kalman, self._noise = kalman, imu_noise(robot, gravity)
         self._around = Step(stamp, Motion(BLIND, (0.0, 0.0, 0.0), (0.0, 0.0, 0.0)))
         self._swept_at: dict[str, float] = {}
-        self._twist: Array | None = None
+        self._twists: dict[bool, Array] = {}
         self._excitation, self._faded_at = kinds.Excitation(), stamp
         self._units: dict[tuple[str, str, str], str] = {}
         kalman.add(self.motion, x, P, curved=True)
@@ -95,7 +95,7 @@ class Member:
 
     def advance(self, steps: Sequence[Step], around: Step, limit: float = math.inf) -> bool:
         """Take its next steps, unless one has a squared Mahalanobis distance over the `limit`."""
-        self._around, self._twist = around, None
+        self._around, self._twists = around, {}
         if steps:
             progress = Progress(*kernel.progress(*self.marginal(), self.stamp, steps, self._noise))
             if progress.misfit > limit:
@@ -110,23 +110,24 @@ class Member:
         span = slice(block.span.start, block.span.start + 6)
         return state.body_pose(self._kalman.x[block.at]), self._kalman.joint[span, span]
 
-    def twist(self) -> Array:
-        """Of its body, rotation first, and from the sensors' trends where there are any.
+    def twist(self, by_wheels: bool = False) -> Array:
+        """Of its body, rotation first. It is a delay's Jacobian, so the rate is the gyro's trend.
 
-        It is a delay's Jacobian. The filter's own velocity errs together with its position, and
-        would take 20 ms off the delay of a camera that follows another robot.
+        Between two robots that drive alike, the velocity must be the wheels' trend too: the
+        filter's own errs together with its position, and would take 20 ms off the delay.
         """
-        if self._twist is None:
+        if by_wheels not in self._twists:
             _, (kind, rate, *_), wheels, _ = self._around
             x = self._kalman.mean(self.motion)
             wx, wy, wz = rate - x[state.GYRO_BIAS] if kind == INERTIAL else rate
-            if wheels is not None and wheels.trend:
+            if by_wheels and wheels is not None and wheels.trend:
                 (u, v), (a, b, c) = wheels.trend, wheels.lever
                 velocity = (u - wy * c + wz * b, v - wz * a + wx * c, wy * a - wx * b)
             else:
                 velocity = x[state.VELOCITY] @ state.rotation(x)
-            self._twist = np.zeros(6) if kind == STILL else np.array((wx, wy, wz, *velocity))
-        return self._twist
+            twist = (0.0,) * 6 if kind == STILL else (wx, wy, wz, *velocity)
+            self._twists[by_wheels] = np.array(twist)
+        return self._twists[by_wheels]
 
     def rotation(self, camera: str) -> Array:
         """How a camera is turned from its mount."""

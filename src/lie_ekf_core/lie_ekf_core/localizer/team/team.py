@@ -163,7 +163,7 @@ class Team(Alone):
         member = self._estimator.members[name]
         T_map_body, covariance = member.pose()
         pose = NeighbourPose(
-            name, member.stamp, T_map_body, member.twist(), covariance, _NO_JITTER, True
+            name, member.stamp, T_map_body, member.twist(True), covariance, _NO_JITTER, True
         )
         return self._on_bodies[number][1], pose
 
