@@ -8,7 +8,7 @@
 
 // These loops gain threefold from wide registers, which a build for any x86 may not assume.
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
-#define LIE_EKF_WIDE __attribute__((target_clones("arch=x86-64-v3", "default")))
+#define LIE_EKF_WIDE __attribute__((target_clones("fma", "default")))
 #else
 #define LIE_EKF_WIDE
 #endif

@@ -11,7 +11,6 @@ import numpy as np
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Fleet, Robot
-from lie_ekf_core.groups.poses import to_xyz_quat
 from lie_ekf_core.localizer.default import default_method
 from lie_ekf_core.localizer.fusion.outputs import Pacer
 from lie_ekf_core.localizer.fusion.run import Run
@@ -21,10 +20,9 @@ from lie_ekf_core.localizer.inputs.cameras import Seen
 from lie_ekf_core.localizer.inputs.checks import Refusal, is_rigid
 from lie_ekf_core.localizer.inputs.clocks import LAST_STAMP, Stream
 from lie_ekf_core.localizer.inputs.hub import Inputs
-from lie_ekf_core.localizer.inputs.neighbour import MAX_UPSTREAM
 from lie_ekf_core.localizer.inputs.poses import SeenPose
 from lie_ekf_core.localizer.method import Alone, Method
-from lie_ekf_core.localizer.team.message import compose
+from lie_ekf_core.localizer.speech import Speaker, shared_estimate, team_records
 from lie_ekf_core.measurements import Detections, ImuSample, Measurement, PoseSample, VelocitySample
 from lie_ekf_core.results import (
     Estimate,
@@ -185,25 +183,7 @@ class Localizer:
         if estimate is None:
             return None
         self._share.take(estimate.stamp)
-        graph, twist = run.observer.graph, estimate.twist.tolist()
-        return SharedEstimate(
-            stamp=estimate.stamp,
-            frame=self.fleet.world_frame,
-            robot=self.robot.name,
-            session=self._session,
-            epoch=self._epoch,
-            mode=int(estimate.mode),
-            role=int(estimate.role),
-            pose=to_xyz_quat(estimate.T_map_base),
-            covariance=estimate.covariance,
-            twist=twist,
-            upstream=tuple(dict.fromkeys((*run.team.tied, *graph.upstream(estimate.stamp))))[
-                :MAX_UPSTREAM
-            ],
-            anchor_stamp=graph.anchor_stamp,
-            drift=run.drift(),
-            jitter=[0.0] * 6,
-        )
+        return shared_estimate(run, estimate, self._speaker())
 
     def due_records(self) -> TeamRecords | None:
         """After each `add`: what to tell the teammates, ten times a second.
@@ -215,7 +195,7 @@ class Localizer:
         if run is None or run.writer is None or not run.writer.due or self._sound_run() is None:
             return None
         try:
-            return compose(run, self.fleet.world_frame, self.robot.name, self._session, self._epoch)
+            return team_records(run, self._speaker())
         except _NUMERICAL:
             self._restart(Reason.RESET_NUMERICAL)
             return None
@@ -312,6 +292,9 @@ class Localizer:
         if self._given is not None:
             run.place(*self._given)
             self._given = self._latest = None
+
+    def _speaker(self) -> Speaker:
+        return Speaker(self.fleet.world_frame, self.robot.name, self._session, self._epoch)
 
     def _pace(self) -> None:
         self._output = Pacer(self.robot.output.rate)

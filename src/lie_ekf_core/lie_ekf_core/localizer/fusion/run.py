@@ -125,11 +125,15 @@ class Run:
         T_map_base, covariance = levelled(estimate.T_map_base, estimate.covariance)
         return replace(estimate, T_map_base=T_map_base, covariance=covariance)
 
-    def drift(self) -> list[float]:
-        """How fast the pose's variances would grow with no fix, rotation first."""
+    def drift(self, others: int) -> tuple[list[float], list[float]]:
+        """For followers on the first release: how fast the pose's error wanders, and its variances
+        over a moment, rotation first. It is safe to say that an error lasts, and also flickers.
+
+        The filter pools our odometry with that of so many `others`; the predictor's is ours alone.
+        """
         robot, motion = self._robot, self.steps.motion
         if motion.kind == STILL:
-            return [0.0] * 6
+            return [0.0] * 6, [0.0] * 6
         turning = robot.imu.gyro_noise if motion.kind == INERTIAL else WHEEL_TURN_NOISE
         drift = [turning**2 + shake for shake in motion.shake[:3]]
         # The wheels' noise; or, while they are not fused, the velocity's error for a moment.
@@ -137,7 +141,7 @@ class Run:
         speeds = self.predictor.state()[1].diagonal()[D_VELOCITY].tolist()
         for sigma, speed in zip(robot.odometry.sigma, speeds, strict=True):
             drift.append(min(max(sigma**2 * period, speed * _MOMENT), 10.0))
-        return drift
+        return [each / (1 + others) for each in drift], [each * self.horizon.lag for each in drift]
 
     def learnt(self) -> dict[str, list[Learnt]]:
         """The calibrations and the measured noise, by topic."""

@@ -1,9 +1,8 @@
-"""The teammates in a robot's filter: how they join, move, inform it, and are dropped."""
+"""The teammates in a robot's filter: how they move, and what their sightings and poses tell it."""
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -13,16 +12,15 @@ from lie_ekf_core.localizer.fusion.estimator import BlockEstimator
 from lie_ekf_core.localizer.fusion.graph import Graph
 from lie_ekf_core.localizer.inputs.checks import Refusal
 from lie_ekf_core.localizer.inputs.hub import Inputs
-from lie_ekf_core.localizer.inputs.teammate import Reported, Teammate, read_pose, read_state
+from lie_ekf_core.localizer.inputs.teammate import Reported, read_pose
 from lie_ekf_core.localizer.method import CARRIED, QUARANTINE, Alone, Outcome
 from lie_ekf_core.localizer.monitors.recovery import Recovery
 from lie_ekf_core.localizer.records import RECORDS_A_SECOND
 from lie_ekf_core.localizer.steps import Steps
-from lie_ekf_core.localizer.team.disputes import Disputes
-from lie_ekf_core.localizer.team.roster import SILENT, Roster
+from lie_ekf_core.localizer.team.seats import Seat, Seats
 from lie_ekf_core.models.inertial import STILL
 from lie_ekf_core.models.pseudo_pose import MarkerFix, NeighbourPose, PoseFix
-from lie_ekf_core.results import Level, Reason, Role
+from lie_ekf_core.results import Reason, Role
 
 # The horizon waits for a teammate's records until it trails by this much (s), and then goes on.
 _PATIENCE = 0.8
@@ -30,27 +28,9 @@ _PATIENCE = 0.8
 _MISFIT = 100.0
 # So often (s) a member's published pose is compared with its block, and may miss the gate so far.
 _COMPARING, _DISOWNED = 0.45, 5.0
-# One that was dropped for a fault may join again with a state from this long (s) after.
-_EXILE = 1.0
 # A member is carried by its twist to a sighting that is this near (s) in time.
 _NEAR = 0.06
-_RESET = "it has reset its pose or restarted, or some of its records were lost"
-_UNSURE = "it is not sure of its own pose"
 _IDENTITY, _NO_JITTER = np.eye(4), (0.0,) * 6
-
-
-@dataclass
-class _Seat:
-    """`anchor` is when a fixed marker or a pose source last reached the member, in our filter."""
-
-    teammate: Teammate
-    generation: int
-    anchor: float
-    compared_at: float = -math.inf
-    tied: bool = False
-    """Whether sightings have linked it to us, directly or through others."""
-    heard: bool = False
-    """Whether its own pose has been taken in since."""
 
 
 class Team(Alone):
@@ -66,17 +46,11 @@ class Team(Alone):
         recovery: Recovery,
         lever: Array,
     ) -> None:
-        self.roster = Roster(inputs.fleet, robot, inputs.teammates)
-        self._robot, self._inputs, self._estimator = robot, inputs, estimator
+        self._robot, self._estimator, self._recovery = robot, estimator, recovery
         self._steps, self._graph, self._lever = steps, graph, lever
-        self._recovery = recovery
-        self._seats: dict[str, _Seat] = {}
-        self._exiled: dict[str, float] = {}
-        self._disputes = Disputes()
+        self._seating = Seats(robot, inputs, estimator, recovery)
+        self._seats, self.roster = self._seating.taken, self._seating.roster
         self._on_bodies: dict[int, tuple[Array, Marker]] = {}
-        self._chosen_at = -math.inf
-        for teammate in inputs.teammates.values():
-            teammate.in_team = False
 
     @property
     def members(self) -> tuple[str, ...]:
@@ -118,19 +92,7 @@ class Team(Alone):
         return True
 
     def begin_record(self, end: float) -> list[tuple[float, Reported]]:
-        now = self._steps.newest
-        if now - self._chosen_at > 1.5 / RECORDS_A_SECOND:
-            self.roster.update(now, self._seats)
-            self._chosen_at = now
-        for name, seat in list(self._seats.items()):
-            if (cause := self._unfit(seat, now)) is not None:
-                if cause in (_RESET, _UNSURE):
-                    self._recovery.confirmed = False  # It may have confirmed its own mistake.
-                self._drop(name, cause)
-        for name in self.roster.chosen:
-            # Without a pose, a robot in view is followed sooner by its published one.
-            if name not in self._seats and (self._recovery.located or not self.roster.sees(name)):
-                self._admit(self._inputs.teammates[name])
+        self._seating.review(self._steps.newest)
         due = []
         for name, seat in self._seats.items():
             member, waiting = self._estimator.members[name], seat.teammate.sightings
@@ -202,8 +164,11 @@ class Team(Alone):
         behind, ahead = sorted(
             (observer, carrier), key=lambda n: (self.anchor(n), n == self._robot)
         )
-        if self._disputes.note(observer, carrier, fix.stamp, passed) and behind != self._robot:
-            self._drop(
+        if (
+            self._seating.disputes.note(observer, carrier, fix.stamp, passed)
+            and behind != self._robot
+        ):
+            self._seating.drop(
                 behind,
                 f"{observer} keeps seeing marker {fix.id} elsewhere than the poses put it. One "
                 f"robot has been moved; or check that marker's place on {carrier}, the camera's "
@@ -217,61 +182,6 @@ class Team(Alone):
             last = self._seats[ahead].teammate.last
             return Role.FOLLOWER_2 if last and last.role >= Role.FOLLOWER_1 else Role.FOLLOWER_1
         return Role.NONE
-
-    def _unfit(self, seat: _Seat, now: float) -> str | None:
-        """Why a member must go; an empty cause is no fault."""
-        teammate, last = seat.teammate, seat.teammate.last
-        if last is None or teammate.generation != seat.generation:
-            return _RESET
-        if now - last.stamp > SILENT:
-            return "no usable record is arriving; check its node, its clock and the network"
-        if not teammate.usable:
-            return _UNSURE
-        if teammate.slipped_at > self._estimator.members[teammate.name].stamp:
-            return "its wheels slip, or it is carried"
-        if self._estimator.members[teammate.name].stamp < teammate.steps.oldest:
-            return "its records are too far behind"
-        return None if teammate.name in self.roster.chosen else ""
-
-    def _admit(self, teammate: Teammate) -> None:
-        name, offered, steps = teammate.name, teammate.offered, teammate.steps
-        if offered is None or not teammate.usable:
-            return
-        stamp = offered.state_stamp
-        earliest = max(self._exiled.get(name, -math.inf), teammate.slipped_at) + _EXILE
-        if not max(earliest, steps.oldest) <= stamp <= steps.newest:
-            return
-        teammate.offered = None
-        try:
-            if not self._estimator.admit(
-                teammate.robot, stamp, *read_state(offered), teammate.lever
-            ):
-                message = "its state doesn't fit the fleet file; give every robot the same file"
-                raise Refusal(Reason.MALFORMED, message)
-        except Refusal as refusal:
-            teammate.source.refuse(stamp, refusal.reason, str(refusal))
-            return
-        steps.take(stamp, True)
-        later = [item for item in teammate.sightings if item.stamp > stamp + CARRIED]
-        teammate.sightings.clear()
-        teammate.sightings += later
-        self._seats[name] = _Seat(teammate, teammate.generation, min(offered.anchor_stamp, stamp))
-        teammate.in_team = True
-        if name in self._inputs.wanted and self._inputs.neighbour(name).has_reset():
-            self._recovery.confirmed = False
-
-    def _drop(self, name: str, cause: str) -> None:
-        teammate = self._seats.pop(name).teammate
-        teammate.in_team = False
-        self._estimator.dismiss(name)
-        self._disputes.forget(name)
-        teammate.source.tally(Reason.TEAMMATE_DROPPED if cause else Reason.NEIGHBOUR_SPARE)
-        if cause:
-            if cause not in (_RESET, _UNSURE):
-                self._exiled[name] = self._estimator.stamp
-            teammate.source.report(
-                Level.WARN, Reason.TEAMMATE_DROPPED, f"{name} is out of the team: {cause}"
-            )
 
     def _reach(self, name: str, time: float) -> bool:
         """Advance a member to a sighting's time; whether it is now near enough to that."""
@@ -288,10 +198,10 @@ class Team(Alone):
             return True
         if member.advance(steps.take(until, exactly), steps.around(until), _MISFIT):
             return True
-        self._drop(name, "its IMU and its wheels contradict each other; check that robot")
+        self._seating.drop(name, "its IMU and its wheels contradict each other; check that robot")
         return False
 
-    def _compare(self, name: str, seat: _Seat) -> None:
+    def _compare(self, name: str, seat: Seat) -> None:
         """What a member knows from beyond the team shows in an anchor that is newer than ours."""
         posed, stamp = seat.teammate.posed, self._estimator.members[name].stamp
         while posed and posed[0].stamp < stamp - _NEAR:
@@ -303,12 +213,12 @@ class Team(Alone):
         try:
             at, T_map_body, covariance = read_pose(message)
         except Refusal as refusal:
-            return self._drop(name, str(refusal))
+            return self._seating.drop(name, str(refusal))
         if not abs(at - stamp) < CARRIED:
             return
         news = seat.tied and (anchor > seat.anchor or not seat.heard)
         ratio = self._estimator.compare(name, PoseFix(at, _IDENTITY, T_map_body, covariance), news)
         if ratio > _DISOWNED:
-            self._drop(name, "its records don't lead to the pose that it publishes")
+            self._seating.drop(name, "its records don't lead to the pose that it publishes")
         elif ratio <= 1 and news:
             seat.anchor, seat.heard = max(seat.anchor, anchor), True

@@ -1,6 +1,8 @@
-"""What a robot says to its teammates each time that a record is complete."""
+"""What a robot says to others: its estimate to those that see it, and records to teammates."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,17 +10,47 @@ from lie_ekf_core.groups.poses import to_xyz_quat
 from lie_ekf_core.localizer import records
 from lie_ekf_core.localizer.fusion.estimator import BlockEstimator
 from lie_ekf_core.localizer.fusion.run import Run
+from lie_ekf_core.localizer.inputs.neighbour import MAX_UPSTREAM
 from lie_ekf_core.localizer.records import RECORDS_A_SECOND
 from lie_ekf_core.localizer.team.team import Team
 from lie_ekf_core.models import state
-from lie_ekf_core.results import TeamRecords
+from lie_ekf_core.results import Estimate, SharedEstimate, TeamRecords
 
 # The whole state goes with one record in so many.
 _STATE_EVERY = 5
 _NOTHING = np.zeros(0)
 
 
-def compose(run: Run, frame: str, robot: str, session: int, epoch: int) -> TeamRecords:
+class Speaker(NamedTuple):
+    """What every message begins with."""
+
+    frame: str
+    robot: str
+    session: int
+    epoch: int
+
+
+def shared_estimate(run: Run, estimate: Estimate, speaker: Speaker) -> SharedEstimate:
+    """Teammates count as upstream, so that none takes our pose for news."""
+    graph = run.observer.graph
+    upstream = tuple(dict.fromkeys((*run.team.tied, *graph.upstream(estimate.stamp))))
+    drift, jitter = run.drift(len(upstream))
+    return SharedEstimate(
+        stamp=estimate.stamp,
+        **speaker._asdict(),
+        mode=int(estimate.mode),
+        role=int(estimate.role),
+        pose=to_xyz_quat(estimate.T_map_base),
+        covariance=estimate.covariance,
+        twist=estimate.twist.tolist(),
+        upstream=upstream[:MAX_UPSTREAM],
+        anchor_stamp=graph.anchor_stamp,
+        drift=drift,
+        jitter=jitter,
+    )
+
+
+def team_records(run: Run, speaker: Speaker) -> TeamRecords:
     """Seal the records that are due, and add what the robot now believes."""
     writer, team, estimator, now = run.writer, run.team, run.estimator, run.steps.newest
     assert writer is not None and isinstance(team, Team) and isinstance(estimator, BlockEstimator)
@@ -37,10 +69,7 @@ def compose(run: Run, frame: str, robot: str, session: int, epoch: int) -> TeamR
             root = records.pack_root(covariance)
     return TeamRecords(
         stamp=stamp,
-        frame=frame,
-        robot=robot,
-        session=session,
-        epoch=epoch,
+        **speaker._asdict(),
         mode=int(run.mode(P, role)),
         role=int(role),
         anchor_stamp=run.observer.graph.anchor_stamp,
