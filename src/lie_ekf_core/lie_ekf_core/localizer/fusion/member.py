@@ -124,7 +124,7 @@ class Member:
                 (u, v), (a, b, c) = wheels.trend, wheels.lever
                 velocity = (u - wy * c + wz * b, v - wz * a + wx * c, wy * a - wx * b)
             else:
-                velocity = x[state.VELOCITY] @ state.rotation(x)
+                velocity = tuple(x[state.VELOCITY] @ state.rotation(x))
             twist = (0.0,) * 6 if kind == STILL else (wx, wy, wz, *velocity)
             self._twists[by_wheels] = np.array(twist)
         return self._twists[by_wheels]
