@@ -2,7 +2,8 @@
 
 The follower, limo2, gets an IMU at 100 Hz, wheels at 50 Hz, a camera at 30 Hz and its leader's
 estimates at 20 Hz. Its pose (50 Hz) and its own estimate (20 Hz) each have a subscriber. In a
-team of three it also gets the records of the robots ahead and behind, and sends its own (10 Hz).
+team of three it gets the records of the robots ahead and behind in place of estimates, and
+sends its own (10 Hz).
 """
 
 from __future__ import annotations
@@ -247,7 +248,6 @@ def report(runs: dict[str, list[Run]], seconds: float, team: bool) -> None:
     if team:
         records = sum(map(len, runs["localizer"][-1].records)) / seconds / 1000
         row("Records to one teammate (kB/s of payload)", f"{records:.1f}", "", "", "30 kB/s")
-        row("Both, to a teammate that sees it", f"{records + traffic[0]:.1f}", "", "", "30 kB/s")
 
 
 def row(*cells: str) -> None:

@@ -169,12 +169,13 @@ def test_a_leader_killed_and_restarted(ros, simulated):
     feed = fleet.start()
     fleet.localize()
 
-    def listeners(name):
-        found = ros.node.get_subscriptions_info_by_topic(f"/{name}/lie_ekf/estimate")
-        return [subscription.node_namespace for subscription in found]
+    def listeners(topic):
+        return [ros.node.count_subscribers(f"/{name}/lie_ekf/{topic}") for name in fleet.names]
 
-    chain = [["/limo2"], ["/limo3"], []]
-    ros.wait(lambda: list(map(listeners, fleet.names)) == chain, "each to hear only whom it sees")
+    feed.until(
+        lambda: (listeners("records"), listeners("estimate")) == ([2, 2, 2], [0, 0, 0]),
+        "each to hear its teammates' records, and so no estimates",
+    )
 
     feed.play(2.0)
     feed.leave("limo1")

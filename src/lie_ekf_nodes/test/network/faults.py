@@ -14,6 +14,7 @@ import yaml
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from rclpy.serialization import deserialize_message
 
+from lie_ekf_core.localizer.records import RECORDS_A_SECOND
 from lie_ekf_msgs.msg import Estimate, Status
 from lie_ekf_nodes._feed import encode, records_of, types_of
 from lie_ekf_nodes._harness import trajectory_of
@@ -208,14 +209,10 @@ def test_loss(network, fleet_of):
     network.lose(30)
     fleet.start()
     fleet.finish()
-    t, count = fleet.received("limo2", "limo1", ["estimate"])
-    share = (
-        count[-1]
-        / (t[-1] - t[count > 0][0])
-        / fleet.simulation.fleet.robots["limo1"].output.share_rate
-    )
-    check_steady(fleet, f"30 % loss from the start; {share:.0%} of the estimates came", 25.0, 0.5)
-    assert 0.6 < share < 0.8
+    t, count = fleet.received("limo2", "limo1", ["records"])
+    share = count[-1] / (t[-1] - t[count > 0][0]) / RECORDS_A_SECOND
+    check_steady(fleet, f"30 % loss from the start; {share:.0%} of the records came", 25.0, 0.5)
+    assert 0.6 < share**0.5 < 0.8  # A message is two packets, and needs both.
 
 
 def test_delay(network, fleet_of):

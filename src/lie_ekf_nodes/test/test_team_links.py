@@ -33,11 +33,7 @@ def test_a_robot_with_no_camera_gets_its_pose_from_being_seen(ros, simulated):
     # Once limo1 reads limo2's records, seen_by no longer repeats two of each ten.
     first, last = (t.sec + 1e-9 * t.nanosec for t in (before[1], fleet.status().header.stamp))
     assert 9 < (fleet.source("/limo2/lie_ekf/records").received - before[0]) / (last - first) < 11
-
-    # limo2 stops seeing limo1: in time, the publisher goes, and the node lives on.
-    feed.edit = lambda record: [] if record[0] == "/limo2/front/aruco_markers" else [record]
-    feed.until(lambda: not ros.node.count_publishers("/limo1/lie_ekf/seen_by"), "its end", 40)
-    assert fleet.error("limo2") < 0.05
+    assert not ros.node.count_publishers("/limo1/lie_ekf/seen_by")
 
 
 def test_a_robot_that_sends_no_records_is_followed_by_its_pose(ros, simulated, tmp_path):
