@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.linalg import block_diag
 
 from lie_ekf_core import kernel
 from lie_ekf_core.filter import Kalman, Progress, Residual
@@ -111,3 +112,19 @@ def test_a_pseudo_pose_is_fused_as_by_the_librarys_split_intersection():
     assert_allclose(kalman.x, G.log(expected.estimate.mean), atol=2e-3)
     assert_allclose(kalman.P, expected.estimate.covariance, atol=2e-3)
     assert_allclose(kalman.shared, expected.dependent, atol=2e-3)
+
+
+def test_forgetting_mixes_what_is_known_with_the_prior_in_information():
+    rng, kalman = np.random.default_rng(4), Kalman()
+    priors = covariance(rng, 2), covariance(rng, 1)
+    kalman.add("pose", np.zeros(2), np.eye(2))
+    kalman.add("a", np.zeros(2), priors[0])
+    kalman.add("b", np.zeros(1), priors[1])
+    jacobians = {"pose": rng.random((4, 2)), "a": rng.random((4, 2)), "b": rng.random((4, 1))}
+    kalman.update(kalman.innovate(Residual(np.ones(4), jacobians, 0.01 * np.eye(4))))
+    mean, P = kalman.marginal(["a", "b"])
+    kalman.hold(["b"])
+    kalman.forget(["a", "b"], 0.7)
+    expected = np.linalg.inv(0.7 * np.linalg.inv(P) + 0.3 * np.linalg.inv(block_diag(*priors)))
+    assert_allclose(kalman.marginal(["a", "b"])[1], expected)
+    assert_allclose(kalman.marginal(["a", "b"])[0], 0.7 * expected @ np.linalg.solve(P, mean))

@@ -94,6 +94,20 @@ class Kalman(Blocks):
         G = np.linalg.solve(np.linalg.cholesky(pick @ cross[span]), cross.T * self._free)
         self.P[:] += (factor - 1) * G.T @ G
 
+    def forget(self, names: Sequence[Hashable], kept: float) -> None:
+        """Keep this share of what is known of plain blocks in a row; their prior fills up."""
+        (at, span), held = self.places(names), self._held
+        size = span.stop - span.start
+        self.hold(())
+        self.widen(names[0], np.eye(size), 1 / kept)
+        R = np.zeros((size, size))
+        for name in names:
+            block = self.estimated[name]
+            inner = slice(block.span.start - span.start, block.span.stop - span.start)
+            R[inner, inner] = block.root @ block.root.T / (1 - kept)
+        self.update(self.innovate(Residual(-self.x[at], {names[0]: np.eye(size)}, R)))
+        self.hold(held)
+
     def share(self, name: Hashable, pick: Array) -> None:
         """From now on, others may know all of these combinations of a block's first states."""
         n, start = self.n, self.estimated[name].span.start

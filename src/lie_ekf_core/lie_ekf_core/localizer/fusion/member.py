@@ -12,14 +12,16 @@ from lie_ekf_core.arrays import Array
 from lie_ekf_core.filter import Kalman, Progress
 from lie_ekf_core.fleet import Robot
 from lie_ekf_core.localizer.monitors import excitation as kinds
+from lie_ekf_core.localizer.records import RECORDS_A_SECOND
 from lie_ekf_core.models import state
 from lie_ekf_core.models.inertial import BLIND, INERTIAL, STILL, ImuNoise, Motion
 from lie_ekf_core.models.step import Step
 from lie_ekf_core.results import Learnt
 
 MOTION, OFFSET = "motion", "offset"
-# Tyres wear and mounts creep: what was learnt fades with this time constant (s), in such steps.
-_CALIBRATION_LIFE, _FADING_STEP = 2 * 3600.0, 10.0
+# What was learnt is forgotten over so long (s) of further learning, in such steps. Tyres wear, and
+# over hours of one route the small errors of the models would add up to a false certainty.
+_MEMORY, _FORGETTING_STEP = 200.0, 5.0
 # A block needs some variance, even on an axis that is exact.
 _EXACT = 1e-9
 # A robot is nearly symmetric, so its pivot strays sideways by only this share of its tolerance.
@@ -49,7 +51,7 @@ class Member:
         self._around = Step(stamp, Motion(BLIND, (0.0, 0.0, 0.0), (0.0, 0.0, 0.0)))
         self._swept_at: dict[str, float] = {}
         self._twists: dict[bool, Array] = {}
-        self._excitation, self._faded_at = kinds.Excitation(), stamp
+        self._excitation, self._learning = kinds.Excitation(), 0.0
         self._units: dict[tuple[str, str, str], str] = {}
         kalman.add(self.motion, x, P, curved=True)
 
@@ -158,9 +160,10 @@ class Member:
             for robot, kind, topic in self._units
             if troubled or kind not in revealed or (kind == kinds.DELAY and topic not in swept)
         )
-        if self.stamp - self._faded_at > _FADING_STEP:
-            self.unlearn(np.exp((self._faded_at - self.stamp) / _CALIBRATION_LIFE))
-            self._faded_at = self.stamp
+        self._learning += (len(self.held) < len(self._units)) / RECORDS_A_SECOND
+        if self._learning >= _FORGETTING_STEP:
+            self._kalman.forget(self.blocks[1:], 1 - self._learning / _MEMORY)
+            self._learning = 0.0
 
     def unlearn(self, kept: float) -> None:
         """Move each calibration back towards the fleet file's, keeping this share."""
