@@ -57,7 +57,8 @@ class SlipGate:
             self._rejections, self._stubborn = SLIP_SAMPLES + 1, True
             self.gap = math.hypot(*test.innovation)
             return Reason.WHEEL_SLIP
-        if test.ratio <= 1 and self._rejections < SLIP_SAMPLES:
+        brief = SLIP_SAMPLES if self._stubborn else 2 * SLIP_SAMPLES
+        if test.ratio <= 1 and self._rejections < brief:
             self._rejections, self._accepted = 0, wheels.velocity
             return Reason.FUSED
         gap, sigma = math.hypot(*test.innovation), math.sqrt(max(wheels.variance))
