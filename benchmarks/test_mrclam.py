@@ -38,7 +38,7 @@ def test_cooperation_helps_real_followers_and_stays_honest(shared):
     assert result.returncode == 0, result.stderr
     rows = [line.strip("| ").split(" | ") for line in result.stdout.splitlines()[4:]]
     rmse, nees = ({row[0]: float(row[k].split()[0]) for row in rows} for k in (3, 4))
-    assert rmse["Central filter"] < rmse["Ours"] < rmse["Dead reckoning"] / 2
+    assert rmse["Ours"] < min(1.25 * rmse["Central filter"], rmse["Dead reckoning"] / 2)
     assert 0.25 < nees["Ours"] < 3 < nees["Independent fusion"]
 
 

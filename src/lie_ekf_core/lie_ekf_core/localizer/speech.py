@@ -30,13 +30,10 @@ class Speaker(NamedTuple):
     epoch: int
 
 
-def _upstream(run: Run) -> tuple[str, ...]:
-    return tuple(dict.fromkeys((*run.team.tied, *run.observer.graph.upstream(run.steps.newest))))
-
-
 def shared_estimate(run: Run, estimate: Estimate, speaker: Speaker) -> SharedEstimate:
     """Teammates count as upstream, so that none takes our pose for news."""
-    graph, upstream = run.observer.graph, _upstream(run)
+    graph = run.observer.graph
+    upstream = tuple(dict.fromkeys((*run.team.tied, *graph.upstream(estimate.stamp))))
     drift, jitter = run.drift(len(upstream))
     return SharedEstimate(
         stamp=estimate.stamp,
@@ -68,7 +65,7 @@ def team_records(run: Run, speaker: Speaker) -> TeamRecords:
         T_map_body = state.body_pose(x)
         pose = np.array((now - stamp, *to_xyz_quat(T_map_body), *records.pack_root(P[:6, :6])))
         if writer.newest // _STATE_EVERY > before // _STATE_EVERY:
-            mean, covariance = estimator.own_state(len(_upstream(run)))
+            mean, covariance = estimator.own_state()
             root = records.pack_root(covariance)
     return TeamRecords(
         stamp=stamp,

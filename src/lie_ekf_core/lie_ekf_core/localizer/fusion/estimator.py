@@ -33,8 +33,8 @@ _KEPT_AT_RESET = 0.9
 # Neither side of an intersection is widened by more than one over this.
 _LEAST_WEIGHT = 0.05
 # A teammate's pose repeats much of what the team knows, in ways that an intersection on that pose
-# alone can't allow for. So it is taken only if it is this many times surer, in mean variance.
-_SURER = 2.0
+# alone can't allow for. So it is taken only if surer, in mean variance, by this for each teammate.
+_SURER = 0.15
 # All of a team may bring the same knowledge, so a robot joins this many times less sure.
 _JOINING = 8.0
 
@@ -153,12 +153,9 @@ class BlockEstimator:
         kalman.predict(member.motion, x[: state.SIZE], np.eye(state.DIM), unsure)
         return True
 
-    def own_state(self, others: int) -> tuple[Array, Array]:
-        """All that `admit` needs of this robot. Its tilt was pooled with so many `others`, which
-        may join the same team, so it brings only its share of what is known of that."""
-        x, P = self._kalman.marginal(self._own.blocks)
-        cross = P[:, :3] @ state.rotation(x)[:2].T
-        return x, P + others * cross @ np.linalg.solve(state.rotation(x)[:2] @ cross[:3], cross.T)
+    def own_state(self) -> tuple[Array, Array]:
+        """All that `admit` needs of this robot."""
+        return self._kalman.marginal(self._own.blocks)
 
     def dismiss(self, name: str) -> None:
         """Marginalise a teammate."""
@@ -178,7 +175,7 @@ class BlockEstimator:
         if trial is not None and intersect and ratio <= 1:
             pick, (value, jacobians, B, _) = self._pick(member), trial.innovation.residual
             A, B = pick @ member.pose()[1] @ pick.T, pick @ B @ pick.T
-            if np.linalg.det(A) > np.linalg.det(_SURER * B):
+            if np.linalg.det(A) > np.linalg.det((1 + _SURER * (len(self.members) - 1)) * B):
                 w = _weight(A, B)
                 kalman.widen(member.motion, pick, 1 / w)
                 H = {member.motion: pick @ jacobians[member.motion]}
