@@ -15,6 +15,7 @@ from lie_ekf_core.groups.poses import from_xyz_quat, from_xyz_rpy, to_xyz_quat
 from lie_ekf_core.localizer import Localizer
 from lie_ekf_core.measurements import ImuSample, VelocitySample
 from lie_ekf_core.vision import MarkerDetector
+from lie_ekf_core.vision.distortion import undistorted_pose
 from lie_ekf_core.vision.images import to_grey
 from lie_ekf_core.vision.pnp import solve_square
 
@@ -373,3 +374,23 @@ def test_a_real_ros1_image_gives_the_poses_that_another_detector_recorded(shared
         p, q = recorded[id_].translation, recorded[id_].rotation
         metres, degrees = errors(pose, from_xyz_quat((p.x, p.y, p.z, q.x, q.y, q.z, q.w)))
         assert metres < 0.015 * p.z and degrees < 2
+
+
+@pytest.mark.parametrize("d", [(-0.1, 0, 0, 0, 0), (-0.25, 0.08, 0.004, -0.003, 0.01)])
+def test_a_pose_solved_without_the_distortion_is_mended(d):
+    def pixels(T, d=()):
+        return project(0.36 * SQUARE @ T[:3, :3].T + T[:3, 3], K, d)
+
+    rng, misses = np.random.default_rng(0), []
+    for _ in range(30):
+        T = facing((rng.uniform(0.7, 1.5), rng.uniform(-1, 1), 3), rng.uniform(-0.5, 0.5, 3))
+        solved = solve_square(pixels(T, d), 0.36, K)
+        mended = undistorted_pose(solved, 0.36, d)
+        misses.append([abs(pixels(each) - pixels(T)).max() for each in (solved, mended)])
+    before, after = np.transpose(misses)
+    # A pose keeps six of the corners' eight numbers, so a little is beyond mending.
+    assert np.median(after) < 0.1 and (after < 0.15 * before).all()
+
+
+def test_a_pose_that_the_distortion_cannot_give_is_not_mended():
+    assert undistorted_pose(facing((3, 0, 3)), 0.36, (-0.5, 0, 0, 0, 0)) is None

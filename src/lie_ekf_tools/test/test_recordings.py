@@ -39,6 +39,18 @@ def test_an_exact_site_whose_file_does_not_say_so_is_still_served(shared, tmp_pa
         assert errors.position_rmse < 0.07 and errors.mean_nees < 3
 
 
+def test_the_distortion_key_mends_an_uncorrected_lens(shared, tmp_path):
+    folder, fleet = shared / "field" / "lens_distortion", tmp_path / "fleet.yaml"
+    text = (folder / "fleet.yaml").read_text()
+    fleet.write_text(text.replace("focal_px", "distortion: [-0.1], focal_px"))
+    assert (
+        main(["replay", str(folder / "bag"), "--config", str(fleet), "--out", str(tmp_path)]) == 0
+    )
+    truth = read_tum(folder / "truth" / "limo1.tum")
+    errors = compare(read_csv(tmp_path / "limo1.csv"), truth, start=truth.stamps[0] + 5)
+    assert errors.position_rmse < 0.035 and errors.mean_nees < 3
+
+
 def test_check_notices_an_ackermann_twist_taken_for_a_plain_one(shared, tmp_path, capsys):
     folder, remedy = shared / "recordings" / "stock_limo", "set odometry.model: limo_ackermann"
     for model in ("limo_ackermann", "body_velocity"):

@@ -123,7 +123,8 @@ class Odometry(Sensor):
 class Camera(Sensor):
     """A topic of detections. With no `detector_marker_size`, the detector knows each size.
 
-    Detected positions are multiplied by `range_scale`.
+    Detected positions are multiplied by `range_scale`. `distortion` is OpenCV's k1, k2, p1, p2
+    and k3, of what the detector has not undone.
     """
 
     detector_marker_size: float | None = None
@@ -134,6 +135,7 @@ class Camera(Sensor):
     dictionary: str = "DICT_ARUCO_ORIGINAL"
     tolerances: CameraTolerances = field(default_factory=CameraTolerances)
     range_scale: float = 1.0
+    distortion: tuple[float, ...] = (0.0,) * 5
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

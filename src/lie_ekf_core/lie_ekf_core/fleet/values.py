@@ -77,6 +77,18 @@ def pair(component: Reader) -> Reader:
     return read
 
 
+def padded(component: Reader, names: str) -> Reader:
+    """Up to as many numbers as `names` lists; those left out are zero."""
+    most = len(names.split(","))
+
+    def read(entry: Entry) -> tuple[float, ...]:
+        if not isinstance(entry.value, list) or len(entry.value) > most:
+            entry.fail(f"expected a list of at most {most} numbers, [{names}]; {_POINT}")
+        return (*map(component, entry.value), *(0.0,) * (most - len(entry.value)))
+
+    return read
+
+
 def each_axis(component: Reader) -> Reader:
     """Three numbers, or one that stands for all three."""
     three = vector(component)

@@ -107,7 +107,16 @@ def _poses(rows: Array, camera: MountedCamera, size: float) -> tuple[Array, Arra
     )
     rows = rows[possible]
     xyzw = rows[:, 4:] / abs(rows[:, 4:]).max(axis=1, keepdims=True)
-    return rows[:, 0] + settings.time_offset, from_quaternions(xyzw), p[possible]
+    stamps, R, p = rows[:, 0] + settings.time_offset, from_quaternions(xyzw), p[possible]
+    if not any(settings.distortion):
+        return stamps, R, p
+    from lie_ekf_core.vision.distortion import undistorted_pose  # OpenCV is slow to load.
+
+    T = np.tile(np.eye(4), (len(p), 1, 1))
+    T[:, :3, :3], T[:, :3, 3] = R, p
+    mended = [undistorted_pose(each, size, settings.distortion) for each in T]
+    T = np.reshape([each for each in mended if each is not None], (-1, 4, 4))
+    return stamps[[each is not None for each in mended]], T[:, :3, :3], T[:, :3, 3]
 
 
 def _track_at(stamps: Array, tracks: Sequence[Track], drive: int, robot: str) -> Array:

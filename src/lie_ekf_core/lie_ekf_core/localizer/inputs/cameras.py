@@ -96,6 +96,8 @@ class CameraInput:
             else:
                 try:
                     T_camera_marker = self._scaled(checked_pose(pose), marker)
+                    if any(self.settings.distortion):
+                        T_camera_marker = self._undistorted(T_camera_marker, marker)
                     seen.append(Seen(stamp, self, number, marker, mount, T_camera_marker, crowd))
                 except Refusal as refusal:
                     source.refuse(stamp, refusal.reason, f"marker {number}: {refusal}", number)
@@ -142,3 +144,12 @@ class CameraInput:
             message = f"it is {z:.3g} m away, too far to be seen; check detector_marker_size"
             raise Refusal(Reason.OUT_OF_RANGE, message)
         return T_camera_marker
+
+    def _undistorted(self, T_camera_marker: Array, marker: Marker) -> Array:
+        from lie_ekf_core.vision.distortion import undistorted_pose  # OpenCV is slow to load.
+
+        mended = undistorted_pose(T_camera_marker, marker.size, self.settings.distortion)
+        if mended is None:
+            message = "no lens with the camera's distortion shows it there; check distortion"
+            raise Refusal(Reason.OUT_OF_RANGE, message)
+        return mended
