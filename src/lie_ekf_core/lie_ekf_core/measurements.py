@@ -12,7 +12,15 @@ from dataclasses import dataclass
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.results import SharedEstimate, TeamRecords
 
-__all__ = ["Detections", "ImuSample", "Measurement", "PoseSample", "RawPose", "VelocitySample"]
+__all__ = [
+    "AccelSample",
+    "Detections",
+    "ImuSample",
+    "Measurement",
+    "PoseSample",
+    "RawPose",
+    "VelocitySample",
+]
 
 RawPose = Sequence[float]
 """x, y, z, qx, qy, qz, qw."""
@@ -29,14 +37,27 @@ class ImuSample:
 
 
 @dataclass(slots=True)
+class AccelSample:
+    """Specific force from `imu.accel_topic`."""
+
+    stamp: float
+    frame: str
+    accel: Sequence[float]
+
+
+@dataclass(slots=True)
 class VelocitySample:
-    """The wheels' twist. Their integrated `pose` stands in for a twist that is always zero."""
+    """A twist. The integrated `pose` stands in for one that is always zero.
+
+    It is the wheels', unless its `topic` is that of one of the robot's `velocity_sources`.
+    """
 
     stamp: float
     frame: str
     linear: Sequence[float]
     angular: Sequence[float]
     pose: RawPose | None = None
+    topic: str = ""
 
 
 @dataclass(slots=True)
@@ -52,13 +73,25 @@ class Detections:
 
 @dataclass(slots=True)
 class PoseSample:
-    """A world pose from a pose source or from a robot's `pose_topic`; covariance in ROS order."""
+    """A world pose from a pose source or from a robot's `pose_topic`; covariance in ROS order.
+
+    `child` is the frame whose pose it is, if the message says.
+    """
 
     stamp: float
     frame: str
     topic: str
     pose: RawPose
     covariance: Array
+    child: str = ""
 
 
-Measurement = ImuSample | VelocitySample | Detections | PoseSample | SharedEstimate | TeamRecords
+Measurement = (
+    ImuSample
+    | AccelSample
+    | VelocitySample
+    | Detections
+    | PoseSample
+    | SharedEstimate
+    | TeamRecords
+)

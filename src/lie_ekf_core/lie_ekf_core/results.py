@@ -19,6 +19,7 @@ __all__ = [
     "Role",
     "SharedEstimate",
     "Sighting",
+    "SmoothOdometry",
     "SourceStatus",
     "Status",
     "TeamRecords",
@@ -104,6 +105,16 @@ class Reason(str, Enum):
     def used(self) -> bool:
         """Whether the measurement changed the estimate."""
         return self is Reason.FUSED or self is Reason.POSITION_ONLY
+
+
+@dataclass(slots=True)
+class SmoothOdometry:
+    """A flat pose that drifts but never jumps, as REP-105 wants of odom; the twist as below."""
+
+    stamp: float
+    T_odom_base: Array
+    twist: Array
+    twist_covariance: Array
 
 
 @dataclass(slots=True)

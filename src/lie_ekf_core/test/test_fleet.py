@@ -362,6 +362,7 @@ def documented(heading):
 
 def test_the_docs_name_every_key_and_its_true_default():
     bare = {"cameras": [{"topic": "a"}], "pose_sources": [{"topic": "b"}]}
+    bare["velocity_sources"] = [{"topic": "c"}]
     fleet = parse_fleet({"robots": {"a": bare}})
     robot, sensor = fleet.robots["a"], keys.SENSOR.keys()
     start = {
@@ -378,6 +379,11 @@ def test_the_docs_name_every_key_and_its_true_default():
         ("odometry", keys.ODOMETRY.keys() - sensor, vars(robot.odometry)),
         ("A camera", keys.CAMERA.keys() - sensor, vars(robot.cameras[0])),
         ("A pose source", keys.POSE_SOURCE.keys() - sensor, vars(robot.pose_sources[0])),
+        (
+            "A velocity source",
+            keys.VELOCITY_SOURCE.keys() - sensor,
+            vars(robot.velocity_sources[0]),
+        ),
         ("initial_pose", keys.INITIAL_POSE.keys() - keys.IN_WORLD.keys(), start),
         ("output", keys.OUTPUT, vars(robot.output)),
     ]:

@@ -19,7 +19,13 @@ from lie_ekf_core.models.pose import pose_residual
 from lie_ekf_core.models.pseudo_pose import MarkerFix, NeighbourPose, pseudo_pose
 from lie_ekf_core.models.sighting import Moving
 from lie_ekf_core.models.step import Step
-from lie_ekf_core.models.velocity import WheelVelocity, rear_axle_speed, velocity_innovation
+from lie_ekf_core.models.velocity import (
+    VelocityFix,
+    WheelVelocity,
+    rear_axle_speed,
+    source_residual,
+    velocity_innovation,
+)
 
 NOISE = ImuNoise(0.001, 0.02, 5e-5, 5e-4, 9.81)
 T_MAP_BODY = from_xyz_rpy((411, -233, 0.2), (0.1, -0.2, 2.0))
@@ -116,6 +122,17 @@ def test_the_jacobian_of_a_scale_or_an_arm_does_not_share_the_newest_samples_noi
         return np.r_[H, inertial.true_rate(CALIBRATED, motion)[1]][:, [15, 19, 20, 21, 22]]
 
     assert_allclose(jacobians(0.0), jacobians(0.1))
+
+
+def test_a_velocity_sources_jacobians():
+    x, rate, lever = X[: state.SIZE], np.array((0.1, -0.2, 0.7)), np.array((0.2, -0.1, 0.3))
+    fix = VelocityFix(0.0, "/lidar", np.zeros(3), np.ones(3), lever)
+    value, H, J = source_residual(x, fix, rate)
+    assert_allclose(
+        H, derivative(lambda h: -source_residual(plus(x, h), fix, rate)[0], 15), atol=1e-6
+    )
+    erring = derivative(lambda e: (1 + 0.02 * e[0]) * SO3.exp(0.02 * e[1:]) @ -value, 4)
+    assert_allclose(J, erring, atol=1e-6)
 
 
 def test_pose_and_floor_jacobians():

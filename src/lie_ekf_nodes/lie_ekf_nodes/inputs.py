@@ -12,6 +12,7 @@ from tf2_msgs.msg import TFMessage
 
 from lie_ekf_core.fleet import Fleet, Robot
 from lie_ekf_core.messages import MESSAGE_TYPES, input_topics, neighbour_topic
+from lie_ekf_core.messages.reading import FOREIGN_TYPES
 from lie_ekf_core.results import Level, Problem, Reason
 from lie_ekf_nodes import qos
 from lie_ekf_nodes.graph import decode, message_class, subscribe
@@ -145,7 +146,7 @@ class Inputs:
             source.refresh()
         for name in wanted_neighbours - self._neighbours.keys():
             robot = self._fleet.robots[name]
-            types = MESSAGE_TYPES["pose"] if robot.pose_topic else ("lie_ekf_msgs/msg/Estimate",)
+            types = FOREIGN_TYPES if robot.pose_topic else ("lie_ekf_msgs/msg/Estimate",)
             self._neighbours[name] = Input(
                 self._node, neighbour_topic(robot), "neighbour", types, self._receiver
             )

@@ -62,6 +62,16 @@ def test_every_kind_of_velocity(name):
     assert to_measurement("odometry", "/odom", make(name, *fields)) == expected
 
 
+@pytest.mark.parametrize("name", MESSAGE_TYPES["pose"])
+def test_every_kind_of_pose(name):
+    fields = [uncertain("Pose", pose()) if "Covariance" in name else pose()]
+    if name.endswith("Odometry"):
+        fields = ["lidar", uncertain("Pose", pose()), uncertain("Twist", twist())]
+    found = to_measurement("pose", "/slam", make(name, header("map"), *fields))
+    assert (found.frame, found.topic, found.pose) == ("map", "/slam", POSE)
+    assert found.child == ("lidar" if len(fields) > 1 else "") and len(found.covariance) == 36
+
+
 @pytest.fixture
 def localizer():
     camera = {"topic": "/markers", "info_topic": "/info", "mount": {"xyz": [0, 0, 0]}}

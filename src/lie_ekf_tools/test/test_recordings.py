@@ -12,6 +12,7 @@ EXACT = "circle outage faults diamond ring blackout awkward stock_limo chain10"
 EXACT += " anchor_last"
 AS_BUILT = "real_phil real_mbot taped_room taped_ceiling physics physics_images"
 FIELD = "wheel_radius skid_steer vibration camera_stamped_late crowded_kidnap odom_only_when_moving"
+FIELD += " gravity_removed odometry_as_pose amcl amcl_and_markers"
 
 
 def replay(folder, out, first_line=""):

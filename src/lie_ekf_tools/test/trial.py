@@ -36,13 +36,14 @@ class Trial:
         self.fleet = replace(self.fleet, team_size=size)
         return self
 
-    def play(self, at=np.inf, action=None, tamper=None):
+    def play(self, at=np.inf, action=None, tamper=None, edit=iter):
+        """`edit` takes all the simulation's events, and gives those to play."""
         self.run = run = FleetRun(
             self.fleet,
             lambda robot, estimate: self._estimates[robot].append(estimate),
             lambda robot, verdict: self._verdicts[robot].append(verdict),
         )
-        for received, robot, sample in self.sim.events():
+        for received, robot, sample in edit(self.sim.events()):
             if received - self.sim.start >= at:
                 at = np.inf
                 action(run)

@@ -16,6 +16,7 @@ from lie_ekf_core.fleet.settings import (
     Robot,
     Sensor,
     UnplacedMarker,
+    VelocitySource,
 )
 
 __all__ = [
@@ -33,6 +34,7 @@ __all__ = [
     "Robot",
     "Sensor",
     "UnplacedMarker",
+    "VelocitySource",
     "load_fleet",
     "parse_fleet",
 ]

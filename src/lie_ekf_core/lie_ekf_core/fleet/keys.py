@@ -11,6 +11,7 @@ from lie_ekf_core.fleet.values import (
     angle,
     choice,
     each_axis,
+    either_sign,
     flag,
     frame,
     length,
@@ -39,6 +40,7 @@ _angle_sigma = within(1e-6, 3.2, "rad", "it looks like degrees: write radians")
 _noise = within(1e-9, 100, "")
 _walk = within(0, 100, "")
 _factor = within(0.2, 5, "", "write a factor, as 1.02 for 2 % more")
+_signed_factor = either_sign(_factor)
 
 IN_WORLD = {"xyz": vector(within(-1e8, 1e8, "m")), "rpy": vector(angle)}
 ON_ROBOT = {"xyz": vector(length(-5, 5)), "rpy": vector(angle)}
@@ -62,7 +64,9 @@ IMU = {
     "accel_bias": vector(within(-5, 5, "m/s^2", "a bias does not include gravity")),
     "gyro_bias_sigma": _noise,
     "accel_bias_sigma": _noise,
-    "gyro_scale": _factor,
+    "gyro_scale": _signed_factor,
+    "accel_scale": _signed_factor,
+    "accel_topic": optional(topic),
     "gyro_unit": choice("rad/s", "deg/s"),
     "accel_unit": choice("m/s^2", "g"),
     "tolerances": tolerances.of_part("imu"),
@@ -72,7 +76,7 @@ ODOMETRY = {
     "model": choice("body_velocity", "limo_ackermann"),
     "sigma": each_axis(within(1e-6, 1e6, "m/s")),
     "rear_axle": length(-5, 5),
-    "scale": _factor,
+    "scale": _signed_factor,
     "pivot": pair(length(-5, 5)),
     "tolerances": tolerances.of_part("odometry"),
 }
@@ -88,7 +92,13 @@ CAMERA = {
     "dictionary": choice(*DICTIONARIES),
     "tolerances": tolerances.of_part("cameras"),
 }
-POSE_SOURCE = {**SENSOR, "position_sigma": _position_sigma, "angle_sigma": _angle_sigma}
+POSE_SOURCE = {
+    **SENSOR,
+    "position_sigma": _position_sigma,
+    "angle_sigma": _angle_sigma,
+    "flat": optional(flag),
+}
+VELOCITY_SOURCE = {**SENSOR, "sigma": within(1e-6, 1e6, "m/s"), "scale": _signed_factor}
 OUTPUT = {
     "rate": _rate,
     "share_rate": _rate,
@@ -101,6 +111,7 @@ ROBOT = {
     "odometry": section(ODOMETRY),
     "cameras": listed(section(CAMERA, "topic")),
     "pose_sources": listed(section(POSE_SOURCE, "topic")),
+    "velocity_sources": listed(section(VELOCITY_SOURCE, "topic")),
     "initial_pose": optional(section(INITIAL_POSE)),
     "pose_topic": optional(topic),
     "method": choice("default", "paper"),

@@ -27,6 +27,7 @@ from lie_ekf_core.fleet.settings import (
     PoseSource,
     Robot,
     UnplacedMarker,
+    VelocitySource,
 )
 from lie_ekf_core.groups.poses import from_xyz_rpy
 
@@ -160,7 +161,11 @@ def _robot(
         camera["tolerances"] = CameraTolerances(**resolved)
     given["imu"] = Imu(**_sensor(name, {"topic": "imu", **given["imu"]}))
     given["odometry"] = Odometry(**_sensor(name, {"topic": "odom", **given["odometry"]}))
-    for key, kind in (("cameras", Camera), ("pose_sources", PoseSource)):
+    for key, kind in (
+        ("cameras", Camera),
+        ("pose_sources", PoseSource),
+        ("velocity_sources", VelocitySource),
+    ):
         given[key] = tuple(kind(**_sensor(name, sensor)) for sensor in given.get(key, ()))
     given["output"] = Output(**given.get("output", {}))
     given["pose_topic"] = _absolute(name, given.get("pose_topic"))
@@ -168,8 +173,9 @@ def _robot(
         given["T_map_initial"] = _pose(start)
         given.update({f"initial_{key}": start[key] for key in start if key.endswith("_sigma")})
     robot = Robot(name=name, **given)
-    topics: set[str] = set()
-    for sensor in (robot.imu, robot.odometry, *robot.cameras, *robot.pose_sources):
+    topics = {robot.imu.accel_topic}
+    listed = (*robot.cameras, *robot.pose_sources, *robot.velocity_sources)
+    for sensor in (robot.imu, robot.odometry, *listed):
         if sensor.enabled:
             if sensor.topic in topics:
                 entry.fail(f"two sources read {sensor.topic}; give each a topic of its own")

@@ -86,7 +86,7 @@ class Sensor:
 class Imu(Sensor):
     """Noises are densities; biases are in the IMU's own axes, in SI units.
 
-    The rate is `gyro_scale` times the reading, less the bias.
+    The rate is `gyro_scale` times the reading, less the bias; the force likewise.
     """
 
     gyro_noise: float = 0.001
@@ -101,6 +101,8 @@ class Imu(Sensor):
     accel_unit: Literal["m/s^2", "g"] = "m/s^2"
     tolerances: ImuTolerances = field(default_factory=ImuTolerances)
     gyro_scale: float = 1.0
+    accel_scale: float = 1.0
+    accel_topic: str | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -140,10 +142,22 @@ class Camera(Sensor):
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PoseSource(Sensor):
-    """World poses from motion capture or AMCL. The sigmas stand in for a zero variance."""
+    """World poses from motion capture or AMCL. The sigmas stand in for a zero variance.
+
+    `flat` ones say nothing of height and tilt; with None, each pose shows whether it is.
+    """
 
     position_sigma: float = 0.02
     angle_sigma: float = 0.02
+    flat: bool | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class VelocitySource(Sensor):
+    """Lidar or visual odometry, beside the wheels. Speeds are multiplied by `scale`."""
+
+    sigma: float = 0.02
+    scale: float = 1.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -177,6 +191,7 @@ class Robot:
     max_delay: float = 0.4
     paper_initial_variance: float = 0.01
     output: Output = field(default_factory=Output)
+    velocity_sources: tuple[VelocitySource, ...] = ()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

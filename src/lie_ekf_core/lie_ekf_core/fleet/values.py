@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
 from lie_ekf_core.fleet.entry import Entry, nearest
@@ -39,6 +40,16 @@ def within(low: float, high: float, unit: str, remedy: str = "") -> Reader:
             cause = f"; {remedy}" if remedy and abs(value) > high else ""
             entry.fail(f"{value:g} must be from {low:g} to {high:g} {unit}".rstrip() + cause)
         return value
+
+    return read
+
+
+def either_sign(reader: Reader) -> Reader:
+    """A number whose size `reader` accepts."""
+
+    def read(entry: Entry) -> float:
+        value = number(entry)
+        return math.copysign(reader(replace(entry, value=abs(value))), value)
 
     return read
 

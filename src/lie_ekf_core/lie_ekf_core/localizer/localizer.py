@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -12,22 +12,31 @@ from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Fleet, Robot
 from lie_ekf_core.localizer.default import default_method
+from lie_ekf_core.localizer.fusion.dead_reckoning import DeadReckoning
+from lie_ekf_core.localizer.fusion.observer import Item
 from lie_ekf_core.localizer.fusion.outputs import Pacer
 from lie_ekf_core.localizer.fusion.run import Run
 from lie_ekf_core.localizer.fusion.startup import Warmup, given_pose
 from lie_ekf_core.localizer.health import status
-from lie_ekf_core.localizer.inputs.cameras import Seen
 from lie_ekf_core.localizer.inputs.checks import Refusal, is_rigid
 from lie_ekf_core.localizer.inputs.clocks import LAST_STAMP, Stream
 from lie_ekf_core.localizer.inputs.hub import Inputs
 from lie_ekf_core.localizer.inputs.poses import SeenPose
 from lie_ekf_core.localizer.method import Alone, Method
 from lie_ekf_core.localizer.speech import Speaker, shared_estimate, team_records
-from lie_ekf_core.measurements import Detections, ImuSample, Measurement, PoseSample, VelocitySample
+from lie_ekf_core.measurements import (
+    AccelSample,
+    Detections,
+    ImuSample,
+    Measurement,
+    PoseSample,
+    VelocitySample,
+)
 from lie_ekf_core.results import (
     Estimate,
     Reason,
     SharedEstimate,
+    SmoothOdometry,
     Status,
     TeamRecords,
     Verdict,
@@ -71,9 +80,11 @@ class Localizer:
         self._method = _method(fleet, self.robot)
         self._resets: Counter[Reason] = Counter()
         self._given: tuple[Array, Array] | None = None
+        self._early: tuple[float, SeenPose] | None = None
         self._run: Run | None = None
         self._warmup = Warmup(self.robot.imu.enabled)
         self._latest: Estimate | None = None
+        self._dead_reckoning = DeadReckoning()
         self._pace()
 
     @property
@@ -111,7 +122,7 @@ class Localizer:
             arrival = received if received is not None and 0 < received < LAST_STAMP else math.nan
             if isinstance(measurement, ImuSample):
                 self._add_imu(measurement, arrival)
-            elif isinstance(measurement, VelocitySample):
+            elif isinstance(measurement, VelocitySample) and not self._is_further(measurement):
                 self._add_wheels(measurement, arrival)
             else:
                 self._observe(measurement, arrival)
@@ -174,6 +185,20 @@ class Localizer:
         self._output.take(run.steps.newest)
         return self.estimate()
 
+    def due_odometry(self) -> SmoothOdometry | None:
+        """After each `add`: dead reckoning since the first call, at `output.rate`.
+
+        It needs no pose in the world, and goes on through every reset.
+        """
+        if (run := self._run) is None:
+            return None
+        self._dead_reckoning.follow(run.steps.newest, run.steps.motion)
+        if run.steps.newest < self._odometry.next or self._sound_run() is None:
+            return None
+        self._odometry.take(run.steps.newest)
+        estimate = self._unconstrained() or run.estimate()
+        return self._dead_reckoning.advance(estimate, run.recorder.present())
+
     def due_shared(self) -> SharedEstimate | None:
         """After each `add`: what to tell the neighbours, at `output.share_rate`."""
         run = self._run
@@ -212,18 +237,21 @@ class Localizer:
         reading, imu = self._inputs.read_imu(sample, received), self._inputs.imu
         if reading is None:
             return
-        stamp, gyro, accel = reading
+        stamp = reading.stamp
         run = self._running(stamp, imu.stream)
         if run is not None and run.origin == imu.origin:
-            run.recorder.add_imu(stamp, (*gyro, *accel))
+            run.recorder.add_imu(reading)
             run.horizon.tick()
             return
         if run is not None:
             self._remount()
         imu.source.tally(Reason.STARTING)
-        run = self._start(stamp, self._warmup.imu(stamp, accel))
+        run = self._start(stamp, self._warmup.imu(reading))
         if run is not None:
-            run.recorder.prime(stamp, (*gyro, *accel))
+            run.recorder.prime(reading)
+
+    def _is_further(self, sample: VelocitySample) -> bool:
+        return any(source.topic == sample.topic for source in self.robot.velocity_sources)
 
     def _add_wheels(self, sample: VelocitySample, received: float) -> None:
         inputs = self._inputs
@@ -239,17 +267,15 @@ class Localizer:
         run.recorder.add_wheels(reading)
         run.horizon.tick()
 
-    def _observe(
-        self, message: Detections | PoseSample | SharedEstimate | TeamRecords, received: float
-    ) -> None:
+    def _observe(self, message: Measurement, received: float) -> None:
         inputs, run = self._inputs, self._run
         reached = math.nan if run is None else run.steps.newest
-        items: list[Seen] | list[SeenPose] = []
+        items: Sequence[Item] = ()
         if isinstance(message, Detections):
-            items = inputs.read_detections(message, received, reached)
+            items = sightings = inputs.read_detections(message, received, reached)
             if run is not None and run.writer is not None:
-                run.writer.note(items)
-                for seen in items:
+                run.writer.note(sightings)
+                for seen in sightings:
                     if seen.marker.robot not in (None, self.robot.name):
                         run.team.contact(str(seen.marker.robot), seen.stamp, True)
         elif isinstance(message, TeamRecords):
@@ -258,10 +284,16 @@ class Localizer:
                     run.team.contact(reported.observer, reported.stamp, False)
         elif isinstance(message, PoseSample):
             items = inputs.read_pose(message, received, reached)
+        elif isinstance(message, VelocitySample):
+            items = inputs.read_velocity(message, received, reached)
+        elif isinstance(message, AccelSample):
+            return inputs.read_accel(message, received, reached)
         else:
-            inputs.read_estimate(message, received, reached)
+            inputs.read_estimate(message, received, reached)  # type: ignore[arg-type]
         if run is None:
             for item in items:
+                if isinstance(item, SeenPose):
+                    self._early = (inputs.wheels.travel, item)
                 inputs.speaker.verdict(item.stamp, Reason.STARTING, getattr(item, "id", None))
         else:
             run.horizon.add(items)
@@ -279,6 +311,10 @@ class Localizer:
         if force is not None:
             self._run = Run(self.robot, self._method, self._inputs, stamp, force, self._note_reset)
             self._place(self._run)
+            # AMCL won't speak again until the robot moves.
+            if self._early is not None and self._early[0] == self._inputs.wheels.travel:
+                self._run.horizon.add([self._early[1]._replace(stamp=stamp)])
+            self._early = None
         return self._run
 
     def _remount(self) -> None:
@@ -298,6 +334,7 @@ class Localizer:
 
     def _pace(self) -> None:
         self._output = Pacer(self.robot.output.rate)
+        self._odometry = Pacer(self.robot.output.rate)
         self._share = Pacer(self.robot.output.share_rate)
 
     def _restart(self, reason: Reason) -> None:

@@ -17,6 +17,7 @@ from lie_ekf_core.localizer.monitors.recovery import Move, Quorums
 from lie_ekf_core.models.inertial import ImuNoise
 from lie_ekf_core.models.pseudo_pose import Fix, MarkerFix, NeighbourPose
 from lie_ekf_core.models.step import Step
+from lie_ekf_core.models.velocity import VelocityFix
 from lie_ekf_core.results import Learnt, Reason, Role
 
 # A fix this far (s) behind a robot's state is still carried there by the twist.
@@ -60,6 +61,9 @@ class Estimator(Protocol):
 
     def correct(self, fix: Fix, fuse: bool) -> Outcome:
         """Test a fix and, if `fuse`, take what is good of it."""
+
+    def correct_velocity(self, fix: VelocityFix) -> Outcome:
+        """Test a further source's velocity, and fuse it if it passes."""
 
     def meet(self) -> None:
         """A neighbour is about to be fused that may have had any of our past estimates."""

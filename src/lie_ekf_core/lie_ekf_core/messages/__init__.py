@@ -10,6 +10,7 @@ from lie_ekf_core.messages.writing import (
     fill_pose_with_covariance,
     fill_records,
     fill_shared,
+    fill_smooth_odometry,
     fill_stamp,
 )
 
@@ -22,6 +23,7 @@ __all__ = [
     "fill_pose_with_covariance",
     "fill_records",
     "fill_shared",
+    "fill_smooth_odometry",
     "fill_stamp",
     "input_topics",
     "neighbour_topic",

@@ -10,6 +10,7 @@ from lie_ekf_core.fleet import Robot
 from lie_ekf_core.groups.poses import from_xyz_quat
 from lie_ekf_core.localizer import Localizer
 from lie_ekf_core.measurements import (
+    AccelSample,
     Detections,
     ImuSample,
     Measurement,
@@ -20,13 +21,16 @@ from lie_ekf_core.measurements import (
 from lie_ekf_core.results import SharedEstimate, TeamRecords
 
 _POSE = "geometry_msgs/msg/PoseWithCovarianceStamped"
+_TWISTS = (
+    "nav_msgs/msg/Odometry",
+    "geometry_msgs/msg/TwistStamped",
+    "geometry_msgs/msg/TwistWithCovarianceStamped",
+)
 MESSAGE_TYPES: dict[str, tuple[str, ...]] = {
     "imu": ("sensor_msgs/msg/Imu",),
-    "odometry": (
-        "nav_msgs/msg/Odometry",
-        "geometry_msgs/msg/TwistStamped",
-        "geometry_msgs/msg/TwistWithCovarianceStamped",
-    ),
+    "accelerometer": ("sensor_msgs/msg/Imu",),
+    "odometry": _TWISTS,
+    "velocity": _TWISTS,
     "camera": (
         "lie_ekf_msgs/msg/Markers",
         "ros2_aruco_interfaces/msg/ArucoMarkers",
@@ -34,12 +38,14 @@ MESSAGE_TYPES: dict[str, tuple[str, ...]] = {
         "aruco_opencv_msgs/msg/ArucoDetection",
     ),
     "camera_info": ("sensor_msgs/msg/CameraInfo",),
-    "pose": (_POSE,),
+    "pose": (_POSE, "geometry_msgs/msg/PoseStamped", "nav_msgs/msg/Odometry"),
     "neighbour": ("lie_ekf_msgs/msg/Estimate", _POSE),
     "teammate": ("lie_ekf_msgs/msg/TeamRecords",),
     "tf_static": ("tf2_msgs/msg/TFMessage",),
 }
 """The types that each kind of topic may have."""
+FOREIGN_TYPES = (_POSE,)
+"""Those of a robot's `pose_topic`."""
 
 _UNREADABLE = (AttributeError, TypeError, ValueError, IndexError, OverflowError)
 
@@ -50,7 +56,10 @@ def input_topics(robot: Robot) -> dict[str, str]:
     sensors = [(robot.imu, "imu"), (robot.odometry, "odometry")]
     sensors += [(camera, "camera") for camera in cameras]
     sensors += [(source, "pose") for source in robot.pose_sources]
+    sensors += [(source, "velocity") for source in robot.velocity_sources]
     topics = {sensor.topic: kind for sensor, kind in sensors if sensor.enabled}
+    if robot.imu.enabled and robot.imu.accel_topic:
+        topics[robot.imu.accel_topic] = "accelerometer"
     return topics | {camera.info_topic: "camera_info" for camera in cameras if camera.info_topic}
 
 
@@ -75,25 +84,33 @@ def deliver(
 
 
 def to_measurement(kind: str, topic: str, message: Any) -> Measurement:
-    """A message of kind imu, odometry, camera, pose, neighbour or teammate, as a measurement."""
+    """A message from a sensor, a neighbour or a teammate, as a measurement."""
     header = message.header
     stamp, frame = seconds(header.stamp), header.frame_id
     if kind == "imu":
         w, a = message.angular_velocity, message.linear_acceleration
         return ImuSample(stamp, frame, (w.x, w.y, w.z), (a.x, a.y, a.z))
-    if kind == "odometry":
+    if kind == "accelerometer":
+        a = message.linear_acceleration
+        return AccelSample(stamp, frame, (a.x, a.y, a.z))
+    if kind in ("odometry", "velocity"):
         twist, pose = getattr(message.twist, "twist", message.twist), None
         if hasattr(message, "child_frame_id"):
             frame, pose = message.child_frame_id, _pose(message.pose.pose)
         v, w = twist.linear, twist.angular
-        return VelocitySample(stamp, frame, (v.x, v.y, v.z), (w.x, w.y, w.z), pose)
+        further = topic if kind == "velocity" else ""
+        return VelocitySample(stamp, frame, (v.x, v.y, v.z), (w.x, w.y, w.z), pose, further)
     if kind == "camera":
         return _detections(stamp, frame, topic, message)
     if kind == "teammate":
         return _records(stamp, frame, message)
+    if hasattr(message.pose, "position"):
+        return PoseSample(stamp, frame, topic, _pose(message.pose), np.zeros(36))
     pose, covariance = _pose(message.pose.pose), message.pose.covariance
     if kind == "pose" or not hasattr(message, "robot"):
-        return PoseSample(stamp, frame, topic, pose, covariance)
+        return PoseSample(
+            stamp, frame, topic, pose, covariance, getattr(message, "child_frame_id", "")
+        )
     v, w = message.twist.linear, message.twist.angular
     return SharedEstimate(
         stamp=stamp,

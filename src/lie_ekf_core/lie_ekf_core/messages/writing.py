@@ -10,7 +10,7 @@ import numpy as np
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.groups.poses import to_xyz_quat
-from lie_ekf_core.results import Estimate, SharedEstimate, TeamRecords
+from lie_ekf_core.results import Estimate, SharedEstimate, SmoothOdometry, TeamRecords
 
 
 def fill_stamp(time: Any, stamp: float) -> None:
@@ -42,6 +42,13 @@ def fill_odometry(odometry: Any, estimate: Estimate) -> None:
     fill_pose_with_covariance(odometry.pose, estimate)
     _fill_twist(odometry.twist.twist, estimate.twist.tolist())
     odometry.twist.covariance[:] = estimate.twist_covariance.ravel()
+
+
+def fill_smooth_odometry(odometry: Any, smooth: SmoothOdometry) -> None:
+    """Likewise. The pose drifts without bound, so its covariance stays zero, which is "unknown"."""
+    fill_pose(odometry.pose.pose, smooth.T_odom_base)
+    _fill_twist(odometry.twist.twist, smooth.twist.tolist())
+    odometry.twist.covariance[:] = smooth.twist_covariance.ravel()
 
 
 def fill_shared(message: Any, shared: SharedEstimate) -> None:

@@ -30,6 +30,8 @@ PARKED_WALK = 5e-5
 PARKED_SPEED_SIGMA = 1e-3
 # With no IMU, how fast the orientation wanders from what the wheels say (rad a root second).
 WHEEL_TURN_NOISE = 0.02
+# With no accelerometer, how fast the velocity wanders (m/s a root second).
+UNSEEN_ACCEL = 0.5
 # After this long with no input (s), nothing is known, and more time adds nothing to that.
 MAX_BLIND = 10.0
 
@@ -187,12 +189,15 @@ def coasting_step(x: Array, motion: Motion, dt: float) -> tuple[Array, Array]:
     return y, F
 
 
+def wheel_yaw_noise(rate: float) -> float:
+    """The density of the wheels' yaw rate: they misjudge a turn in proportion."""
+    return WHEEL_TURN_NOISE + 0.1 * abs(rate)
+
+
 def coasting_noise(x: Array, motion: Motion, dt: float, noise: ImuNoise) -> Array:
     """Q with no IMU: what a ground robot can do unseen, or with only its wheels' rate known."""
-    yaw = 0.05 + 0.5 * min(dt, 1.0)
-    if motion.kind == WHEELS:
-        yaw = WHEEL_TURN_NOISE + 0.1 * abs(motion.gyro[2])  # They misjudge a turn in proportion.
-    Q = inertial_noise(dt, noise._replace(gyro=0.0, accel=0.5))
+    yaw = wheel_yaw_noise(motion.gyro[2]) if motion.kind == WHEELS else 0.05 + 0.5 * min(dt, 1.0)
+    Q = inertial_noise(dt, noise._replace(gyro=0.0, accel=UNSEEN_ACCEL))
     G = np.zeros((DIM, 3))
     G[D_ROTATION] = _I3
     G[D_VELOCITY] = -skew(x[VELOCITY] @ rotation(x))  # The velocity turns with the body.

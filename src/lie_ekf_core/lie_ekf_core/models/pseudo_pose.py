@@ -61,12 +61,17 @@ class MarkerFix:
 
 @dataclass(slots=True)
 class PoseFix:
-    """A sensor's world pose, with the covariance of its right perturbation."""
+    """A sensor's world pose, with the covariance of its right perturbation.
+
+    Of that covariance, the part `lasting lasting^T` persists among the poses of this `source`.
+    """
 
     stamp: float
     T_body_sensor: Array
     T_map_sensor: Array
     covariance: Array
+    source: str = ""
+    lasting: Array | None = None
 
 
 Fix = MarkerFix | PoseFix

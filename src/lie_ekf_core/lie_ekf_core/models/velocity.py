@@ -1,4 +1,4 @@
-"""The wheels' measurement: the velocity of one point of the robot, in the body's axes."""
+"""What wheels and other odometry measure: the velocity of a point of the robot, in its axes."""
 
 import math
 from collections.abc import Sequence
@@ -9,7 +9,10 @@ import numpy as np
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.groups import skew
 from lie_ekf_core.models import state
-from lie_ekf_core.models.inertial import Motion, true_rate
+from lie_ekf_core.models.inertial import WHEELS, Motion, true_rate
+
+# Lidar or visual odometry errs lastingly by this share of its speed, and by this angle (rad).
+_SCALE, _ANGLE = 0.02, 0.02
 
 
 class WheelVelocity(NamedTuple):
@@ -22,6 +25,16 @@ class WheelVelocity(NamedTuple):
     variance: Sequence[float]
     lever: Sequence[float]
     trend: Sequence[float] = ()
+
+
+class VelocityFix(NamedTuple):
+    """The same from a further `source`, which shares none of the wheels' calibrations."""
+
+    stamp: float
+    source: str
+    velocity: Array
+    variance: Array
+    lever: Array
 
 
 def point_velocity(x: Array, lever: Array, motion: Motion) -> tuple[Array, Array]:
@@ -52,6 +65,15 @@ def velocity_innovation(x: Array, wheels: WheelVelocity, motion: Motion) -> tupl
     steady = np.divide(wheels.trend, (gain_x, gain_y)) if wheels.trend else h[:2]
     H[:2, state.D_WHEEL_SCALE], H[:2, state.D_WHEEL_ANGLE] = np.diag(steady), (h[1], -h[0])
     return wheels.velocity - M @ h, H
+
+
+def source_residual(x: Array, fix: VelocityFix, rate: Array) -> tuple[Array, Array, Array]:
+    """z - h for h = (1 + scale) Exp(angle)(R^T v + w x lever), at no scale and no angle.
+
+    With its Jacobians for the state, and for those four in units of their sigmas.
+    """
+    h, H = point_velocity(x, fix.lever, Motion(WHEELS, rate.tolist(), ()))
+    return fix.velocity - h, H, np.column_stack((_SCALE * h, -_ANGLE * skew(h)))
 
 
 def rear_axle_speed(vx: float, vy: float) -> float:

@@ -14,10 +14,10 @@ from lie_ekf_core.localizer.method import Method, Outcome
 from lie_ekf_core.localizer.monitors.motion import GetState, MotionMonitors
 from lie_ekf_core.localizer.monitors.recovery import Move
 from lie_ekf_core.models import state
-from lie_ekf_core.models.inertial import MAX_BLIND
+from lie_ekf_core.models.inertial import BLIND, MAX_BLIND, Motion
 from lie_ekf_core.models.pseudo_pose import Fix, MarkerFix
 from lie_ekf_core.models.step import Step
-from lie_ekf_core.models.velocity import WheelVelocity
+from lie_ekf_core.models.velocity import VelocityFix, WheelVelocity
 from lie_ekf_core.paper import model
 from lie_ekf_core.paper.filter import PaperFilter
 from lie_ekf_core.results import Learnt, Reason
@@ -43,11 +43,13 @@ class PaperEstimator:
         self._filter = PaperFilter(robot, gravity)
         self._belief = self._filter.begin(x)
         self._limit = 1.0 if robot.fault_detection else math.inf
+        self._motion = Motion(BLIND, (0.0, 0.0, 0.0), (0.0, 0.0, 0.0))
 
     def robot(self) -> tuple[Array, Array]:
         return self._filter.state(self._belief)
 
     def advance(self, steps: Sequence[Step], around: Step) -> None:
+        self._motion = around.motion
         for stamp, motion, wheels, _ in steps:
             if stamp > self.stamp:
                 dt, self.stamp = min(stamp - self.stamp, MAX_BLIND), stamp
@@ -71,6 +73,12 @@ class PaperEstimator:
             return Outcome(Reason.OUTLIER, test)
         if fuse:
             self._belief = belief
+        return Outcome(Reason.FUSED, test)
+
+    def correct_velocity(self, fix: VelocityFix) -> Outcome:
+        variance = (model.WHEEL_VARIANCE,) * 3
+        wheels = WheelVelocity(fix.velocity.tolist(), variance, fix.lever.tolist())
+        self._belief, test = self._filter.update_velocity(self._belief, wheels, self._motion)
         return Outcome(Reason.FUSED, test)
 
     def meet(self) -> None:

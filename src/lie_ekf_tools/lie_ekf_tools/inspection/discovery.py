@@ -26,7 +26,8 @@ class FoundRobot:
 
 def discover(bag: Bag) -> list[FoundRobot]:
     """A robot for each namespace with an IMU or odometry, named after it."""
-    types = {kind: MESSAGE_TYPES[kind] for kind in ("imu", "odometry", "camera", "pose")}
+    types = {kind: MESSAGE_TYPES[kind] for kind in ("imu", "odometry", "camera")}
+    types["pose"] = MESSAGE_TYPES["pose"][:1]  # An Odometry is more often the wheels'.
     found = {
         kind: sorted(
             (

@@ -103,7 +103,7 @@ class Inspection:
     def __init__(self, bag: Bag, topics: Collection[str]) -> None:
         self.streams = {
             topic: Stream(topic, kind)
-            for kind in _KINDS
+            for kind in reversed(_KINDS)  # An Odometry is first of all the wheels'.
             for topic in topics_of(bag, MESSAGE_TYPES[kind])
             if topic in topics
         }

@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterator
 
 from lie_ekf_core.fleet import Camera, Fleet, Robot
 from lie_ekf_core.messages import MESSAGE_TYPES, input_topics
+from lie_ekf_core.messages.reading import FOREIGN_TYPES
 from lie_ekf_core.results import Level, Reason
 from lie_ekf_tools.bags import Bag
 from lie_ekf_tools.replay.findings import Finding
@@ -44,14 +45,17 @@ def _examine(robot: Robot, bag: Bag, unread: dict[str, str]) -> Iterator[Finding
             yield Finding(Level.ERROR, topic, message, Reason.SILENT)
 
     if robot.pose_topic is not None:
-        yield from require(robot.pose_topic, "pose_topic", MESSAGE_TYPES["pose"])
+        yield from require(robot.pose_topic, "pose_topic", FOREIGN_TYPES)
         return
     for kind, sensor in (("imu", robot.imu), ("odometry", robot.odometry)):
         if sensor.enabled:
             yield from require(sensor.topic, f"{kind}.topic", MESSAGE_TYPES[kind])
-    for source in robot.pose_sources:
-        if source.enabled:
-            yield from require(source.topic, "pose_sources", MESSAGE_TYPES["pose"])
+    if robot.imu.enabled and robot.imu.accel_topic:
+        yield from require(robot.imu.accel_topic, "imu.accel_topic", MESSAGE_TYPES["accelerometer"])
+    for kind, sources in (("pose", robot.pose_sources), ("velocity", robot.velocity_sources)):
+        for source in sources:
+            if source.enabled:
+                yield from require(source.topic, f"{kind}_sources", MESSAGE_TYPES[kind])
 
     # A detector that sees nothing says nothing, and some recorders then leave its topic out. That
     # is taken for a mistake only if the bag has detections that nobody reads, or if the robot has

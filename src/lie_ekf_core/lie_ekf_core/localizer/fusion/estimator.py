@@ -24,6 +24,7 @@ from lie_ekf_core.localizer.monitors.recovery import Move
 from lie_ekf_core.models import state
 from lie_ekf_core.models.pseudo_pose import Fix, MarkerFix, PoseFix
 from lie_ekf_core.models.step import Step
+from lie_ekf_core.models.velocity import VelocityFix
 from lie_ekf_core.results import Learnt, Reason
 
 # Up to this many times the gate, a fix counts for less instead of being dropped.
@@ -118,6 +119,14 @@ class BlockEstimator:
             after = before if correction is None else before - H[:, : len(correction)] @ correction
             evidence = Evidence(before, after, whiten, fix.lasting, test.ratio <= WEIGHED)
         return Outcome(reason, Test(ratio, test.innovation), evidence)
+
+    def correct_velocity(self, fix: VelocityFix) -> Outcome:
+        innovation = self._fixes.velocity(self._own, fix)
+        test = Test(innovation.distance / self._gates[3], innovation.residual.value.tolist())
+        if not test.ratio <= self._limit:
+            return Outcome(Reason.OUTLIER, test)
+        self._kalman.update(innovation)
+        return Outcome(Reason.FUSED, test)
 
     def meet(self) -> None:
         self._kalman.share(self._own.motion, self._pick(self._own))

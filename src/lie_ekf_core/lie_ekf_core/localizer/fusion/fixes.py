@@ -12,6 +12,7 @@ from lie_ekf_core import kernel
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.filter import Innovation, Kalman, Residual
 from lie_ekf_core.groups import SE3
+from lie_ekf_core.localizer.fusion.lasting import Lasting
 from lie_ekf_core.localizer.fusion.member import OFFSET, Member
 from lie_ekf_core.localizer.fusion.site import Site
 from lie_ekf_core.localizer.monitors.excitation import CAMERA_ROTATION, DELAY
@@ -19,6 +20,7 @@ from lie_ekf_core.models import sighting
 from lie_ekf_core.models.pose import pose_residual
 from lie_ekf_core.models.pseudo_pose import Fix, MarkerFix, PoseFix
 from lie_ekf_core.models.sighting import Moving
+from lie_ekf_core.models.velocity import VelocityFix, source_residual
 
 # A correction larger than this (rad, or m) is linearised again where it ends.
 _ITERATE_ABOVE, _ITERATIONS = 0.01, 4
@@ -50,6 +52,7 @@ class Fixes:
 
     def __init__(self, kalman: Kalman, site: Site, members: Mapping[str, Member]) -> None:
         self._kalman, self._site, self._members = kalman, site, members
+        self._lasting = Lasting(kalman)
 
     def sensor_pose(self, member: Member, fix: Fix) -> Array:
         """Where the camera or the pose source was when it took the fix."""
@@ -93,6 +96,22 @@ class Fixes:
             innovation = kalman.innovate(found[0]._replace(value=value, jacobians=jacobians))
         return Trial(innovation, tangent, predicted) if math.isfinite(innovation.distance) else None
 
+    def velocity(self, member: Member, fix: VelocityFix) -> Innovation:
+        """It is linear enough to need no iteration."""
+        x, rate = self._kalman.mean(member.motion), member.twist()[:3]
+        value, H, J = source_residual(x, fix, rate)
+        lasting = self._lasting.block(fix.source, J.shape[1], fix.stamp, member.pose()[0])
+        jacobians = {member.motion: H, lasting: J}
+        return self._kalman.innovate(Residual(value, jacobians, np.diag(fix.variance)))
+
+    def _pose_residual(self, member: Member, fix: PoseFix, sensor: Moving) -> Residual:
+        value, H = pose_residual(sensor.T_map_body, sighting.at_image(sensor), fix.T_map_sensor)
+        if fix.lasting is None:
+            return Residual(value, {member.motion: H}, fix.covariance)
+        lasting = self._lasting.block(fix.source, len(value), fix.stamp, member.pose()[0])
+        changing = fix.covariance - fix.lasting @ fix.lasting.T
+        return Residual(value, {member.motion: H, lasting: fix.lasting}, changing)
+
     def _sensor(self, member: Member, fix: Fix) -> Moving:
         T_map_body, late = member.pose()[0], member.stamp - fix.stamp
         if isinstance(fix, PoseFix):
@@ -110,8 +129,8 @@ class Fixes:
     ) -> tuple[Residual, Array, Array] | None:
         """With the same residual as a tangent, and the prediction. `carrier` is a teammate."""
         if isinstance(fix, PoseFix):
-            value, H = pose_residual(sensor.T_map_body, sighting.at_image(sensor), fix.T_map_sensor)
-            return Residual(value, {member.motion: H}, fix.covariance), value, _IDENTITY
+            residual = self._pose_residual(member, fix, sensor)
+            return residual, residual.value, _IDENTITY
         other, topic, T_parent_marker = fix.neighbour, fix.camera, fix.marker.T_parent_marker
         if other is None:
             carrier = Moving(_IDENTITY, _AT_REST, 0.0, T_parent_marker)

@@ -6,11 +6,10 @@ import math
 from collections.abc import Sequence
 from operator import itemgetter
 
-from lie_ekf_core.localizer.fusion.observer import Observer
+from lie_ekf_core.localizer.fusion.observer import Item, Observer
 from lie_ekf_core.localizer.fusion.predictor import Predictor
 from lie_ekf_core.localizer.fusion.recorder import Recorder
 from lie_ekf_core.localizer.inputs.cameras import Seen
-from lie_ekf_core.localizer.inputs.poses import SeenPose
 from lie_ekf_core.localizer.inputs.teammate import Reported
 from lie_ekf_core.localizer.method import CARRIED, QUARANTINE, Alone, Estimator
 from lie_ekf_core.localizer.records import RECORDS_A_SECOND
@@ -45,11 +44,11 @@ class Horizon:
         self._estimator, self._steps, self._observer = estimator, steps, observer
         self._recorder, self._predictor, self._team = recorder, predictor, team
         self._max_delay = max_delay
-        self._waiting: list[Seen | SeenPose] = []
+        self._waiting: list[Item] = []
         self._record = math.floor(steps.oldest * RECORDS_A_SECOND)
         self._stuck = (math.nan, math.nan)
 
-    def add(self, items: list[Seen] | list[SeenPose]) -> None:
+    def add(self, items: Sequence[Item]) -> None:
         """Take the fixes of one message; with none, note that a neighbour has spoken."""
         if items:
             steps, stamp = self._steps, items[0].stamp
@@ -114,8 +113,8 @@ class Horizon:
             return self.lag
         return min(max(self._lateness + _MARGIN, _LEAST_LAG), self.lag)
 
-    def _time(self, item: Seen | SeenPose) -> float:
-        if isinstance(item, SeenPose):
+    def _time(self, item: Item) -> float:
+        if not isinstance(item, Seen):
             return item.stamp
         return item.stamp - self._estimator.delay(item.camera.source.name)
 
@@ -127,7 +126,7 @@ class Horizon:
         return all(self._observer.ready(item, time, True) for item, time in timed if time <= end)
 
     def _take_fixes(self, until: float, reported: Sequence[tuple[float, Reported]] = ()) -> None:
-        due: list[tuple[float, Seen | SeenPose | Reported]] = [*reported]
+        due: list[tuple[float, Item | Reported]] = [*reported]
         while self._waiting and (time := self._time(self._waiting[0])) <= until:
             due.append((time, self._waiting.pop(0)))
         for time, item in sorted(due, key=itemgetter(0)):
@@ -145,7 +144,7 @@ class Horizon:
             self._take(waiting.pop(0), time)
         return len(waiting) < before
 
-    def _take(self, item: Seen | SeenPose, time: float) -> None:
+    def _take(self, item: Item, time: float) -> None:
         if time > self._estimator.stamp:
             self._advance(min(time, self._steps.newest), True)
         if time < self._estimator.stamp - CARRIED:

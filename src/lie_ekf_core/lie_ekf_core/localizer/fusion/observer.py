@@ -6,17 +6,19 @@ import math
 from collections.abc import Callable
 
 from lie_ekf_core.arrays import Array
+from lie_ekf_core.localizer.fusion.aiding import Poses, Velocities
 from lie_ekf_core.localizer.fusion.corrector import Corrector
 from lie_ekf_core.localizer.fusion.graph import Graph
 from lie_ekf_core.localizer.inputs.cameras import Seen
 from lie_ekf_core.localizer.inputs.hub import Inputs
 from lie_ekf_core.localizer.inputs.poses import SeenPose
 from lie_ekf_core.localizer.inputs.teammate import Reported
+from lie_ekf_core.localizer.inputs.velocities import SeenVelocity
 from lie_ekf_core.localizer.method import Alone, Estimator, Outcome
 from lie_ekf_core.localizer.monitors.corners import CornerNoise
 from lie_ekf_core.localizer.monitors.motion import MotionMonitors
 from lie_ekf_core.localizer.monitors.recovery import Recovery
-from lie_ekf_core.models.pseudo_pose import MarkerFix, NeighbourPose, PoseFix
+from lie_ekf_core.models.pseudo_pose import MarkerFix, NeighbourPose
 from lie_ekf_core.results import Level, Reason, Role, Sighting
 
 # A role, a doubt, and a sighting in the status, last this long (s).
@@ -29,6 +31,8 @@ _WRONG_ID = 100.0
 _GLARE = 3.0
 # An estimate this close (s) behind an image is as good as a later one.
 _NEAR_ENOUGH = 0.03
+
+Item = Seen | SeenPose | SeenVelocity
 
 
 class Observer:
@@ -51,6 +55,8 @@ class Observer:
         self.corners = {
             topic: CornerNoise(camera.settings) for topic, camera in inputs.cameras.items()
         }
+        self.poses = Poses(estimator, T_body_base, recovery.located)
+        self.velocities = Velocities(estimator, T_body_base)
         self._robot, self._inputs, self._T_body_base = robot, inputs, T_body_base
         self._estimator, self._monitors, self._on_reset = estimator, monitors, on_reset
         self._roles = dict.fromkeys((Role.LEADER, Role.FOLLOWER_1, Role.FOLLOWER_2), -math.inf)
@@ -79,22 +85,24 @@ class Observer:
             for seen, reason in self._last.values()
         )
 
-    def ready(self, item: Seen | SeenPose, time: float, with_team: bool) -> bool:
+    def ready(self, item: Item, time: float, with_team: bool) -> bool:
         """Whether nothing better is to come: from the robot that it shows, or `with_team`."""
-        if isinstance(item, SeenPose) or item.marker.robot in (None, self._robot):
+        if not isinstance(item, Seen) or item.marker.robot in (None, self._robot):
             return True
         if item.marker.robot in self._team.members:
             return with_team
         newest = self._inputs.neighbour(str(item.marker.robot)).newest
         return newest is not None and newest.stamp >= time - _NEAR_ENOUGH
 
-    def take(self, item: Seen | SeenPose, time: float) -> None:
+    def take(self, item: Item, time: float) -> None:
         """Judge what was seen at `time`, which the estimator has reached."""
-        if isinstance(item, SeenPose):
-            T_body_sensor = self._T_body_base @ item.origin.T_base_sensor
-            self._anchor(item, PoseFix(time, T_body_sensor, item.T_map_sensor, item.covariance))
+        if isinstance(item, SeenVelocity):
+            outcome = self.velocities.take(item, time)
+            self.conclude(item, outcome.reason, outcome)
+        elif isinstance(item, SeenPose):
+            self._anchor(item, self.poses.take(item, time, self.corrector.correct))
         elif item.marker.robot is None:
-            self._anchor(item, self._fix(item, None))
+            self._anchor(item, self.corrector.correct(self._fix(item, None)))
         elif item.marker.robot == self._robot:
             self.conclude(item, Reason.UNKNOWN_MARKER)
         elif item.marker.robot in self._team.members:
@@ -114,18 +122,18 @@ class Observer:
         if outcome.test.ratio < _WRONG_ID:
             self._monitors.markers(item.stamp, outcome.test.ratio <= 1)
 
-    def conclude(
-        self, item: Seen | SeenPose, reason: Reason, outcome: Outcome | None = None
-    ) -> None:
+    def conclude(self, item: Item, reason: Reason, outcome: Outcome | None = None) -> None:
         """Give the verdict, and tell the monitors how the test went."""
         test = None if outcome is None or reason is Reason.STARTING else outcome.test
         if test is not None and reason is not Reason.NEIGHBOUR_SPARE and test.ratio < _WRONG_ID:
             self._monitors.markers(item.stamp, test.ratio <= 1)
-        if isinstance(item, SeenPose):
+        if not isinstance(item, Seen):
             item.origin.source.verdict(item.stamp, reason, None, test)
             return
         camera, carrier = item.camera, item.marker.robot
         camera.source.verdict(item.stamp, reason, item.id, test)
+        if reason.used:
+            self.poses.renew_height()
         self._last[item.id] = (item, reason)
         if carrier is not None and carrier != self._robot:
             self._inputs.neighbour(carrier).source.note(item.stamp, reason, test)
@@ -142,8 +150,7 @@ class Observer:
             seen.T_camera_marker, noise.sigma / focal_px, lasting / focal_px, neighbour,
         )  # fmt: skip
 
-    def _anchor(self, item: Seen | SeenPose, fix: MarkerFix | PoseFix) -> None:
-        outcome = self.corrector.correct(fix)
+    def _anchor(self, item: Seen | SeenPose, outcome: Outcome) -> None:
         if outcome.reason.used:
             self._roles[Role.LEADER] = max(self._roles[Role.LEADER], item.stamp)
             self.graph.anchor_stamp = max(self.graph.anchor_stamp, item.stamp)

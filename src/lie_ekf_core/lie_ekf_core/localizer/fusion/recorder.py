@@ -11,8 +11,10 @@ from lie_ekf_core.filter import Test
 from lie_ekf_core.filter.gate import gate
 from lie_ekf_core.localizer.fusion.predictor import Predictor
 from lie_ekf_core.localizer.inputs.hub import Inputs
+from lie_ekf_core.localizer.inputs.imu import ImuReading
 from lie_ekf_core.localizer.inputs.wheels import WheelReading
 from lie_ekf_core.localizer.monitors.motion import MotionMonitors
+from lie_ekf_core.localizer.monitors.stand_in import StandIn
 from lie_ekf_core.localizer.monitors.standstill import HINDSIGHT
 from lie_ekf_core.localizer.steps import Steps
 from lie_ekf_core.models.inertial import BLIND, WHEELS, Motion, true_rate
@@ -45,6 +47,7 @@ class Recorder:
         self._imu, self._wheels, self._origin = inputs.imu, inputs.wheels, inputs.imu.origin
         self._gate = gate(gate_probability, 3)
         self._on_reset = on_reset
+        self._stand_in = StandIn(inputs.fleet.gravity, predictor.state)
         self._last_imu: tuple[float, Sequence[float]] = (-math.inf, _ZERO * 2)
         self._alone_since = -math.inf
         self._waiting: deque[WheelReading] = deque()
@@ -56,15 +59,22 @@ class Recorder:
             motion if motion.kind >= WHEELS else Motion(motion.kind, self._last_imu[1][:3], _ZERO)
         )
 
-    def prime(self, stamp: float, sample: Sequence[float]) -> None:
-        """Note six readings as the IMU's latest."""
-        self._last_imu, self._alone_since = (stamp, sample), math.inf
+    def prime(self, imu: ImuReading) -> None:
+        """Note the reading that the run starts at."""
+        if (sample := self._stand_in.complete(imu)) is not None:
+            self._last_imu, self._alone_since = (imu.stamp, sample), math.inf
 
-    def add_imu(self, stamp: float, sample: Sequence[float]) -> None:
-        """Record up to this sample, and on the way the wheels that waited for it."""
+    def add_imu(self, imu: ImuReading) -> None:
+        """Record up to this reading, and on the way the wheels that waited for it."""
         steps, monitors, (before, previous) = self._steps, self._monitors, self._last_imu
+        stamp, stand_in = imu.stamp, self._stand_in
+        if (sample := stand_in.complete(imu)) is None:
+            self._imu.source.tally(Reason.SILENT)
+            return
+        self._last_imu, self._alone_since = (stamp, sample), math.inf
+        if imu.gyro is None:
+            self.troubled_at = stamp  # The wheels' turn must not pass for the gyro's scale.
         if stamp <= steps.newest:
-            self.prime(stamp, sample)
             self._imu.source.verdict(stamp, Reason.TOO_LATE)
             return
         if stamp - before > self._imu_gap():
@@ -74,7 +84,8 @@ class Recorder:
             while self._waiting and self._waiting[0].stamp <= stamp:
                 due.append(self._waiting.popleft())
                 monitors.hear(due[-1])
-            motion = monitors.motion(stamp, max(stamp - before, 0.0), previous, sample)
+            dt = max(stamp - before, 0.0)
+            motion = monitors.motion(stamp, dt, previous, sample, stand_in.shake)
             if was_still and not monitors.still:
                 self._undo_standing(stamp)
             for reading in due:
@@ -84,12 +95,14 @@ class Recorder:
                 steps.add(Step(stamp, motion, None, doubt))
             if doubt:
                 self._on_reset(stamp, Reason.RESET_GYRO_BIAS)
-        self.prime(stamp, sample)
+        if stand_in.doubt:
+            steps.add(Step(stamp, steps.motion, None, stand_in.doubt))
         self._imu.source.fused(stamp)
 
     def add_wheels(self, reading: WheelReading) -> None:
         """Record a reading once the IMU has reached its stamp, or has clearly stopped."""
         steps, monitors, stamp = self._steps, self._monitors, reading.stamp
+        self._stand_in.hear(reading)
         if stamp > steps.newest:
             self._waiting.append(reading)
             # In a backlog the wheels can be far ahead of an IMU that is still coming.

@@ -151,7 +151,7 @@ class Run:
             found.setdefault(getattr(self._robot, kind).topic, []).extend(each)
         for topic, noise in self.observer.corners.items():
             found.setdefault(topic, []).extend(noise.measured())
-        return found
+        return found | self.observer.poses.measured() | self.observer.velocities.measured()
 
     def report(self) -> None:
         """Raise the problems that belong to no one source."""

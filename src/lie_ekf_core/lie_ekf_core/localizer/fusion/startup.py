@@ -10,9 +10,11 @@ import numpy as np
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Fleet, Robot
+from lie_ekf_core.fleet.settings import STANDARD_GRAVITY
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.groups.poses import from_xyz_rpy
 from lie_ekf_core.localizer.inputs.checks import Refusal, checked_covariance, is_rigid
+from lie_ekf_core.localizer.inputs.imu import ImuReading
 from lie_ekf_core.models import state
 from lie_ekf_core.results import Estimate
 
@@ -24,6 +26,7 @@ SPEED_SIGMA = 1.0
 LEVELLING, IMU_PATIENCE = 0.2, 2.0
 # For a pose that a user gives without variances (m, rad), and for the base's unknown height.
 GIVEN_SIGMA, HEIGHT_SIGMA = 0.05, 0.15
+_LEVEL = (0.0, 0.0, STANDARD_GRAVITY)
 
 
 def can_be_located(fleet: Fleet, robot: Robot) -> bool:
@@ -78,11 +81,12 @@ class Warmup:
         self._force, self._count = np.zeros(3), 0
         self._first_imu = self._first_wheels = math.nan
 
-    def imu(self, stamp: float, accel: Sequence[float]) -> Array | None:
+    def imu(self, reading: ImuReading) -> Array | None:
         """The mean specific force, once there is enough of it."""
+        stamp, _, accel, has_gravity = reading
         if not self._first_imu <= stamp:
             self._first_imu = stamp
-        self._force += accel
+        self._force += accel if accel is not None and has_gravity else _LEVEL
         self._count += 1
         return self._force / self._count if stamp - self._first_imu >= LEVELLING else None
 
@@ -90,7 +94,7 @@ class Warmup:
         """A level robot's specific force, once the wheels have spoken alone for long enough."""
         if not self._first_wheels <= stamp:
             self._first_wheels = stamp
-        return np.array((0.0, 0.0, 1.0)) if stamp - self._first_wheels >= self._patience else None
+        return np.array(_LEVEL) if stamp - self._first_wheels >= self._patience else None
 
 
 def given_pose(

@@ -67,11 +67,6 @@ def checked_covariance(covariance: Array, fallback: Sequence[float] | None = Non
     return P
 
 
-def body_covariance(T: Array, checked: Array) -> Array:
-    """`from_ros_covariance` for a covariance that has been checked already."""
-    return kernel.carry_pose(T, checked, (0.0,) * 6, 0.0)[1]
-
-
 def check_world_frame(frame: str, world: str) -> None:
     """Poses in another frame can't be compared with ours."""
     if frame != world and frame.lstrip("/") != world:

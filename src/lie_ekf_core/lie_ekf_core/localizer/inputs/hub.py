@@ -10,13 +10,14 @@ from lie_ekf_core.localizer.inputs.cameras import CameraInput, Seen
 from lie_ekf_core.localizer.inputs.checks import Refusal
 from lie_ekf_core.localizer.inputs.clocks import Clocks, Now
 from lie_ekf_core.localizer.inputs.frames import Frames
-from lie_ekf_core.localizer.inputs.imu import ImuInput, Vector
+from lie_ekf_core.localizer.inputs.imu import ImuInput, ImuReading
 from lie_ekf_core.localizer.inputs.neighbour import Neighbour
 from lie_ekf_core.localizer.inputs.poses import PoseInput, SeenPose
 from lie_ekf_core.localizer.inputs.source import Source
 from lie_ekf_core.localizer.inputs.teammate import Reported, Teammate, records_topic
+from lie_ekf_core.localizer.inputs.velocities import SeenVelocity, VelocityInput
 from lie_ekf_core.localizer.inputs.wheels import WheelInput, WheelReading
-from lie_ekf_core.measurements import Detections, ImuSample, PoseSample, VelocitySample
+from lie_ekf_core.measurements import AccelSample, Detections, ImuSample, PoseSample, VelocitySample
 from lie_ekf_core.results import Level, Problem, Reason, SharedEstimate, TeamRecords, Verdict
 
 # A neighbour is listened to until this long (s) after its marker was last seen.
@@ -50,7 +51,9 @@ class Inputs:
         self.fleet, self._robot, self._session, self._new_source = fleet, robot, session, source
         world, delay = fleet.world_frame, robot.max_delay
         self.frames = frames = Frames(robot.base_frame)
-        self.imu = ImuInput(robot.imu, frames, source(robot.imu.topic, "imu"))
+        gyro = source(robot.imu.topic, "imu")
+        accel = source(robot.imu.accel_topic, "imu") if robot.imu.accel_topic else gyro
+        self.imu = ImuInput(robot.imu, frames, gyro, accel, delay)
         self.wheels = WheelInput(robot.odometry, frames, source(robot.odometry.topic, "odometry"))
         self.clocks = Clocks(self.imu.stream, self.wheels.stream)
         self.cameras = {
@@ -59,9 +62,14 @@ class Inputs:
             if c.enabled
         }
         self.poses = {
-            p.topic: PoseInput(p, world, source(p.topic, "pose"), delay)
+            p.topic: PoseInput(p, world, frames, source(p.topic, "pose"), delay)
             for p in robot.pose_sources
             if p.enabled
+        }
+        self.velocities = {
+            v.topic: VelocityInput(v, frames, source(v.topic, "velocity"), delay)
+            for v in robot.velocity_sources
+            if v.enabled
         }
         self.own = source(neighbour_topic(robot), "localizer")
         """Speaks for the localizer itself: resets, and input that belongs to no source."""
@@ -75,8 +83,8 @@ class Inputs:
         self._seen: dict[str, float] = {}
         self._foreign = {r.pose_topic: r.name for r in fleet.robots.values() if r.pose_topic}
 
-    def read_imu(self, sample: ImuSample, received: float) -> tuple[float, Vector, Vector] | None:
-        """Stamp, rate and specific force."""
+    def read_imu(self, sample: ImuSample, received: float) -> ImuReading | None:
+        """Rate and specific force."""
         if not self._robot.imu.enabled:
             return None
         self._hear(self.imu.source, received)
@@ -84,8 +92,23 @@ class Inputs:
         self.clocks.reconcile()
         if reading is None:
             return None
-        stamp, gyro, accel = reading
-        return self._tick(stamp + self.imu.stream.correction, received), gyro, accel
+        stamp = self._tick(reading.stamp + self.imu.stream.correction, received)
+        return reading if stamp == reading.stamp else reading._replace(stamp=stamp)
+
+    def read_accel(self, sample: AccelSample, received: float, reached: float) -> None:
+        """Keep it for the gyro's next sample."""
+        if self._robot.imu.enabled and self._robot.imu.accel_topic:
+            self._hear(self.imu.accel_source, received)
+            self.imu.read_accel(sample, self._times(reached))
+
+    def read_velocity(
+        self, sample: VelocitySample, received: float, reached: float
+    ) -> list[SeenVelocity]:
+        """A further source's velocity."""
+        if (velocity := self.velocities.get(sample.topic)) is None:
+            return []
+        self._hear(velocity.source, received)
+        return velocity.read(sample, self._times(reached))
 
     def read_wheels(self, sample: VelocitySample, received: float) -> WheelReading | None:
         """The wheels' twist."""
@@ -96,7 +119,7 @@ class Inputs:
         self.clocks.reconcile()
         if reading is None:
             return None
-        self.imu.compare_turn(reading.rate[2])
+        self.imu.compare(reading)
         stamp = self._tick(reading.stamp + self.wheels.stream.correction, received)
         return reading if stamp == reading.stamp else reading._replace(stamp=stamp)
 
@@ -120,7 +143,7 @@ class Inputs:
         """A pose source's pose. That of a robot with other software is kept as a neighbour's."""
         if sample.topic in self.poses:
             self._hear(self.poses[sample.topic].source, received)
-            return self.poses[sample.topic].read(sample, self._times(reached))
+            return self.poses[sample.topic].read(sample, self._times(reached), self.wheels.travel)
         if sample.topic in self._foreign:
             neighbour = self.neighbour(self._foreign[sample.topic])
             self._hear(neighbour.source, received)
@@ -177,6 +200,9 @@ class Inputs:
         if not self._since <= now:
             self._since = now
         found = {source: source.problems(now, self._since) for source in self._sensors()}
+        for pose in self.poses.values():
+            if pose.is_resting(self.wheels.travel):
+                found[pose.source] = pose.source.problems(now, None)
         for name, neighbour in self._neighbours.items():
             # A wrong id names a robot for one image, and its silence is then no fault.
             expected = name in self.wanted and now - self._seen.get(name, -math.inf) < 1.0
@@ -187,7 +213,8 @@ class Inputs:
 
     def forget(self) -> None:
         """Time has jumped back."""
-        for inputs in (self.cameras, self.poses, self._neighbours, self.teammates):
+        self.imu.forget()
+        for inputs in (self.cameras, self.poses, self.velocities, self._neighbours, self.teammates):
             for each in inputs.values():
                 each.forget()
 
@@ -198,8 +225,10 @@ class Inputs:
         return last is not None and self._robot.name in last.contacts
 
     def _sensors(self) -> list[Source]:
-        streams = ((self.imu.source, self._robot.imu), (self.wheels.source, self._robot.odometry))
-        sources = [source for source, settings in streams if settings.enabled]
+        imu = dict.fromkeys((self.imu.source, self.imu.accel_source), self._robot.imu)
+        streams = {**imu, self.wheels.source: self._robot.odometry}
+        sources = [source for source, settings in streams.items() if settings.enabled]
+        sources += [velocity.source for velocity in self.velocities.values()]
         sources += [camera.source for camera in self.cameras.values()]
         return sources + [pose.source for pose in self.poses.values()]
 

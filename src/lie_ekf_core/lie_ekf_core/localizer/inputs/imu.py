@@ -1,150 +1,129 @@
-"""The IMU's input: SI units and the base's axes, or the reason why not."""
+"""The IMU's input: whichever of its halves are usable, as one reading."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from operator import ne
+from collections import deque
+from typing import NamedTuple
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Imu
-from lie_ekf_core.fleet.settings import STANDARD_GRAVITY
-from lie_ekf_core.localizer.inputs.checks import Refusal, mounting
-from lie_ekf_core.localizer.inputs.clocks import Stream
+from lie_ekf_core.localizer.inputs.checks import mounting
+from lie_ekf_core.localizer.inputs.clocks import Lateness, Now, Stream
 from lie_ekf_core.localizer.inputs.frames import Frames
+from lie_ekf_core.localizer.inputs.imu_halves import Accelerometer, Gyro, Vector
 from lie_ekf_core.localizer.inputs.source import Source
-from lie_ekf_core.measurements import ImuSample
+from lie_ekf_core.localizer.inputs.wheels import WheelReading
+from lie_ekf_core.measurements import AccelSample, ImuSample
 from lie_ekf_core.results import Level, Reason
 
-Vector = tuple[float, float, float]
+# An accelerometer on a topic of its own counts for this long (s), and so many samples may wait.
+_HELD, _MAX_WAITING = 0.15, 1000
 
-# The widest ranges of common MEMS parts: 2000 deg/s and 16 g, on each of three axes.
-MAX_RATE, MAX_FORCE = 61.0, 272.0
-_NOISY_SAMPLES = 50
+
+class ImuReading(NamedTuple):
+    """Rate and specific force in the base's axes; at most one is None."""
+
+    stamp: float
+    gyro: Vector | None
+    accel: Vector | None
+    has_gravity: bool
 
 
 class ImuInput:
-    """Converts samples, and watches for wrong units and mountings, which make an IMU unusable."""
+    """The gyro sets the pace. `accel_source` is `source`, unless that half has its own topic."""
 
-    def __init__(self, settings: Imu, frames: Frames, source: Source) -> None:
-        self.source = source
+    def __init__(
+        self, settings: Imu, frames: Frames, source: Source, accel_source: Source, max_delay: float
+    ) -> None:
+        self.source, self.accel_source = source, accel_source
         self.stream = Stream(source)
         self.origin: Vector = (0.0, 0.0, 0.0)
-        self._settings = settings
-        self._frames = frames
-        unit = math.pi / 180 if settings.gyro_unit == "deg/s" else 1.0
-        self._gyro_scale = unit * settings.gyro_scale
-        self._accel_scale = STANDARD_GRAVITY if settings.accel_unit == "g" else 1.0
+        """The accelerometer's. A gyro reads the same anywhere."""
+        self._settings, self._frames = settings, frames
+        self._gyro, self._accel = Gyro(settings), Accelerometer(settings)
         self._mount: Array | None = None
-        self._R: list[float] = []
-        self._faults: dict[str, tuple[Reason, str]] = {}
-        self._force = [0.0, 0.0, 0.0]
-        self._samples, self._since, self._window = 0, math.nan, 0.1
-        self._yaw_rate = 0.0
-        self._values: tuple[float, ...] = ()
-        self._changed, self._noisy_samples = math.nan, 0
-        self._turn = [0.0, 0.0, 0]
+        self._lateness = Lateness(accel_source, max_delay)
+        self._waiting: deque[tuple[float, Vector]] = deque(maxlen=_MAX_WAITING)
+        self._held: tuple[float, Vector | None] = (-math.inf, None)
 
-    def read(self, sample: ImuSample, received: float) -> tuple[float, Vector, Vector] | None:
-        """Stamp, rate and specific force; None for a sample that was counted as dropped."""
-        settings = self._settings
-        (gx, gy, gz), (ax, ay, az) = sample.gyro, sample.accel
-        if not math.isfinite(gx + gy + gz + ax + ay + az):
-            raise Refusal(Reason.NOT_FINITE, "a sample holds NaN or infinity; check the driver")
-        if not self.stream.admit(sample.stamp + settings.time_offset, received):
-            return None
+    def read(self, sample: ImuSample, received: float) -> ImuReading | None:
+        """None for a sample that was counted as dropped."""
+        settings, gyro, accel = self._settings, self._gyro, self._accel
         stamp = sample.stamp + settings.time_offset
+        if not self.stream.admit(stamp, received):
+            return None
         mount = mounting(settings, self._frames, sample.frame, self.source, stamp)
         if mount is None:
             return None
-        if mount is not self._mount:
-            self._mount, self._R = mount, mount[:3, :3].ravel().tolist()
-            self.origin = tuple(mount[:3, 3].tolist())
-        gyro = self._to_base(gx, gy, gz, self._gyro_scale, settings.gyro_bias)
-        accel = self._to_base(ax, ay, az, self._accel_scale, settings.accel_bias)
-        self._yaw_rate = gyro[2]
-        if math.hypot(*gyro) > MAX_RATE or math.hypot(*accel) > MAX_FORCE:
-            raise Refusal(
-                Reason.OUT_OF_RANGE,
-                "a sample is beyond any IMU's range; check the driver, imu.gyro_unit and "
-                "imu.accel_unit",
-            )
-        self._watch_gravity(stamp, accel)
-        self._watch_change(stamp, (gx, gy, gz, ax, ay, az))
-        if self._faults:
-            for reason, message in self._faults.values():
-                self.source.report(Level.ERROR, reason, f"{message}. The IMU is not used")
-            self.source.verdict(stamp, reason)
-            return None
-        return stamp, gyro, accel
+        rate = gyro.read(stamp, sample.gyro, mount)
+        if settings.accel_topic is None:
+            force = self._read_force(stamp, sample, mount)
+        else:
+            force = self._force_until(stamp)
+        if gyro.stuck and accel.stuck and gyro.noisy and accel.noisy:
+            gyro.hang("it")
+            accel.hang("it")
+        if gyro.faults or accel.faults or accel.askew:
+            return self._what_is_left(ImuReading(stamp, rate, force, accel.has_gravity))
+        return ImuReading(stamp, rate, force, accel.has_gravity)
 
-    def compare_turn(self, wheel_rate: float) -> None:
-        """Check the gyro's unit and sign against the wheels, over some seconds of turning."""
-        if abs(wheel_rate) < 0.05 or self._mount is None:
-            return
-        turn = self._turn
-        turn[0] += self._yaw_rate * wheel_rate
-        turn[1] += wheel_rate * wheel_rate
-        turn[2] += 1
-        if turn[2] < 25:
-            return
-        ratio = turn[0] / turn[1]
-        if 25 < abs(ratio) < 130:
-            message = (
-                f"the gyro turns {abs(ratio):.0f} times as fast as the wheels, so it seems to be "
-                "in deg/s; set imu.gyro_unit: deg/s"
-            )
-            self._faults["turn"] = (Reason.WRONG_UNITS, message)
-        elif 0.3 < ratio < 3:
-            self._faults.pop("turn", None)
-        elif -3 < ratio < -0.3 and turn[1] > 0.5 and not self._faults:
+    def read_accel(self, sample: AccelSample, now: Now) -> None:
+        """Keep a sample for the gyro's next."""
+        settings, source = self._settings, self.accel_source
+        stamp = sample.stamp + settings.time_offset
+        if math.isnan(now.clock):
+            return source.tally(Reason.STARTING)
+        if (fault := self._lateness.fault(stamp + self.stream.correction, now)) is not None:
+            return source.verdict(stamp, fault)
+        mount = mounting(settings, self._frames, sample.frame, source, stamp)
+        if mount is not None and (force := self._read_force(stamp, sample, mount)) is not None:
+            self._waiting.append((stamp, force))
+            source.fused(stamp)
+
+    def compare(self, wheels: WheelReading) -> None:
+        """Check both halves against the wheels."""
+        self._accel.compare_speed(wheels.velocity[0])
+        if self._gyro.is_opposed_by(wheels.rate[2]) and not self._accel.askew:
             message = "the gyro and the wheels turn opposite ways; check imu.mount and the wheels"
             self.source.report(Level.WARN, Reason.WRONG_MOUNT, message)
-        self._turn = [0.0, 0.0, 0]
 
-    def _to_base(self, x: float, y: float, z: float, scale: float, bias: Sequence[float]) -> Vector:
-        x, y, z = x * scale - bias[0], y * scale - bias[1], z * scale - bias[2]
-        a, b, c, d, e, f, g, h, i = self._R
-        return a * x + b * y + c * z, d * x + e * y + f * z, g * x + h * y + i * z
+    def forget(self) -> None:
+        """Time has jumped back."""
+        self._waiting.clear()
 
-    def _watch_change(self, stamp: float, values: tuple[float, ...]) -> None:
-        """A sensor that had noise on every axis, and now repeats itself exactly, has hung."""
-        if values != self._values:
-            if self._noisy_samples < _NOISY_SAMPLES:
-                self._noisy_samples += all(map(ne, values, self._values))
-            self._values, self._changed = values, stamp
-            if self._faults:
-                self._faults.pop("frozen", None)
-        elif self._noisy_samples >= _NOISY_SAMPLES and stamp - self._changed > 0.3:
-            message = "it repeats one sample exactly, so it has hung; restart its driver"
-            self._faults["frozen"] = (Reason.FROZEN, message)
+    def _read_force(
+        self, stamp: float, sample: ImuSample | AccelSample, mount: Array
+    ) -> Vector | None:
+        if mount is not self._mount:
+            self._mount, self.origin = mount, tuple(mount[:3, 3].tolist())
+        return self._accel.read(stamp, sample.accel, mount)
 
-    def _watch_gravity(self, stamp: float, accel: Vector) -> None:
-        """On average a ground robot feels one gravity, upwards."""
-        force = self._force
-        force[0] += accel[0]
-        force[1] += accel[1]
-        force[2] += accel[2]
-        self._samples += 1
-        if self._samples == 1:
-            self._since = stamp
-        if 0 <= stamp - self._since < self._window:
-            return
-        size = math.hypot(*force) / self._samples
-        tilt = math.degrees(math.atan2(math.hypot(force[0], force[1]), force[2]))
-        self._force, self._samples, self._window = [0.0, 0.0, 0.0], 0, 1.0
-        if not 0.6 < size / STANDARD_GRAVITY < 1.6:
-            remedy = "it must include gravity, in the unit that imu.accel_unit names"
-            if 0.6 < size < 1.6:
-                remedy = "it seems to be in g; set imu.accel_unit: g"
-            message = f"the accelerometer reads {size:.2f} m/s^2 instead of 9.8: {remedy}"
-            self._faults["gravity"] = (Reason.WRONG_UNITS, message)
-        elif tilt > 60:
-            how = "upside down" if tilt > 135 else "on its side"
-            message = (
-                f"gravity is {tilt:.0f} degrees from the base's z axis, so the IMU or the robot is "
-                f"{how}; correct its transform in /tf_static, or set imu.mount"
-            )
-            self._faults["gravity"] = (Reason.WRONG_MOUNT, message)
-        else:
-            self._faults.pop("gravity", None)
+    def _force_until(self, stamp: float) -> Vector | None:
+        """The mean since the gyro's last sample; from a slower accelerometer, its latest."""
+        due = []
+        while self._waiting and self._waiting[0][0] <= stamp:
+            at, force = self._waiting.popleft()
+            if stamp - at < _HELD:
+                due.append(force)
+        if due:
+            x, y, z = (sum(axis) / len(due) for axis in zip(*due, strict=True))
+            self._held = (stamp, (x, y, z))
+        return self._held[1] if abs(stamp - self._held[0]) < _HELD else None
+
+    def _what_is_left(self, reading: ImuReading) -> ImuReading | None:
+        gyro, accel = self._gyro, self._accel
+        faults = [(self.source, fault) for fault in gyro.faults.values()]
+        faults += [(self.accel_source, fault) for fault in accel.faults.values()]
+        left, outcome = None, "The IMU is not used"
+        if accel.askew:
+            faults.append((self.source, (Reason.WRONG_MOUNT, accel.askew)))
+        elif not gyro.faults:
+            left, outcome = reading._replace(accel=None), "Only the gyro is used"
+        elif not accel.faults and reading.accel is not None and accel.has_gravity:
+            left, outcome = reading._replace(gyro=None), "The wheels stand in for the gyro"
+        for source, (reason, message) in faults:
+            source.report(Level.ERROR, reason, f"{message}. {outcome}")
+        if left is None:
+            self.source.verdict(reading.stamp, reason)
+        return left

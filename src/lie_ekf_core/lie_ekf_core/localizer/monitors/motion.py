@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from operator import add
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.filter import Test
@@ -14,7 +15,7 @@ from lie_ekf_core.localizer.monitors.noise import Vibration, WheelNoise
 from lie_ekf_core.localizer.monitors.slip import SlipGate
 from lie_ekf_core.localizer.monitors.standstill import Standstill
 from lie_ekf_core.models import state
-from lie_ekf_core.models.inertial import INERTIAL, STILL, Doubt, ImuNoise, Motion
+from lie_ekf_core.models.inertial import INERTIAL, NO_SHAKE, STILL, Doubt, ImuNoise, Motion
 from lie_ekf_core.models.velocity import WheelVelocity
 from lie_ekf_core.results import Learnt, Reason
 
@@ -23,6 +24,7 @@ from lie_ekf_core.results import Learnt, Reason
 # whose pivot is exact have none.
 _ROCKING_ARM = 0.3
 
+Six = Sequence[float]
 GetState = Callable[[], tuple[Array, Array]]
 
 
@@ -37,10 +39,8 @@ class MotionMonitors:
     def hear(self, reading: WheelReading) -> None:
         """Note a wheel sample, before the IMU's sample that follows it."""
 
-    def motion(
-        self, stamp: float, dt: float, before: Sequence[float], sample: Sequence[float]
-    ) -> Motion:
-        """The motion between two samples of the IMU, each of six readings."""
+    def motion(self, stamp: float, dt: float, before: Six, sample: Six, guessed: Six) -> Motion:
+        """The motion between two samples of the IMU; `guessed` is the shake of stand-ins."""
         mean = [(a + b) * 0.5 for a, b in zip(before, sample, strict=True)]
         return Motion(INERTIAL, mean[:3], mean[3:])
 
@@ -82,17 +82,16 @@ class NoiseMonitors(MotionMonitors):
         self._standstill.wheels(reading)
         self.still = self._standstill.still
 
-    def motion(
-        self, stamp: float, dt: float, before: Sequence[float], sample: Sequence[float]
-    ) -> Motion:
+    def motion(self, stamp: float, dt: float, before: Six, sample: Six, guessed: Six) -> Motion:
         vibration = self._vibration
         vibration.note(before, sample, dt)
-        self._standstill.imu(stamp, sample, vibration.shake)
+        shake = vibration.shake if guessed is NO_SHAKE else [*map(add, vibration.shake, guessed)]
+        self._standstill.imu(stamp, sample, shake, not guessed[3])
         self.still = self._standstill.still
         mean = [(a + b) * 0.5 for a, b in zip(before, sample, strict=True)]
         self._rate = mean[:3]
         kind = STILL if self.still else INERTIAL
-        return Motion(kind, mean[:3], mean[3:], vibration.shake, vibration.rate.steady)
+        return Motion(kind, mean[:3], mean[3:], shake, vibration.rate.steady)
 
     def pause(self) -> None:
         self._standstill.clear()
@@ -133,10 +132,8 @@ class FaultMonitors(NoiseMonitors):
         (x, y, _), (x_variance, y_variance, _) = reading.velocity, reading.variance
         self._lift.wheels(reading.stamp, x * x > 16 * x_variance or y * y > 16 * y_variance)
 
-    def motion(
-        self, stamp: float, dt: float, before: Sequence[float], sample: Sequence[float]
-    ) -> Motion:
-        motion = super().motion(stamp, dt, before, sample)
+    def motion(self, stamp: float, dt: float, before: Six, sample: Six, guessed: Six) -> Motion:
+        motion = super().motion(stamp, dt, before, sample, guessed)
         if self._lift.parked(stamp):
             x, y, _ = self._get_state()[0][state.GYRO_BIAS].tolist()
             roll, pitch, _ = self._vibration.rate.mean

@@ -65,12 +65,16 @@ class Standstill:
         self._last_wheels, self._rolling = -math.inf, False
         self._silent = self._silence_is_rest = True
 
-    def imu(self, stamp: float, sample: Sequence[float], shake: Sequence[float]) -> None:
-        """Note a sample, and decide at the end of each block."""
+    def imu(
+        self, stamp: float, sample: Sequence[float], shake: Sequence[float], feels: bool
+    ) -> None:
+        """Note a sample, and decide at the end of each block. It `feels` a stop, or can't."""
         silent = stamp - self._last_wheels > _SILENT
         if silent and not self._silent and not self.still:
             self.clear()  # The braking is over, and nothing else holds the robot until it stands.
         self._silent = silent
+        if not feels and self._rolling:
+            self._silence_is_rest = False
         if not self._silence_is_rest if silent else self._rolling:
             if self._blocks or self._imu:
                 self.clear()

@@ -1,0 +1,56 @@
+"""A further source of velocity, such as lidar or visual odometry, which may speak late."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lie_ekf_core.arrays import Array
+from lie_ekf_core.fleet import VelocitySource
+from lie_ekf_core.localizer.inputs.checks import mounting
+from lie_ekf_core.localizer.inputs.clocks import Now
+from lie_ekf_core.localizer.inputs.frames import Frames
+from lie_ekf_core.localizer.inputs.ordering import Ordering
+from lie_ekf_core.localizer.inputs.source import Source
+from lie_ekf_core.localizer.inputs.twists import Twists
+from lie_ekf_core.measurements import VelocitySample
+
+
+class SeenVelocity(NamedTuple):
+    """The velocity of `point`, both in the base frame, and the least variance of each axis."""
+
+    stamp: float
+    origin: VelocityInput
+    velocity: Array
+    variance: float
+    point: Array
+
+
+class VelocityInput:
+    """Only the linear part is read: the gyro knows the rate better."""
+
+    def __init__(
+        self, settings: VelocitySource, frames: Frames, source: Source, max_delay: float
+    ) -> None:
+        self.source = source
+        self._settings, self._frames = settings, frames
+        self._ordering = Ordering(source, max_delay)
+        self._twists = Twists(source, None)  # Such odometry often gives only its pose.
+
+    def read(self, sample: VelocitySample, now: Now) -> list[SeenVelocity]:
+        """The velocity, unless it has had its verdict."""
+        settings, frames = self._settings, self._frames
+        stamp = sample.stamp + settings.time_offset
+        if not self._ordering.admit(stamp, now):
+            return []
+        mount = mounting(settings, frames, sample.frame or frames.base, self.source, stamp)
+        if mount is None:
+            return []
+        stamp, linear, _, surplus = self._twists.read(stamp, sample)
+        velocity = settings.scale * mount[:3, :3] @ np.array(linear, float)
+        return [SeenVelocity(stamp, self, velocity, settings.sigma**2 + surplus, mount[:3, 3])]
+
+    def forget(self) -> None:
+        """Time has jumped back."""
+        self._ordering.forget()
