@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from lie_ekf_core.errors import InputError
-from lie_ekf_core.measurements import Detections
+from lie_ekf_core.measurements import Detections, ImuSample
 from lie_ekf_core.results import Level
 from lie_ekf_tools.simulator import SCENARIOS, Fault, Flaws, Simulation
 from lie_ekf_tools.survey.recording import drive_of
@@ -58,6 +58,14 @@ def relabelled(events, new_id):
             poses = [pose for pose, new in zip(sample.poses, ids, strict=True) if new is not None]
             sample = replace(sample, ids=[new for new in ids if new is not None], poses=poses)
         yield received, robot, sample
+
+
+def test_a_gyro_alone_will_do(sim, events):
+    halved = [
+        (at, robot, replace(m, accel=(0, 0, 0)) if isinstance(m, ImuSample) else m)
+        for at, robot, m in events
+    ]
+    assert rms_cm(run(sim.fleet, sim, halved), sim) < 1.0
 
 
 def test_uncertainties_cover_the_errors_over_seeds():

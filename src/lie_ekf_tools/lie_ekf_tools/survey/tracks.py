@@ -28,6 +28,7 @@ _HOLE = 0.25  # s between two samples, beyond which the readings between them ar
 _STRAY_STAMP = 2.0  # s by which a stamp's latency may differ from its topic's usual one
 _IMU_SPIKE, _WHEEL_SPIKE = np.repeat([3.0, 50.0], 3), np.repeat([1.0, 3.0], 3)
 _GRAVITY_RANGE, _MOST_TILT = (0.6, 1.6), math.radians(45)
+_WEIGHTLESS = 0.7  # m/s^2; less than gravity in any unit, so the gyro is used alone
 _NOISE_WINDOW = 1.0  # s
 # Densities that stand in for a missing sensor's: the robot is level, and turns as its wheels say.
 _NO_GYRO, _NO_ACCEL, _NO_WHEELS = (0.02, 0.02, 0.1), 0.5, 1.0
@@ -72,6 +73,7 @@ class _Samples(NamedTuple):
     values: Array
     period: float
     T_base_sensor: Array
+    has_force: bool = True
 
 
 def make_tracks(drive: Drive, index: int, robot: Robot, gravity: float) -> Iterator[Track]:
@@ -101,14 +103,15 @@ def _track(
         gyro_bias = R_base_imu @ robot.imu.gyro_bias
     accel_bias = R_base_imu @ robot.imu.accel_bias
     inertial[no_imu, :3] = twist[no_imu, 3:] + gyro_bias
-    inertial[no_imu, 3:] = accel_bias + np.array([0, 0, gravity])
+    no_accel = no_imu | (not imu.has_force)
+    inertial[no_accel, 3:] = accel_bias + np.array([0, 0, gravity])
 
     least_imu = np.repeat([robot.imu.gyro_noise, robot.imu.accel_noise], 3)
     least_wheels = np.multiply(robot.odometry.sigma, math.sqrt(wheels.period))
     noise = np.c_[
         np.maximum(inertial_noise, least_imu), np.maximum(wheel_noise[:, :3], least_wheels)
     ]
-    noise[no_imu, :3], noise[no_imu, 3:6], noise[no_wheels, 6:] = _NO_GYRO, _NO_ACCEL, _NO_WHEELS
+    noise[no_imu, :3], noise[no_accel, 3:6], noise[no_wheels, 6:] = _NO_GYRO, _NO_ACCEL, _NO_WHEELS
     behind = robot.odometry.rear_axle if robot.odometry.model == "limo_ackermann" else 0.0
     T_base_wheels = wheels.T_base_sensor
     return Track(
@@ -133,13 +136,15 @@ def _imu(drive: Drive, robot: Robot, gravity: float) -> _Samples:
     if not (settings.enabled and (stream := drive.streams.get(settings.topic))):
         return _no_samples()
     values = signals.in_si_units(stream, settings.gyro_unit, settings.accel_unit)
-    values[:, :3] *= settings.gyro_scale
+    values *= np.repeat((settings.gyro_scale, settings.accel_scale), 3)
     # A sensor that has noise, and now repeats itself exactly, has hung.
     fresh = np.r_[True, np.diff(values, axis=0).any(axis=1)]
     samples = _clean(drive, robot, settings, values, _IMU_SPIKE, fresh | (fresh.mean() < 0.5))
     if len(samples.stamps):
         force = signals.gravity_reading(samples.values)
         size = float(np.linalg.norm(force))
+        if settings.accel_topic or size < _WEIGHTLESS:
+            return samples._replace(has_force=False)
         low, high = _GRAVITY_RANGE
         if not (low < size / gravity < high and force[2] > size * math.cos(_MOST_TILT)):
             raise InputError(
