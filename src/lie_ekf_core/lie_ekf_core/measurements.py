@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.results import SharedEstimate, TeamRecords
@@ -19,6 +20,8 @@ __all__ = [
     "Measurement",
     "PoseSample",
     "RawPose",
+    "Transform",
+    "Transforms",
     "VelocitySample",
 ]
 
@@ -62,13 +65,37 @@ class VelocitySample:
 
 @dataclass(slots=True)
 class Detections:
-    """The markers of one image, each in the optical frame of the camera with this `topic`."""
+    """The markers of one image, each in the optical frame of the camera with this `topic`.
+
+    A detector gives `poses` or `corners`: four pixels a marker, clockwise from its top left, where
+    a pixel's centre has whole coordinates. With no `families`, each is of the camera's dictionary.
+    `boards` names the groups of markers that it reported, which are not used.
+    """
 
     stamp: float
     frame: str
     topic: str
     ids: Sequence[int]
     poses: Sequence[RawPose]
+    families: Sequence[str] = ()
+    corners: Sequence[Sequence[Sequence[float]]] = ()
+    boards: Sequence[str] = ()
+
+
+class Transform(NamedTuple):
+    """A frame's pose in its parent, at one time."""
+
+    stamp: float
+    parent: str
+    child: str
+    pose: RawPose
+
+
+@dataclass(slots=True)
+class Transforms:
+    """One message of /tf: mounts that may move, and the markers of a camera with a `tf_frame`."""
+
+    transforms: Sequence[Transform]
 
 
 @dataclass(slots=True)
@@ -94,4 +121,5 @@ Measurement = (
     | PoseSample
     | SharedEstimate
     | TeamRecords
+    | Transforms
 )

@@ -71,6 +71,8 @@ class Reason(str, Enum):
     TOO_LATE = "too_late"
     CLOCK_OFFSET = "clock_offset"
     NO_TRANSFORM = "no_transform"
+    NO_CALIBRATION = "no_calibration"
+    ONLY_BOARDS = "only_boards"
     WRONG_FRAME = "wrong_frame"
     WRONG_UNITS = "wrong_units"
     WRONG_MOUNT = "wrong_mount"

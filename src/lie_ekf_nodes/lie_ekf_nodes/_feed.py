@@ -20,7 +20,7 @@ from lie_ekf_nodes._harness import Harness
 from lie_ekf_nodes.graph import message_class
 from lie_ekf_tools.bags import typestore
 from lie_ekf_tools.simulator import Simulation
-from lie_ekf_tools.simulator.ros_messages import DETECTORS, ros_messages
+from lie_ekf_tools.simulator.ros_messages import DETECTORS, info_topic, ros_messages
 
 Record = tuple[str, Any, float]
 """A topic, a message of rosbags' or its bytes, and the time at which it arrives."""
@@ -31,21 +31,29 @@ _CLOCK_PERIOD = 0.02
 _STAMP = struct.Struct("<iI")
 
 
-def records_of(simulation: Simulation, robots: Collection[str]) -> Iterator[Record]:
+def records_of(
+    simulation: Simulation, robots: Collection[str], detector: str = _DETECTOR
+) -> Iterator[Record]:
     """What the sensors of these robots publish."""
-    for record in ros_messages(simulation, _DETECTOR):
-        if record[0] == "/tf_static" or record[0].split("/")[1] in robots:
+    for record in ros_messages(simulation, detector):
+        if record[0] in ("/tf", "/tf_static") or record[0].split("/")[1] in robots:
             yield record
 
 
-def types_of(simulation: Simulation, robots: Collection[str]) -> dict[str, str]:
+def types_of(
+    simulation: Simulation, robots: Collection[str], detector: str = _DETECTOR
+) -> dict[str, str]:
     """The topics of `records_of`, with their types."""
     types = {"/tf_static": "tf2_msgs/msg/TFMessage"}
     for robot in map(simulation.fleet.robots.__getitem__, robots):
         types[robot.imu.topic] = "sensor_msgs/msg/Imu"
         types[robot.odometry.topic] = "nav_msgs/msg/Odometry"
         for camera in robot.cameras:
-            types[camera.topic] = DETECTORS[_DETECTOR]
+            types["/tf" if detector == "apriltag_tf" else camera.topic] = DETECTORS[detector]
+            if detector == "apriltag_ros":
+                types[info_topic(camera.topic)] = "sensor_msgs/msg/CameraInfo"
+    if simulation.scenario.pan:
+        types["/tf"] = types["/tf_static"]
     return types
 
 

@@ -21,7 +21,7 @@ from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import QoSProfile
 
 from lie_ekf_nodes import qos as profiles
-from lie_ekf_nodes.frame_tree import seven
+from lie_ekf_nodes.tf import seven
 from lie_ekf_tools.evaluation import Trajectory
 
 # Their ports lie below Linux's ephemeral range, and few people choose them.

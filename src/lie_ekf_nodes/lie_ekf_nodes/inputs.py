@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,6 +12,7 @@ from rclpy.subscription import Subscription
 from tf2_msgs.msg import TFMessage
 
 from lie_ekf_core.fleet import Fleet, Robot
+from lie_ekf_core.localizer import Localizer
 from lie_ekf_core.messages import MESSAGE_TYPES, input_topics, neighbour_topic
 from lie_ekf_core.messages.reading import FOREIGN_TYPES
 from lie_ekf_core.results import Level, Problem, Reason
@@ -22,6 +24,7 @@ Receiver = Callable[[str, str, Any], None]
 """Takes the kind, the topic and the message, which is None if its bytes make no sense."""
 
 CLOCK_PATIENCE = 8.0  # s; a player or a simulator takes a while to start.
+_SEARCH_EVERY = 1.0  # s; listing a fleet's topics takes milliseconds.
 
 
 class Input:
@@ -133,6 +136,9 @@ class Inputs:
             for topic, kind in input_topics(robot).items()
         ]
         self._neighbours: dict[str, Input] = {}
+        self._named = input_topics(robot).keys()
+        self._infos: dict[str, Input] = {}
+        self._searched = -math.inf
 
     def refresh(self, wanted_neighbours: frozenset[str]) -> None:
         """Follow the publishers, and listen to the wanted neighbours only."""
@@ -150,6 +156,18 @@ class Inputs:
             self._neighbours[name] = Input(
                 self._node, neighbour_topic(robot), "neighbour", types, self._receiver
             )
+
+    def find_camera_info(self, localizer: Localizer) -> None:
+        """Listen to each CameraInfo that may belong to a camera with no info_topic."""
+        if not localizer.seeks_camera_info or time.monotonic() - self._searched < _SEARCH_EVERY:
+            return
+        self._searched, types = time.monotonic(), MESSAGE_TYPES["camera_info"]
+        topics = (t for t, names in self._node.get_topic_names_and_types() if types[0] in names)
+        wanted = {t for t in topics if t not in self._named and localizer.wants_camera_info(t)}
+        for topic in self._infos.keys() - wanted:
+            self._infos.pop(topic).close()
+        for topic in wanted - self._infos.keys():
+            self._infos[topic] = Input(self._node, topic, "camera_info", types, self._receiver)
 
     def problems(self, now: float | None) -> Iterator[Problem]:
         """Why topics can't be read, given the ROS clock."""

@@ -6,6 +6,7 @@ import random
 import time
 import traceback
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from geometry_msgs.msg import PoseWithCovarianceStamped
@@ -18,7 +19,6 @@ from lie_ekf_core.groups.poses import from_xyz_quat
 from lie_ekf_core.localizer import Localizer
 from lie_ekf_core.messages import deliver
 from lie_ekf_nodes import qos
-from lie_ekf_nodes.frame_tree import seven
 from lie_ekf_nodes.graph import subscribe
 from lie_ekf_nodes.health import Health
 from lie_ekf_nodes.inputs import Inputs
@@ -31,6 +31,8 @@ from lie_ekf_nodes.runtime import (
     text_parameter,
 )
 from lie_ekf_nodes.team_links import TeamLinks, has_team
+from lie_ekf_nodes.tf import seven
+from lie_ekf_nodes.tf_input import TfInput
 from lie_ekf_nodes.tf_output import TfOutput
 
 __all__ = ["main"]
@@ -48,7 +50,9 @@ class LocalizerNode(Node):
         self._world_frame = fleet.world_frame
         self._simulated = self.get_parameter("use_sim_time").value
         self._localizer = Localizer(fleet, robot.name, session=random.getrandbits(63))
-        self._tf = TfOutput(self, fleet, robot)
+        self._tf = TfOutput(self, fleet, robot, self._localizer.frames)
+        self._tf_input = TfInput(self, self._wanted_frames, partial(self._on_message, "tf", "/tf"))
+        self._tf_input.refresh()
         self._outputs = Outputs(self, fleet, robot, self._localizer, self._tf)
         self._inputs = Inputs(self, fleet, robot, self._on_message)
         self._team = (
@@ -91,6 +95,9 @@ class LocalizerNode(Node):
             return self.get_clock().now().nanoseconds * 1e-9 or None
         return time.time()  # The same clock, without rclpy's wrappers.
 
+    def _wanted_frames(self) -> frozenset[str]:
+        return self._localizer.wanted_frames | self._tf.wanted_frames
+
     def _on_message(self, kind: str, topic: str, message: Any) -> None:
         if message is None:
             self._localizer.drop(topic, "it is damaged, or of another version of its type")
@@ -102,8 +109,8 @@ class LocalizerNode(Node):
                 self._team.publish_due()
             if kind == "odometry":
                 self._tf.on_odometry(message)
-            elif kind == "tf_static":
-                self._tf.on_static(message)
+            elif kind == "tf":
+                self._tf.on_tf(message)
         except Exception:
             # A robot is better served by the next estimate than by a node that has died.
             text = f"A message on {topic} met a bug in lie_ekf:\n{traceback.format_exc()}"
@@ -131,7 +138,9 @@ class LocalizerNode(Node):
     def _follow_graph(self) -> None:
         self._simulated = self.get_parameter("use_sim_time").value
         self._inputs.refresh(self._localizer.wanted_neighbours)
-        self._tf.refresh()
+        self._inputs.find_camera_info(self._localizer)
+        self._tf.refresh(self._tf_input.listening)
+        self._tf_input.refresh()
         self._outputs.refresh()
         if self._team is not None:
             self._team.refresh()

@@ -11,18 +11,15 @@ from typing import Any
 
 from geometry_msgs.msg import TransformStamped
 from rclpy.node import Node
-from rclpy.subscription import Subscription
-from tf2_msgs.msg import TFMessage
 
 from lie_ekf_core.fleet import Fleet, Robot
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.groups.poses import to_xyz_quat
+from lie_ekf_core.localizer.inputs.frames import Frames, Link, compose
 from lie_ekf_core.messages import fill_header
+from lie_ekf_core.messages.reading import seconds
 from lie_ekf_core.results import Estimate, Level, Problem, Reason
-from lie_ekf_nodes import qos
-from lie_ekf_nodes.frame_tree import FrameTree, Link, compose, seven
-from lie_ekf_nodes.graph import decode, subscribe
-from lie_ekf_nodes.tf import TransformBroadcaster
+from lie_ekf_nodes.tf import TransformBroadcaster, seven
 
 # Seconds. map -> odom changes slowly; dated ahead, it never keeps a look-up waiting.
 ODOM_PERIOD, POSTDATE = 0.1, 0.3
@@ -35,18 +32,20 @@ MAX_EXTRAPOLATION = 0.2
 class TfOutput:
     """Hangs the robot's tree under the world frame, unless that would give a frame two parents."""
 
-    def __init__(self, node: Node, fleet: Fleet, robot: Robot) -> None:
+    def __init__(self, node: Node, fleet: Fleet, robot: Robot, frames: Frames) -> None:
         self.wanted = False
         """Whether there is something to send, and someone to hear it."""
+        self.wanted_frames: frozenset[str] = frozenset()
+        """Those whose messages on /tf must be passed to `on_tf` now."""
         self._node, self._robot, self._world = node, robot, fleet.world_frame
         self._topic = node.resolve_topic_name("/tf")
         self._to_odom = robot.output.tf == "map_to_odom"
-        self._tree = FrameTree()
+        self._frames = frames
+        self._heard: dict[str, float] = {}  # When each frame last had a parent on /tf.
         self._odometry: deque[Any] = deque(maxlen=10)
         self._own_stamps: deque[tuple[int, int]] = deque(maxlen=200)
         self._message = TransformStamped()
         self._watched: set[str] = set()
-        self._listener: Subscription | None = None
         self._refreshed, self._publishers = time.monotonic(), 0
         self._survey_began = self._last_sent = self._wheels_on_tf = -math.inf
         self._listened = 0.0  # Links age by this clock, which stops between surveys.
@@ -63,11 +62,19 @@ class TfOutput:
         elif robot.output.tf != "none":
             self._broadcaster = TransformBroadcaster(node)
 
-    def on_static(self, message: TFMessage) -> None:
-        """Take note of /tf_static."""
-        for item in message.transforms:
-            if link := Link.of(item.header, item.child_frame_id, item.transform, None):
-                self._tree.add(link)
+    def on_tf(self, message: Any) -> None:
+        """Take note of what others say on /tf of the frames above the base."""
+        for item in message.transforms if self.wanted_frames else ():
+            header, child = item.header, item.child_frame_id.lstrip("/")
+            stamp = header.stamp.sec, header.stamp.nanosec
+            own = header.frame_id == self._world and stamp in self._own_stamps
+            if (
+                child in self._watched
+                and not own
+                and (link := _link(header, child, item.transform))
+            ):
+                self._frames.add(link)
+                self._heard[child] = self._listened
 
     def on_odometry(self, message: Any) -> None:
         """Take note of the wheels' pose, if their type of message has one."""
@@ -80,19 +87,21 @@ class TfOutput:
             message = f"{self._topic}: nothing is broadcast, since {self._trouble}"
             yield Problem(Level.WARN, self._topic, Reason.WRONG_FRAME, message)
 
-    def refresh(self) -> None:
-        """Decide what to broadcast, and whether to listen to /tf."""
+    def refresh(self, listening: bool) -> None:
+        """Decide what to broadcast, and what to hear. `listening`: this node subscribes to /tf."""
         if self._broadcaster is None:
             return
         now = time.monotonic()
-        if self._listener is not None:
+        if self.wanted_frames:
             self._listened += min(now - self._refreshed, 0.5)
-            self._tree.forget(self._listened - LINK_LIFE)
+            self._heard = {
+                k: at for k, at in self._heard.items() if self._listened - at <= LINK_LIFE
+            }
         self._refreshed = now
         self._compare_wheels_with_tf()
         chain = self._chain()
         base = self._robot.base_frame
-        frames = {base, *(link.parent for link in (*chain, *self._tree.above(base)))}
+        frames = {base, *(link.parent for link in (*chain, *self._above(base)))}
         if not frames <= self._watched:
             # Before hanging a frame under the world, listen for a parent that it already has.
             self._survey_began, self._trusted_from = now, self._listened + SURVEY / 2
@@ -102,11 +111,11 @@ class TfOutput:
         publishers = self._node.count_publishers(self._topic)
         if publishers != self._publishers or now - self._survey_began > SURVEY_EVERY:
             self._publishers, self._survey_began = publishers, now
-        needed = any(link.heard is not None for link in chain) or (self._to_odom and not chain)
+        needed = any(not link.fixed for link in chain) or (self._to_odom and not chain)
         trusted = self._listened >= self._trusted_from
         surveying = now - self._survey_began < SURVEY or not trusted
-        self._listen(needed or surveying or bool(self._trouble))
-        audience = self._broadcaster.pub_tf.get_subscription_count() - (self._listener is not None)
+        self.wanted_frames = frozenset(frames if needed or surveying or self._trouble else ())
+        audience = self._broadcaster.pub_tf.get_subscription_count() - listening
         self.wanted = audience > 0 and trusted and not self._trouble
 
     def send(self, estimate: Estimate) -> None:
@@ -133,8 +142,8 @@ class TfOutput:
 
     def _chain(self) -> list[Link]:
         """The links from the base up to the frame to broadcast; none if odom is unknown."""
-        above = self._tree.above(self._robot.base_frame)
-        rigid = list(takewhile(lambda link: link.heard is None, above))
+        above = self._above(self._robot.base_frame)
+        rigid = list(takewhile(lambda link: link.fixed, above))
         if not self._to_odom:
             return rigid
         wheels = self._wheels()
@@ -163,9 +172,9 @@ class TfOutput:
             )
         if self._world in (top, *(link.child for link in chain)):
             return f"'{base}' already hangs under '{self._world}'; set output.tf to none"
-        if any(link.parent == top for link in self._tree.above(self._world)):
+        if any(link.parent == top for link in self._above(self._world)):
             return f"'{self._world}' hangs under '{top}'; remove that, or set output.tf to none"
-        if rival := self._tree.above(top):
+        if rival := self._above(top):
             other = "none" if self._to_odom else "map_to_odom or none"
             return (
                 f"another node broadcasts {rival[0].parent} -> {top}, and a frame can't have two "
@@ -178,32 +187,21 @@ class TfOutput:
         if not self._odometry:
             return None
         message = self._odometry[-1]
-        return Link.of(message.header, message.child_frame_id, message.pose.pose, None)
+        link = _link(message.header, message.child_frame_id, message.pose.pose)
+        return link and link._replace(fixed=True)  # It needs no listening to /tf.
 
     def _compare_wheels_with_tf(self) -> None:
         """A driver puts the same pose on /tf and in its odometry; a fusing node would not."""
-        moving = [k for k in self._tree.above(self._robot.base_frame) if k.heard is not None]
-        if self._listener is None or not moving or not any(moving[0].pose[:3]):
+        moving = [link for link in self._above(self._robot.base_frame) if not link.fixed]
+        position = tuple(moving[0].T_parent_child[:3, 3].tolist()) if moving else ()
+        if not (self.wanted_frames and any(position)):
             return
-        if any(seven(message.pose.pose)[:3] == moving[0].pose[:3] for message in self._odometry):
+        if any(seven(message.pose.pose)[:3] == position for message in self._odometry):
             self._wheels_on_tf = self._listened
 
-    def _listen(self, wanted: bool) -> None:
-        if wanted and self._listener is None:
-            self._listener = subscribe(self._node, TFMessage, "/tf", self._on_tf, qos.SENSOR, True)
-        elif not wanted and self._listener is not None:
-            self._node.destroy_subscription(self._listener)
-            self._listener = None
+    def _above(self, frame: str) -> list[Link]:
+        return self._frames.above(frame, self._heard)
 
-    def _on_tf(self, data: bytes) -> None:
-        # Most of it is about other robots, and not worth decoding.
-        if not any(frame.encode() in data for frame in self._watched):
-            return
-        message = decode(data, TFMessage)
-        for item in message.transforms if message else ():
-            stamp = item.header.stamp.sec, item.header.stamp.nanosec
-            if item.header.frame_id == self._world and stamp in self._own_stamps:
-                continue
-            link = Link.of(item.header, item.child_frame_id, item.transform, self._listened)
-            if link is not None and link.child in self._watched:
-                self._tree.add(link)
+
+def _link(header: Any, child: str, pose: Any) -> Link | None:
+    return Link.of(header.frame_id, child, seconds(header.stamp), seven(pose))

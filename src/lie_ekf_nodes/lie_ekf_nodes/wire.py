@@ -25,6 +25,8 @@ _IMU = Struct("<32x 72x 3d 72x 3d 72x")  # angular velocity, acceleration
 _ODOMETRY = Struct("<7d 288x 6d 288x")  # pose, twist
 _ESTIMATE = Struct("<Q I B B 2x 7d 288x 6d")  # session, epoch, mode, role, pose, twist
 _RECORDS = Struct("<Q I B B 2x 16x f")  # session, epoch, mode, role, lateness
+_TAG = Struct("<i 12x")  # id
+_TAG_POINTS = Struct("<16x 8d 72x")  # corners
 _NUMBER = Struct("<q")
 
 
@@ -104,6 +106,39 @@ def _markers(data: bytes) -> Fields:
     return Fields(header=header, marker_ids=ids.tolist(), poses=poses)
 
 
+def _tags(data: bytes) -> Fields:
+    header, at = _header(data)
+    count, at = _length(data, at)
+    detections = []
+    for _ in range(count):
+        family, at = _text(data, at)
+        at += -at % 4
+        (number,) = _TAG.unpack_from(data, at)
+        at += _TAG.size
+        at += (4 - at) % 8
+        xy = _TAG_POINTS.unpack_from(data, at)
+        at += _TAG_POINTS.size
+        corners = [Fields(x=x, y=y) for x, y in zip(xy[::2], xy[1::2], strict=True)]
+        detections.append(Fields(family=family, id=number, corners=corners))
+    return Fields(header=header, detections=detections)
+
+
+def _transforms(data: bytes) -> Fields:
+    count, at = _length(data, 4)
+    transforms = []
+    for _ in range(count):
+        stamp = _stamp(data, at)
+        parent, at = _text(data, at + _STAMP.size)
+        child, at = _text(data, at)
+        at += (4 - at) % 8
+        pose = _pose(*_POSE.unpack_from(data, at))
+        at += _POSE.size
+        header = Fields(stamp=stamp, frame_id=parent)
+        transform = Fields(translation=pose.position, rotation=pose.orientation)
+        transforms.append(Fields(header=header, child_frame_id=child, transform=transform))
+    return Fields(transforms=transforms)
+
+
 def _estimate(data: bytes) -> Fields:
     header, at = _header(data)
     robot, at = _text(data, at)
@@ -156,6 +191,8 @@ _QUICK = {
     "nav_msgs/msg/Odometry": _odometry,
     "lie_ekf_msgs/msg/Markers": _markers,
     "ros2_aruco_interfaces/msg/ArucoMarkers": _markers,
+    "apriltag_msgs/msg/AprilTagDetectionArray": _tags,
+    "tf2_msgs/msg/TFMessage": _transforms,
     "lie_ekf_msgs/msg/Estimate": _estimate,
     "lie_ekf_msgs/msg/TeamRecords": _records,
 }

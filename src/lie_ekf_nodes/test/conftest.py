@@ -17,6 +17,7 @@ else:
     from lie_ekf_nodes._feed import RELIABLE, Feed, advertise, records_of, types_of
     from lie_ekf_nodes._harness import open_harness, trajectory_of
     from lie_ekf_tools.simulator import SCENARIOS, Simulation
+    from lie_ekf_tools.simulator.ros_messages import describe
 
 
 @pytest.fixture
@@ -32,12 +33,13 @@ def ros(tmp_path, monkeypatch):
 class SimulatedFleet:
     """Localizers in simulated time. Change `description` and `types`, then `start` and `feed`."""
 
-    def __init__(self, ros, folder, robots=1, **changes):
+    def __init__(self, ros, folder, robots=1, detector="ros2_aruco", **changes):
         scenario = replace(SCENARIOS["circle"], robots=robots, speed=0.3, stand=1.5, **changes)
         self.simulation, self.names = Simulation(scenario), scenario.names
-        self.description = self.simulation.site.description(mounts=False)
+        self.description = describe(self.simulation, detector)
         self.description["defaults"]["output"] = {"status_rate": 10}
-        self.types = types_of(self.simulation, self.names)
+        self.types = types_of(self.simulation, self.names, detector)
+        self._detector = detector
         self.path = folder / "fleet.yaml"
         self.nodes, self._ros = {}, ros
         self.options = {}  # For one robot's node.
@@ -48,7 +50,7 @@ class SimulatedFleet:
         self._statuses = {n: ros.record(Status, f"/{n}/lie_ekf/status") for n in self.names}
 
     def records(self):
-        return records_of(self.simulation, self.names)
+        return records_of(self.simulation, self.names, self._detector)
 
     def start_node(self, name, **options):
         if not self.nodes:

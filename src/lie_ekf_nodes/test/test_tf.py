@@ -8,7 +8,7 @@ from tf2_msgs.msg import TFMessage
 from lie_ekf_core.groups.poses import from_xyz_quat, from_xyz_rpy, to_xyz_quat
 from lie_ekf_core.messages import fill_header
 from lie_ekf_nodes import qos
-from lie_ekf_nodes.frame_tree import seven
+from lie_ekf_nodes.tf import seven
 
 BASE, ODOM, FOOTPRINT = "limo1/base_link", "limo1/odom", "limo1/base_footprint"
 T_FOOTPRINT_BASE = from_xyz_rpy((0.05, 0, 0.15), (0, 0, 0.2))

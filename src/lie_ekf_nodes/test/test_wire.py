@@ -4,7 +4,6 @@ from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
-from geometry_msgs.msg import Pose
 from rclpy.serialization import serialize_message
 
 from lie_ekf_core.messages import fill_records, to_measurement
@@ -18,6 +17,8 @@ KINDS = {
     "nav_msgs/msg/Odometry": "odometry",
     "lie_ekf_msgs/msg/Markers": "camera",
     "ros2_aruco_interfaces/msg/ArucoMarkers": "camera",
+    "apriltag_msgs/msg/AprilTagDetectionArray": "camera",
+    "tf2_msgs/msg/TFMessage": "tf",
     "lie_ekf_msgs/msg/Estimate": "neighbour",
     "lie_ekf_msgs/msg/TeamRecords": "teammate",
 }
@@ -32,12 +33,19 @@ def randomized(message, rng):
         "double": rng.normal,
         "float": lambda: float(np.float32(rng.normal())),
         "int64": lambda: int(rng.integers(-(2**62), 2**62)),
-        "geometry_msgs/Pose": lambda: randomized(Pose(), rng),
     }
+
+    def item(kind):
+        if kind in makers:
+            return makers[kind]()
+        return randomized(message_class(kind.replace("/", "/msg/"))(), rng)
+
     for name, kind in message.get_fields_and_field_types().items():
         value = getattr(message, name)
         if kind.startswith("sequence<"):
-            setattr(message, name, [makers[kind[9:-1]]() for _ in range(rng.integers(4))])
+            setattr(message, name, [item(kind[9:-1]) for _ in range(rng.integers(4))])
+        elif isinstance(value, list):
+            setattr(message, name, [item(kind.partition("[")[0]) for _ in value])
         elif isinstance(value, np.ndarray):
             value[:] = rng.normal(size=len(value))
         elif kind in makers:
@@ -50,7 +58,7 @@ def randomized(message, rng):
 
 
 def assert_same(name, first, second):
-    assert first.header.frame_id == second.header.frame_id
+    assert KINDS[name] == "tf" or first.header.frame_id == second.header.frame_id
     np.testing.assert_equal(*(asdict(to_measurement(KINDS[name], "", m)) for m in (first, second)))
 
 

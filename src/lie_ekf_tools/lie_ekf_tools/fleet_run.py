@@ -11,6 +11,7 @@ from lie_ekf_core.fleet import Fleet
 from lie_ekf_core.localizer import Localizer
 from lie_ekf_core.measurements import Measurement
 from lie_ekf_core.messages import deliver, input_topics
+from lie_ekf_core.messages.reading import mentions
 from lie_ekf_core.results import Estimate, Verdict
 
 __all__ = ["FleetRun"]
@@ -56,13 +57,29 @@ class FleetRun:
         self.topics = dict.fromkeys(self._foreign, "neighbour")
         """Every topic that is read, with its kind."""
         self.topics |= {topic: readers[0][1] for topic, readers in self._readers.items()}
+        self._tf = {"/tf": list(self.localizers)} | {f"/{n}/tf": [n] for n in self.localizers}
+        self.topics |= dict.fromkeys(self._tf, "tf")
+        self._frames = {n: f for n, each in self.localizers.items() if (f := each.wanted_frames)}
         self._listeners, self._teammates = _Audience(), _Audience()
+
+    def offer_camera_info(self, topic: str) -> None:
+        """Read a topic of CameraInfo that the fleet file doesn't name, for cameras with none."""
+        self.topics[topic] = "camera_info"
+        self._readers[topic] = [(name, "camera_info") for name in self.localizers]
+
+    def wants(self, topic: str, data: bytes) -> bool:
+        """Whether a message is worth decoding: most of /tf is not."""
+        return topic not in self._tf or any(mentions(data, f) for f in self._frames.values())
 
     def receive(self, topic: str, message: Any, received: float) -> None:
         """Take a ROS message."""
         for name, kind in self._readers.get(topic, ()):
             deliver(self.localizers[name], kind, topic, message, received)
             self._publish(name, received)
+        if topic in self._tf:
+            for name in [name for name in self._frames if name in self._tf[topic]]:
+                deliver(self.localizers[name], "tf", topic, message, received)
+                self._publish(name, received)
         if topic in self._foreign:
             for listener in self._listeners.of[self._foreign[topic]]:
                 deliver(self.localizers[listener], "neighbour", topic, message, received)
@@ -77,6 +94,10 @@ class FleetRun:
 
     def _publish(self, name: str, received: float) -> None:
         localizer = self.localizers[name]
+        if frames := localizer.wanted_frames:
+            self._frames[name] = frames
+        elif self._frames:
+            self._frames.pop(name, None)
         self._listeners.follow(name, localizer.wanted_neighbours)
         self._teammates.follow(name, localizer.wanted_teammates)
         estimate = localizer.due_estimate()

@@ -49,7 +49,7 @@ class Sheet(NamedTuple):
 
 
 def lay_out(number: int, size: float, robot: str | None, dictionary: str, papers: str) -> Sheet:
-    """`size` is in metres."""
+    """`size` is in metres. `dictionary` may be the AprilTag library's name for a family."""
     cells, side = _cells(number, dictionary), 1000 * size
     width = side + 2 * max(_MARGIN * side / len(cells), _LEAST_MARGIN)
     fitting = [
@@ -77,6 +77,12 @@ def to_pdf(sheets: Sequence[Sheet]) -> bytes:
 
 def _cells(number: int, dictionary: str) -> Array:
     aruco: Any = getattr(cv2, "aruco", None)
+    if dictionary.startswith("tag"):
+        if not hasattr(aruco, same_codes := dictionary.replace("tag", "DICT_APRILTAG_")):
+            raise InputError(
+                f"OpenCV can't draw a {dictionary}; print the AprilTag project's image."
+            )
+        return np.rot90(_cells(number, same_codes), 2)  # The two libraries differ by half a turn.
     if not hasattr(aruco, dictionary):
         raise InputError(
             f"OpenCV {cv2.__version__} here has no aruco.{dictionary}; choose another."

@@ -44,7 +44,9 @@ def detections(name, head):
     return make(name, head, np.array([25]), [pose()])
 
 
-@pytest.mark.parametrize("name", MESSAGE_TYPES["camera"])
+@pytest.mark.parametrize(
+    "name", [name for name in MESSAGE_TYPES["camera"] if "apriltag" not in name]
+)
 def test_every_detector(name):
     found = to_measurement("camera", "/markers", detections(name, header("optical")))
     assert found == Detections(10.5, "optical", "/markers", [25], [POSE])

@@ -5,6 +5,7 @@ import pytest
 
 from lie_ekf_core.vision.corners import CornerFinder
 from lie_ekf_core.vision.lens import Lens
+from lie_ekf_tools.printing import lay_out
 
 pypdfium2 = pytest.importorskip("pypdfium2", reason="renders the pages, and is not in rosdep")
 
@@ -84,3 +85,12 @@ def test_what_cannot_be_printed_is_explained(lie_ekf, fleet, old, new, words):
     result = lie_ekf("markers", "--config", fleet, "--out", fleet.with_name("markers.pdf"))
     assert result.status == 2 and words in result.err
     assert list(fleet.parent.iterdir()) == [fleet]
+
+
+def test_a_tag_is_upright_for_the_library_that_names_its_family():
+    library = pytest.importorskip("pyapriltags")
+    cells = lay_out(7, 0.1, None, "tag36h11", "a4").cells
+    grey = np.pad(np.kron(~cells, np.full((20, 20), 255)), 40, constant_values=255)
+    detector = library.Detector(families="tag36h11")
+    (tag,) = detector.detect(grey.astype(np.uint8), True, (500, 500, 120, 120), 0.1)
+    assert tag.tag_id == 7 and np.allclose(tag.pose_R, np.eye(3), atol=0.1)

@@ -13,6 +13,7 @@ EXACT += " anchor_last"
 AS_BUILT = "real_phil real_mbot taped_room taped_ceiling physics physics_images"
 FIELD = "wheel_radius skid_steer vibration camera_stamped_late crowded_kidnap odom_only_when_moving"
 FIELD += " gravity_removed odometry_as_pose amcl amcl_and_markers"
+FIELD += " apriltag_corners pan_camera"
 
 
 def replay(folder, out, first_line=""):

@@ -15,6 +15,7 @@ from lie_ekf_core.fleet.settings import (
     PoseSource,
     Robot,
     Sensor,
+    Tag,
     UnplacedMarker,
     VelocitySource,
 )
@@ -33,6 +34,7 @@ __all__ = [
     "PoseSource",
     "Robot",
     "Sensor",
+    "Tag",
     "UnplacedMarker",
     "VelocitySource",
     "load_fleet",

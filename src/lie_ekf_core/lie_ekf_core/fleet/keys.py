@@ -5,7 +5,10 @@ The ranges are wide: they catch a wrong unit or sign, not an unusual robot.
 
 from __future__ import annotations
 
+from typing import Any
+
 from lie_ekf_core.fleet import tolerances
+from lie_ekf_core.fleet.entry import Entry
 from lie_ekf_core.fleet.values import (
     Reader,
     angle,
@@ -20,9 +23,11 @@ from lie_ekf_core.fleet.values import (
     optional,
     padded,
     pair,
+    read_keys,
     section,
     topic,
     vector,
+    whole,
     within,
 )
 
@@ -32,6 +37,8 @@ DICTIONARIES = (
     *(f"DICT_{n}X{n}_{count}" for n in (4, 5, 6, 7) for count in (50, 100, 250, 1000)),
     *(f"DICT_APRILTAG_{family}" for family in ("16h5", "25h9", "36h10", "36h11")),
 )
+_APRILTAGS = "16h5 25h9 36h10 36h11 Circle21h7 Circle49h12 Custom48h12 Standard41h12 Standard52h13"
+FAMILIES = (*(f"tag{family}" for family in _APRILTAGS.split()), *DICTIONARIES)
 
 _size = length(0.001, 3)
 _rate = within(0.01, 1000, "Hz")
@@ -44,7 +51,13 @@ _signed_factor = either_sign(_factor)
 
 IN_WORLD = {"xyz": vector(within(-1e8, 1e8, "m")), "rpy": vector(angle)}
 ON_ROBOT = {"xyz": vector(length(-5, 5)), "rpy": vector(angle)}
-MARKER = {"size": _size, "robot": optional(name), "tolerances": tolerances.of_part("markers")}
+TAG = {"family": optional(choice(*FAMILIES)), "id": whole, "frame": optional(frame)}
+MARKER = {
+    "size": _size,
+    "robot": optional(name),
+    "tolerances": tolerances.of_part("markers"),
+    **TAG,
+}
 CARRIED_MARKER = {**MARKER, "tolerances": tolerances.of_part("carried_markers")}
 INITIAL_POSE = {**IN_WORLD, "position_sigma": _position_sigma, "angle_sigma": _angle_sigma}
 
@@ -86,8 +99,12 @@ CAMERA = {
     "focal_px": within(50, 50_000, "pixels (not millimetres)"),
     "corner_sigma_px": within(0.001, 100, "pixels"),
     "range_scale": _factor,
+    "focal_scale": _factor,
     "distortion": padded(within(-100, 100, ""), "k1, k2, p1, p2, k3"),
     "info_topic": optional(topic),
+    "rectified": flag,
+    "tf_frame": optional(frame),
+    "pose_method": choice("pnp", "homography"),
     "image_topic": optional(topic),
     "dictionary": choice(*DICTIONARIES),
     "tolerances": tolerances.of_part("cameras"),
@@ -99,6 +116,24 @@ POSE_SOURCE = {
     "flat": optional(flag),
 }
 VELOCITY_SOURCE = {**SENSOR, "sigma": within(1e-6, 1e6, "m/s"), "scale": _signed_factor}
+
+
+def _camera(entry: Entry) -> dict[str, Any]:
+    """Its detections are on a topic, or on /tf."""
+    given = read_keys(entry, CAMERA)
+    if given.get("tf_frame"):
+        for key in given.keys() & {"topic", "image_topic"}:
+            entry.mapping()[key].fail("a camera with a tf_frame reads /tf; remove one of the two")
+        return given
+    given = read_keys(entry, CAMERA, "topic")
+    if given["topic"].rpartition("/")[2] == "tf":
+        entry.mapping()["topic"].fail(
+            "for a detector that publishes on /tf, replace `topic` with `tf_frame`: the optical "
+            "frame that its markers hang under"
+        )
+    return given
+
+
 OUTPUT = {
     "rate": _rate,
     "share_rate": _rate,
@@ -109,7 +144,7 @@ ROBOT = {
     "base_frame": frame,
     "imu": section(IMU),
     "odometry": section(ODOMETRY),
-    "cameras": listed(section(CAMERA, "topic")),
+    "cameras": listed(_camera),
     "pose_sources": listed(section(POSE_SOURCE, "topic")),
     "velocity_sources": listed(section(VELOCITY_SOURCE, "topic")),
     "initial_pose": optional(section(INITIAL_POSE)),

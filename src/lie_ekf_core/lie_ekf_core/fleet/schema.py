@@ -26,9 +26,11 @@ from lie_ekf_core.fleet.settings import (
     Output,
     PoseSource,
     Robot,
+    Tag,
     UnplacedMarker,
     VelocitySource,
 )
+from lie_ekf_core.fleet.tags import codes_of
 from lie_ekf_core.groups.poses import from_xyz_rpy
 
 VERSION = 1
@@ -93,7 +95,8 @@ def _fleet(root: Entry) -> Fleet:
         robots[name] = _robot(name, merged, site_tolerances, given.get("defaults", {}))
     site = {key: given[key] for key in ("world_frame", "gravity", "team_size") if key in given}
     markers, unplaced = _markers(given.get("markers", {}), robots, site_tolerances)
-    fleet = Fleet(robots=robots, markers=markers, unplaced_markers=unplaced, **site)
+    tags = _tags(given.get("markers", {}))
+    fleet = Fleet(robots=robots, markers=markers, unplaced_markers=unplaced, tags=tags, **site)
     for name, robot in robots.items():
         if robot.base_frame == fleet.world_frame:
             given["robots"][name].fail("its base_frame is the world_frame; they must differ")
@@ -145,6 +148,28 @@ def _markers(
     return markers, unplaced
 
 
+def _tags(entries: Mapping[str, Entry]) -> dict[int, Tag]:
+    tags: dict[int, Tag] = {}
+    taken: dict[object, Entry] = {}
+    for key, entry in entries.items():
+        given = {k: keys.TAG[k](value) for k, value in entry.mapping().items() if k in keys.TAG}
+        if "id" in given and not given.get("family"):
+            entry.fail("an `id` tells markers of two families apart; give its `family` too")
+        if any(given.values()):
+            number = values.whole(replace(entry, value=key))
+            tags[number] = tag = Tag(**{"id": number, **given})
+            names = {
+                "frame": tag.frame,
+                "family and id": tag.family and (codes_of(tag.family), tag.id),
+            }
+            for what, name in names.items():
+                if name and (other := taken.setdefault(name, entry)) is not entry:
+                    entry.fail(
+                        f"it has the {what} of {other.path}; no detector can tell them apart"
+                    )
+    return tags
+
+
 def _robot(
     name: str, entry: Entry, site_tolerances: Mapping[str, Any], defaults: Mapping[str, Any]
 ) -> Robot:
@@ -159,6 +184,7 @@ def _robot(
     for camera in given.get("cameras", ()):
         resolved = tolerances.resolve("cameras", site_tolerances, camera.get("tolerances", {}))
         camera["tolerances"] = CameraTolerances(**resolved)
+        camera.setdefault("topic", f"tf:{camera.get('tf_frame')}")
     given["imu"] = Imu(**_sensor(name, {"topic": "imu", **given["imu"]}))
     given["odometry"] = Odometry(**_sensor(name, {"topic": "odom", **given["odometry"]}))
     for key, kind in (

@@ -72,9 +72,18 @@ class UnplacedMarker:
     robot: str | None = None
 
 
+@dataclass(frozen=True, kw_only=True)
+class Tag:
+    """What detectors call a marker, where its key in the file doesn't say it all."""
+
+    id: int
+    family: str | None = None
+    frame: str | None = None
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Sensor:
-    """What every source has. `T_base_sensor` is the file's `mount`; None asks /tf_static."""
+    """What every source has. `T_base_sensor` is the file's `mount`; None asks TF."""
 
     topic: str
     enabled: bool = True
@@ -126,7 +135,8 @@ class Camera(Sensor):
     """A topic of detections. With no `detector_marker_size`, the detector knows each size.
 
     Detected positions are multiplied by `range_scale`. `distortion` is OpenCV's k1, k2, p1, p2
-    and k3, of what the detector has not undone.
+    and k3, of what the detector has not undone. With a `tf_frame` the detections are on /tf, and
+    `topic` is only the camera's name.
     """
 
     detector_marker_size: float | None = None
@@ -138,6 +148,15 @@ class Camera(Sensor):
     tolerances: CameraTolerances = field(default_factory=CameraTolerances)
     range_scale: float = 1.0
     distortion: tuple[float, ...] = (0.0,) * 5
+    rectified: bool = True
+    tf_frame: str | None = None
+    pose_method: Literal["pnp", "homography"] = "pnp"
+    focal_scale: float = 1.0
+
+    @property
+    def has_lens_errors(self) -> bool:
+        """Whether `distortion` or `focal_scale` changes its detections."""
+        return any(self.distortion) or self.focal_scale != 1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -204,3 +223,4 @@ class Fleet:
     gravity: float = STANDARD_GRAVITY
     team_size: int = 8
     unplaced_markers: Mapping[int, UnplacedMarker] = field(default_factory=dict)
+    tags: Mapping[int, Tag] = field(default_factory=dict)

@@ -23,6 +23,10 @@ _WHY_NOT = {
     Reason.OUTLIER: "marker {marker} is in view, but disagrees with the pose",
     Reason.STARTING: "marker {marker} is in view, and its detections must agree first",
 }
+_UNUSABLE = {
+    Reason.ONLY_BOARDS: "a detector reports only boards",
+    Reason.NO_CALIBRATION: "markers are in view, but their camera has no calibration",
+}
 
 
 def status(
@@ -49,6 +53,7 @@ def status(
         why = "the IMU and the wheels have given nothing usable"
     elif mode is Mode.STARTING and not (inputs.cameras or inputs.poses):
         why = "it waits to be seen by a teammate that has a pose; else give it an initial_pose"
+    why = next((_UNUSABLE[p.reason] for p in problems if run and p.reason in _UNUSABLE), why)
     why = next(
         (_WHY_NOT[s.reason].format(**vars(s)) for s in sightings if s.reason in _WHY_NOT), why
     )

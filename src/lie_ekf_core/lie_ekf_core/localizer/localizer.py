@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,7 @@ from lie_ekf_core.localizer.fusion.startup import Warmup, given_pose
 from lie_ekf_core.localizer.health import status
 from lie_ekf_core.localizer.inputs.checks import Refusal, is_rigid
 from lie_ekf_core.localizer.inputs.clocks import LAST_STAMP, Stream
+from lie_ekf_core.localizer.inputs.frames import Frames
 from lie_ekf_core.localizer.inputs.hub import Inputs
 from lie_ekf_core.localizer.inputs.poses import SeenPose
 from lie_ekf_core.localizer.method import Alone, Method
@@ -30,6 +32,7 @@ from lie_ekf_core.measurements import (
     ImuSample,
     Measurement,
     PoseSample,
+    Transforms,
     VelocitySample,
 )
 from lie_ekf_core.results import (
@@ -97,6 +100,17 @@ class Localizer:
         """The robots whose records should be passed to `add`."""
         return (Alone() if self._run is None else self._run.team).wanted
 
+    @property
+    def wanted_frames(self) -> frozenset[str]:
+        """A message of /tf that names none of these need not be passed to `add`. Mostly empty."""
+        watched, on_tf = self._inputs.frames.watched, self._inputs.on_tf
+        return watched.union(str(c.settings.tf_frame) for c in on_tf) if on_tf else watched
+
+    @property
+    def frames(self) -> Frames:
+        """The robot's tree of frames, for the node that broadcasts into it."""
+        return self._inputs.frames
+
     def set_transform(self, parent: str, child: str, T_parent_child: Array) -> None:
         """A fixed transform, as on /tf_static."""
         T = np.array(T_parent_child, float)
@@ -109,7 +123,24 @@ class Localizer:
     def set_focal_length(self, camera_topic: str, pixels: float) -> None:
         """Replace a camera's `focal_px`. An uncalibrated camera's zero is ignored."""
         if camera_topic in self._inputs.cameras and 10 < pixels < 1e5:
-            self._inputs.cameras[camera_topic].focal_px = pixels
+            self._inputs.cameras[camera_topic].told_focal_px = pixels
+
+    @property
+    def seeks_camera_info(self) -> bool:
+        """Whether a camera gives corners and has no `info_topic`."""
+        return any(c.reader.calibration.seeking for c in self._inputs.cameras.values())
+
+    def wants_camera_info(self, topic: str) -> bool:
+        """Whether a camera that gives corners may have its CameraInfo on this topic."""
+        return any(c.reader.calibration.wants(topic) for c in self._inputs.cameras.values())
+
+    def set_camera_info(self, topic: str, message: Any) -> None:
+        """Take a sensor_msgs/CameraInfo, for the cameras that it may belong to."""
+        focal_px = float(message.k[0] + message.k[4]) / 2
+        for name, camera in self._inputs.cameras.items():
+            camera.reader.calibration.offer(topic, message)
+            if camera.settings.info_topic == topic:
+                self.set_focal_length(name, focal_px)
 
     def add(self, measurement: Measurement, received: float | None = None) -> None:
         """Take a measurement, or count why not. Nothing in it can make this raise.
@@ -126,6 +157,8 @@ class Localizer:
                 self._add_wheels(measurement, arrival)
             else:
                 self._observe(measurement, arrival)
+            if inputs.images_wait:
+                self._release()
         except Refusal as refusal:
             inputs.speaker.refuse(inputs.now, refusal.reason, str(refusal))
         except _NUMERICAL:
@@ -272,12 +305,9 @@ class Localizer:
         reached = math.nan if run is None else run.steps.newest
         items: Sequence[Item] = ()
         if isinstance(message, Detections):
-            items = sightings = inputs.read_detections(message, received, reached)
-            if run is not None and run.writer is not None:
-                run.writer.note(sightings)
-                for seen in sightings:
-                    if seen.marker.robot not in (None, self.robot.name):
-                        run.team.contact(str(seen.marker.robot), seen.stamp, True)
+            inputs.read_detections(message, received, reached)
+        elif isinstance(message, Transforms):
+            inputs.read_transforms(message, received, reached)
         elif isinstance(message, TeamRecords):
             for reported in inputs.read_records(message, received, reached):
                 if run is not None and reported.marker.robot == self.robot.name:
@@ -294,8 +324,23 @@ class Localizer:
             for item in items:
                 if isinstance(item, SeenPose):
                     self._early = (inputs.wheels.travel, item)
-                inputs.speaker.verdict(item.stamp, Reason.STARTING, getattr(item, "id", None))
+                inputs.speaker.verdict(item.stamp, Reason.STARTING)
         else:
+            run.horizon.add(items)
+
+    def _release(self) -> None:
+        """Pass on the images that have their mount and their lens."""
+        run = self._run
+        for items in self._inputs.release(math.nan if run is None else run.steps.newest):
+            if run is None:
+                for seen in items:
+                    seen.camera.source.verdict(seen.stamp, Reason.STARTING, seen.id)
+                continue
+            if run.writer is not None:
+                run.writer.note([seen.exposed(run.estimator.delay) for seen in items])
+                for seen in items:
+                    if seen.marker.robot not in (None, self.robot.name):
+                        run.team.contact(str(seen.marker.robot), seen.stamp, True)
             run.horizon.add(items)
 
     def _running(self, stamp: float, stream: Stream) -> Run | None:

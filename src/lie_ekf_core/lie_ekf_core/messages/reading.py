@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from lie_ekf_core.measurements import (
     Measurement,
     PoseSample,
     RawPose,
+    Transform,
+    Transforms,
     VelocitySample,
 )
 from lie_ekf_core.results import SharedEstimate, TeamRecords
@@ -26,6 +29,7 @@ _TWISTS = (
     "geometry_msgs/msg/TwistStamped",
     "geometry_msgs/msg/TwistWithCovarianceStamped",
 )
+CORNERS_TYPE = "apriltag_msgs/msg/AprilTagDetectionArray"
 MESSAGE_TYPES: dict[str, tuple[str, ...]] = {
     "imu": ("sensor_msgs/msg/Imu",),
     "accelerometer": ("sensor_msgs/msg/Imu",),
@@ -36,17 +40,21 @@ MESSAGE_TYPES: dict[str, tuple[str, ...]] = {
         "ros2_aruco_interfaces/msg/ArucoMarkers",
         "aruco_msgs/msg/MarkerArray",
         "aruco_opencv_msgs/msg/ArucoDetection",
+        CORNERS_TYPE,
     ),
     "camera_info": ("sensor_msgs/msg/CameraInfo",),
     "pose": (_POSE, "geometry_msgs/msg/PoseStamped", "nav_msgs/msg/Odometry"),
     "neighbour": ("lie_ekf_msgs/msg/Estimate", _POSE),
     "teammate": ("lie_ekf_msgs/msg/TeamRecords",),
     "tf_static": ("tf2_msgs/msg/TFMessage",),
+    "tf": ("tf2_msgs/msg/TFMessage",),
 }
 """The types that each kind of topic may have."""
 FOREIGN_TYPES = (_POSE,)
 """Those of a robot's `pose_topic`."""
 
+# The AprilTag library puts the first pixel's centre here; CameraInfo and OpenCV put it at 0.
+_APRILTAG_CENTRE = 0.5
 _UNREADABLE = (AttributeError, TypeError, ValueError, IndexError, OverflowError)
 
 
@@ -54,7 +62,7 @@ def input_topics(robot: Robot) -> dict[str, str]:
     """The topics of a robot's enabled sensors, each with its kind."""
     cameras = [camera for camera in robot.cameras if camera.enabled]
     sensors = [(robot.imu, "imu"), (robot.odometry, "odometry")]
-    sensors += [(camera, "camera") for camera in cameras]
+    sensors += [(camera, "camera") for camera in cameras if not camera.tf_frame]
     sensors += [(source, "pose") for source in robot.pose_sources]
     sensors += [(source, "velocity") for source in robot.velocity_sources]
     topics = {sensor.topic: kind for sensor, kind in sensors if sensor.enabled}
@@ -72,9 +80,7 @@ def deliver(
         return
     try:
         if kind == "camera_info":
-            for camera in localizer.robot.cameras:
-                if camera.info_topic == topic:
-                    localizer.set_focal_length(camera.topic, float(message.k[0] + message.k[4]) / 2)
+            localizer.set_camera_info(topic, message)
             return
         measurement = to_measurement(kind, topic, message)
     except _UNREADABLE as error:
@@ -84,7 +90,9 @@ def deliver(
 
 
 def to_measurement(kind: str, topic: str, message: Any) -> Measurement:
-    """A message from a sensor, a neighbour or a teammate, as a measurement."""
+    """A message of any kind but camera_info and tf_static, as a measurement."""
+    if kind == "tf":
+        return to_transforms(message)
     header = message.header
     stamp, frame = seconds(header.stamp), header.frame_id
     if kind == "imu":
@@ -130,6 +138,23 @@ def to_measurement(kind: str, topic: str, message: Any) -> Measurement:
     )
 
 
+def to_transforms(message: Any) -> Transforms:
+    """A tf2_msgs/TFMessage."""
+    transforms = []
+    for item in message.transforms:
+        header, p, q = item.header, item.transform.translation, item.transform.rotation
+        pose = p.x, p.y, p.z, q.x, q.y, q.z, q.w
+        transforms.append(
+            Transform(seconds(header.stamp), header.frame_id, item.child_frame_id, pose)
+        )
+    return Transforms(transforms)
+
+
+def mentions(data: bytes, frames: Iterable[str]) -> bool:
+    """Whether a message of /tf may name any of these frames, which spares decoding the others."""
+    return any(frame.encode() + b"\0" in data for frame in frames)
+
+
 def seconds(stamp: Any) -> float:
     """A builtin_interfaces/Time."""
     return stamp.sec + 1e-9 * stamp.nanosec  # type: ignore[no-any-return]
@@ -141,14 +166,30 @@ def _pose(pose: Any) -> RawPose:
 
 
 def _detections(stamp: float, frame: str, topic: str, message: Any) -> Detections:
-    """All of these detectors use OpenCV's marker axes."""
+    """The detectors of poses all use OpenCV's marker axes."""
+    if hasattr(message, "detections"):
+        return _corners(stamp, frame, topic, message.detections)
+    boards = tuple(board.board_name for board in getattr(message, "boards", ()))
     if hasattr(message, "marker_ids"):
         ids, poses = message.marker_ids, message.poses
     elif hasattr(message, "boards"):
         ids, poses = [m.marker_id for m in message.markers], [m.pose for m in message.markers]
     else:
         ids, poses = [m.id for m in message.markers], [m.pose.pose for m in message.markers]
-    return Detections(stamp, frame, topic, [int(i) for i in ids], [_pose(p) for p in poses])
+    return Detections(
+        stamp, frame, topic, [int(i) for i in ids], [_pose(p) for p in poses], boards=boards
+    )
+
+
+def _corners(stamp: float, frame: str, topic: str, tags: Any) -> Detections:
+    """The AprilTag library goes round a tag against the clock, from its bottom left."""
+    ids = [int(tag.id) for tag in tags]
+    families = [f"tag{tag.family.removeprefix('tag')}" for tag in tags]
+    corners = [
+        [(p.x - _APRILTAG_CENTRE, p.y - _APRILTAG_CENTRE) for p in reversed(tag.corners)]
+        for tag in tags
+    ]
+    return Detections(stamp, frame, topic, ids, (), families, corners)
 
 
 def _records(stamp: float, frame: str, message: Any) -> TeamRecords:

@@ -50,6 +50,10 @@ class MarkerFix:
     neighbour: NeighbourPose | None = None
     observer: str | None = None
     """The teammate whose camera it is, if not the robot's own."""
+    leftover: Array | None = None
+    """The measured corners less those of `T_camera_marker`, if the detector gave corners."""
+    sweep: Array | None = None
+    """The camera's twist against the body, in the body's frame, if its mount is moving."""
 
     @property
     def T_map_marker(self) -> Array:

@@ -13,6 +13,7 @@ from lie_ekf_core.models.marker import corner_residual, corners, project
 # are. CORNERS is an error of the four corners themselves.
 OBSERVER, ROTATION, OFFSET_AND_SCALES, DELAY = slice(0, 6), slice(6, 9), slice(9, 14), slice(14, 15)
 MARKER, CARRIER, CORNERS = slice(15, 21), slice(21, 27), slice(27, 35)
+MOUNT = slice(ROTATION.start, ROTATION.stop + 3)  # The rotation and the offset.
 # Under a wrong orientation the detected position is this much noisier than the corners explain.
 POSITION_ONLY_NOISE = 2**0.5
 

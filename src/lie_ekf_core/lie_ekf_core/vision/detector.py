@@ -6,6 +6,7 @@ from typing import Any
 
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Camera, Fleet
+from lie_ekf_core.fleet.tags import Tags
 from lie_ekf_core.groups.poses import to_xyz_quat
 from lie_ekf_core.measurements import Detections
 from lie_ekf_core.vision.corners import CornerFinder
@@ -29,7 +30,7 @@ class MarkerDetector:
     def __init__(self, fleet: Fleet, camera: Camera) -> None:
         self._sizes = {n: marker.size for n, marker in fleet.markers.items()}
         self._sizes |= {n: marker.size for n, marker in fleet.unplaced_markers.items()}
-        self._camera = camera
+        self._camera, self._tags = camera, Tags(fleet)
         self._finder = CornerFinder(camera.dictionary)
         self._lens: Lens | None = None
 
@@ -62,7 +63,9 @@ class MarkerDetector:
         return Detections(stamp, header.frame_id, self._camera.topic, ids, poses)
 
     def _size_of(self, marker: int) -> float:
-        return self._camera.detector_marker_size or self._sizes.get(marker, _UNKNOWN_SIZE)
+        match = self._tags.find(self._camera.dictionary, marker)
+        known = _UNKNOWN_SIZE if match is None else self._sizes[match.number]
+        return self._camera.detector_marker_size or known
 
     def _lens_for(self, size: tuple[int, int]) -> Lens:
         if not self.ready:

@@ -27,11 +27,13 @@ def undistorted_rays(rays: Array, distortion: Sequence[float]) -> Array | None:
 
 
 def undistorted_pose(
-    T_camera_marker: Array, size: float, distortion: Sequence[float]
+    T_camera_marker: Array, size: float, distortion: Sequence[float], focal_scale: float = 1.0
 ) -> Array | None:
-    """The pose that a detector would have found, had it known of `distortion`.
+    """The pose that a detector would have found, had it known the lens.
 
-    Its corners are undistorted, and solved again. None if no such lens could have shown them.
+    That has `focal_scale` times the focal length that it was told, and `distortion`. None if no
+    such lens could have shown these corners.
     """
-    rays = undistorted_rays(project(corners(T_camera_marker, size)).reshape(4, 2), distortion)
+    seen = project(corners(T_camera_marker, size)).reshape(4, 2) / focal_scale
+    rays = undistorted_rays(seen, distortion)
     return None if rays is None else solve_square(_FOCAL_PX * rays, size, _K)

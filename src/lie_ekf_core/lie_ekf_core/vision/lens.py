@@ -71,6 +71,11 @@ class Lens:
         K = np.array([[K[0, 0] / bx, 0, cx], [0, K[1, 1] / by, cy], [0, 0, 1.0]])
         return cls(size, K, d if distorted or fisheye else None, fisheye)
 
+    @property
+    def focal_px(self) -> float:
+        """The mean of the two axes'."""
+        return float(self.K[0, 0] + self.K[1, 1]) / 2
+
     def undistort(self, pixels: Array) -> Array:
         """Where the pinhole would see these (n, 2) pixels."""
         if self.distortion is None:

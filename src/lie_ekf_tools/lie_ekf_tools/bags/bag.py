@@ -87,11 +87,16 @@ class Bag:
         return "\n".join(lines[:limit] + more)
 
     def messages(
-        self, topics: Collection[str], *, reuse: bool = False
+        self,
+        topics: Collection[str],
+        *,
+        reuse: bool = False,
+        wanted: Callable[[str, bytes], bool] | None = None,
     ) -> Iterator[tuple[str, Any, float]]:
         """Topic, message and time of recording. Topics that the bag lacks yield nothing.
 
-        `reuse` is faster, but a message then holds only until its topic's next.
+        `reuse` is faster, but a message then holds only until its topic's next. A message whose
+        topic and bytes are not `wanted` is not decoded.
         """
         decoders: dict[str, Callable[[bytes], Any]] = {}
         for topic in self.topics.keys() & set(topics):
@@ -104,6 +109,8 @@ class Bag:
                 decoders[topic] = partial(typestore().deserialize_cdr, typename=name)
         self._undecodable.clear()
         for topic, data, received in self.raw_messages(topics):
+            if wanted is not None and not wanted(topic, data):
+                continue
             try:
                 message = decoders[topic](data)
             except _UNDECODABLE:

@@ -27,4 +27,19 @@ FOREIGN_MESSAGES = {
         "aruco_opencv_msgs/MarkerPose[] markers",
         "aruco_opencv_msgs/BoardPose[] boards",
     ),
+    "apriltag_msgs/msg/Point": ("float64 x", "float64 y"),
+    "apriltag_msgs/msg/AprilTagDetection": (
+        "string family",
+        "int32 id",
+        "int32 hamming",
+        "float32 goodness",
+        "float32 decision_margin",
+        "apriltag_msgs/Point centre",
+        "apriltag_msgs/Point[4] corners",
+        "float64[9] homography",
+    ),
+    "apriltag_msgs/msg/AprilTagDetectionArray": (
+        "std_msgs/Header header",
+        "apriltag_msgs/AprilTagDetection[] detections",
+    ),
 }

@@ -55,7 +55,7 @@ def _examine(fleet: Fleet, bag: Bag) -> Iterator[tuple[list[str], list[Finding]]
     """A heading and the findings for the bag, then for each robot."""
     missing = topic_findings(fleet, bag)
     topics = {name: input_topics(robot) for name, robot in fleet.robots.items()}
-    inspection = Inspection(bag, {topic for read in topics.values() for topic in read})
+    inspection = Inspection(bag, {topic for read in topics.values() for topic in read}, fleet)
     unusable = {f.source for found in missing.values() for f in found if f.level is Level.ERROR}
     playback = Playback(fleet, bag, lambda *_: None, lambda *_: None, skip=unusable)
     localized = set()

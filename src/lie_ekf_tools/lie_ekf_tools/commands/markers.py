@@ -7,8 +7,8 @@ from collections import defaultdict
 from pathlib import Path
 
 from lie_ekf_core.errors import InputError
-from lie_ekf_core.fleet import Camera, Fleet, Marker, UnplacedMarker, load_fleet
-from lie_ekf_core.fleet.keys import DICTIONARIES
+from lie_ekf_core.fleet import Camera, Fleet, Marker, Tag, UnplacedMarker, load_fleet
+from lie_ekf_core.fleet.keys import FAMILIES
 from lie_ekf_tools.printing import PAPERS, lay_out, to_pdf
 from lie_ekf_tools.replay.words import listing
 from lie_ekf_tools.staging import refuse_to_replace, write_new
@@ -32,9 +32,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--dictionary",
-        choices=DICTIONARIES,
+        choices=FAMILIES,
         metavar="DICT_...",
-        help="OpenCV's name for the markers' family; without it, the cameras'",
+        help="for markers with no `family`: OpenCV's name, or for apriltag_ros its own, as "
+        "tag36h11; without it, the cameras'",
     )
 
 
@@ -44,9 +45,11 @@ def run(args: argparse.Namespace) -> int:
     markers: dict[int, Marker | UnplacedMarker] = {**fleet.markers, **fleet.unplaced_markers}
     if not markers:
         raise InputError(f"{args.config} has no markers; list them, as `10: {{size: 0.15}}`.")
-    dictionary = args.dictionary or _dictionary(fleet)
+    tags = {number: fleet.tags.get(number, Tag(id=number)) for number in markers}
+    families = {n: tag.family or args.dictionary or _dictionary(fleet) for n, tag in tags.items()}
+    dictionary = listing(sorted(set(families.values())))
     sheets = [
-        lay_out(number, marker.size, marker.robot, dictionary, args.paper)
+        lay_out(tags[number].id, marker.size, marker.robot, families[number], args.paper)
         for number, marker in sorted(markers.items())
     ]
     write_new(args.out, to_pdf(sheets))

@@ -7,6 +7,7 @@ from collections.abc import Callable
 
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Camera, Fleet
+from lie_ekf_core.localizer.inputs.markers import MarkerReader
 from lie_ekf_tools.bags import Bag
 from lie_ekf_tools.inspection.streams import Stream
 
@@ -20,6 +21,7 @@ def detect(
     from lie_ekf_core.vision import MarkerDetector  # OpenCV is slow to load.
 
     detector, stream = MarkerDetector(fleet, camera), Stream(camera.topic, "camera")
+    reader = MarkerReader(fleet, "", camera)
     failures: Counter[str] = Counter()
     last = None
     topics = [topic for topic in (camera.image_topic, camera.info_topic) if topic]
@@ -30,7 +32,7 @@ def detect(
             elif detector.ready and (slot := received // period) != last:
                 last = slot
                 progress(f"finding markers on {topic}, {received - bag.start:.0f} s")
-                stream.add(detector.detect(message), received)
+                stream.add(reader.plain(detector.detect(message)), received)
         except (InputError, AttributeError) as error:
             failures[str(error)] += 1
     skipped = failures.most_common(1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from array import array
 from collections import Counter, defaultdict
 from collections.abc import Collection
@@ -12,12 +13,15 @@ from typing import Any
 import numpy as np
 
 from lie_ekf_core.arrays import Array
+from lie_ekf_core.fleet import Fleet
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.groups.poses import from_xyz_quat
 from lie_ekf_core.localizer.inputs.frames import Frames
-from lie_ekf_core.measurements import Detections, ImuSample, Measurement, VelocitySample
+from lie_ekf_core.localizer.inputs.markers import MarkerReader
+from lie_ekf_core.measurements import Detections, ImuSample, Measurement, Transforms, VelocitySample
 from lie_ekf_core.messages import MESSAGE_TYPES, to_measurement
 from lie_ekf_tools.bags import Bag
+from lie_ekf_tools.replay.reading import needs_reading, read_detections, read_moving
 
 __all__ = ["Inspection", "Stream", "topics_of"]
 
@@ -44,6 +48,7 @@ class Stream:
     detected: array[float] = field(default_factory=lambda: array("d"))
 
     def add(self, sample: Measurement, received: float) -> None:
+        assert not isinstance(sample, Transforms)
         values: tuple[float, ...] = (0.0,) * 6
         if isinstance(sample, ImuSample):
             values = (*sample.gyro, *sample.accel)
@@ -98,9 +103,16 @@ class Stream:
 
 
 class Inspection:
-    """`cut_at` is the second of the bag at which a long one's samples stop, if they do."""
+    """`cut_at` is the second of the bag at which a long one's samples stop, if they do.
 
-    def __init__(self, bag: Bag, topics: Collection[str]) -> None:
+    With a `fleet`, each camera's stream has poses under the fleet file's keys, whatever its
+    detector gives, and `focal_px` has the focal length of those that give corners.
+    """
+
+    def __init__(self, bag: Bag, topics: Collection[str], fleet: Fleet | None = None) -> None:
+        self._bag, self._world = bag, fleet.world_frame if fleet else Fleet.world_frame
+        self._frames: dict[tuple[str, str, str], Frames] = {}
+        self.focal_px: dict[str, float] = {}
         self.streams = {
             topic: Stream(topic, kind)
             for kind in reversed(_KINDS)  # An Odometry is first of all the wheels'.
@@ -122,13 +134,22 @@ class Inspection:
                     _add(self.streams[topic], message, received)
             except ValueError:
                 continue  # A malformed message, which the localizer counts and names.
+        if fleet is not None:
+            self._read_cameras(fleet)
 
     def mount(self, robot: str, base: str, frame: str) -> Array | None:
-        """T_base_frame along /tf_static, as the localizer will find it."""
-        frames = Frames(base)
-        for (parent, child), T_parent_child in self._known_to(robot).items():
-            frames.set(parent, child, T_parent_child)
-        return frames.base_from(frame)
+        """T_base_frame as the localizer will find it; if it moves, as it is last."""
+        return self.frames(robot, base, frame).base_from(frame)
+
+    def frames(self, robot: str, base: str, frame: str) -> Frames:
+        """The robot's fixed frames, and all that /tf says of the way from its base to `frame`."""
+        if (robot, base, frame) not in self._frames:
+            frames = self._frames[robot, base, frame] = Frames(base, self._world, math.inf)
+            for (parent, child), T_parent_child in self._known_to(robot).items():
+                frames.set(parent, child, T_parent_child)
+            if frames.route(frame) is None:
+                read_moving(self._bag, robot, frames)
+        return self._frames[robot, base, frame]
 
     def root(self, robot: str, frame: str) -> str:
         """The top of the static tree that holds `frame`."""
@@ -136,6 +157,18 @@ class Inspection:
         while frame in parents:
             frame = parents.pop(frame)
         return frame
+
+    def _read_cameras(self, fleet: Fleet) -> None:
+        for name, robot in fleet.robots.items():
+            for camera in filter(lambda c: needs_reading(fleet, c, self._bag), robot.cameras):
+                reader = MarkerReader(fleet, name, camera)
+                stream = self.streams[camera.topic] = Stream(camera.topic, "camera")
+                for detections, received in read_detections(self._bag, reader):
+                    if self.cut_at is not None and received - self._bag.start > self.cut_at:
+                        break
+                    stream.add(detections, received)
+                if (lens := reader.calibration.lens) is not None:
+                    self.focal_px[camera.topic] = lens.focal_px
 
     def _known_to(self, robot: str) -> dict[tuple[str, str], Array]:
         return self._transforms["/tf_static"] | self._transforms[f"/{robot}/tf_static"]

@@ -12,7 +12,7 @@ from lie_ekf_core.results import Estimate, Level, Reason, Status, Verdict
 from lie_ekf_tools.bags import Bag
 from lie_ekf_tools.fleet_run import FleetRun
 from lie_ekf_tools.replay.findings import Finding, ProblemLog
-from lie_ekf_tools.replay.topics import needs_detector
+from lie_ekf_tools.replay.topics import info_candidates, needs_detector, tf_topics
 
 __all__ = ["Playback"]
 
@@ -43,8 +43,14 @@ class Playback:
         )
         self._static = {topic for topic, kind in self._run.topics.items() if kind == "tf_static"}
         self._transforms_to_come = sum(bag.counts[topic] for topic in self._static)
+        # What is on /tf shows only as it is read.
+        moving = (topic for topic, kind in self._run.topics.items() if kind == "tf")
+        self._transforms_to_come += any(bag.counts[topic] for topic in moving)
+        cameras = [camera for robot in fleet.robots.values() for camera in robot.cameras]
+        for topic in {topic for camera in cameras for topic in info_candidates(camera, bag)}:
+            self._run.offer_camera_info(topic)
         self._detectors = None
-        if any(needs_detector(c, bag) for robot in fleet.robots.values() for c in robot.cameras):
+        if any(needs_detector(camera, bag) for camera in cameras):
             from lie_ekf_tools.replay.images import Detectors  # OpenCV is slow to load.
 
             self._detectors = Detectors(fleet, bag, self._run)
@@ -55,10 +61,12 @@ class Playback:
         """Play the bag, yielding the elapsed time each second, with `statuses` up to date."""
         bag, run = self._bag, self._run
         topics = {t for t in run.topics if bag.counts[t]} - self._skip
+        topics -= {t for t in topics if run.topics[t] == "tf"} - {*tf_topics(bag, run.localizers)}
         for_detectors = self._detectors.topics - self._skip if self._detectors else set()
         due = _STATUS_PERIOD
         with _rare_collections(), _progress(bag) as show:
-            for topic, message, received in bag.messages(topics | for_detectors, reuse=True):
+            messages = bag.messages(topics | for_detectors, reuse=True, wanted=run.wants)
+            for topic, message, received in messages:
                 self._elapsed = received - bag.start
                 if topic in topics:
                     run.receive(topic, message, received)

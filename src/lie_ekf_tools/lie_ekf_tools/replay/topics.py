@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import difflib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 
 from lie_ekf_core.fleet import Camera, Fleet, Robot
 from lie_ekf_core.messages import MESSAGE_TYPES, input_topics
-from lie_ekf_core.messages.reading import FOREIGN_TYPES
+from lie_ekf_core.messages.reading import CORNERS_TYPE, FOREIGN_TYPES
 from lie_ekf_core.results import Level, Reason
 from lie_ekf_tools.bags import Bag
 from lie_ekf_tools.replay.findings import Finding
 
-__all__ = ["IMAGE_TYPES", "needs_detector", "topic_findings"]
+__all__ = ["IMAGE_TYPES", "info_candidates", "needs_detector", "tf_topics", "topic_findings"]
 
 IMAGE_TYPES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage")
 
@@ -20,6 +20,20 @@ IMAGE_TYPES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage")
 def needs_detector(camera: Camera, bag: Bag) -> bool:
     """Recorded detections are what the robot had, so images are used only in their absence."""
     return camera.enabled and camera.image_topic is not None and not bag.counts[camera.topic]
+
+
+def info_candidates(camera: Camera, bag: Bag) -> list[str]:
+    """The topics among which a camera that gives corners, and has no info_topic, finds its own."""
+    if camera.info_topic or not camera.enabled or bag.topics.get(camera.topic) != CORNERS_TYPE:
+        return []
+    types = MESSAGE_TYPES["camera_info"]
+    return [topic for topic, name in bag.topics.items() if name in types and bag.counts[topic]]
+
+
+def tf_topics(bag: Bag, robots: Iterable[str]) -> list[str]:
+    """Those of /tf and each robot's own /<robot>/tf that the bag has."""
+    topics = ("/tf", *(f"/{robot}/tf" for robot in robots))
+    return [t for t in topics if bag.topics.get(t) in MESSAGE_TYPES["tf"] and bag.counts[t]]
 
 
 def topic_findings(fleet: Fleet, bag: Bag) -> dict[str, list[Finding]]:
@@ -65,9 +79,24 @@ def _examine(robot: Robot, bag: Bag, unread: dict[str, str]) -> Iterator[Finding
         source.enabled and bag.counts[source.topic]
         for source in (*robot.cameras, *robot.pose_sources)
     )
+    can_start |= any(camera.tf_frame for camera in cameras)
     forgiven = can_start and not candidates(MESSAGE_TYPES["camera"])
     for camera in cameras:
         info = ("sensor_msgs/msg/CameraInfo",)
+        if camera.tf_frame:
+            if not tf_topics(bag, [robot.name]):
+                yield from require("/tf", "cameras.tf_frame", MESSAGE_TYPES["tf"])
+            continue
+        if bag.topics.get(camera.topic) == CORNERS_TYPE and bag.counts[camera.topic]:
+            if camera.info_topic:
+                yield from require(camera.info_topic, "cameras.info_topic", info)
+            elif not info_candidates(camera, bag):
+                message = (
+                    f"{camera.topic} has corners in pixels, which need the camera's calibration, "
+                    "but the bag has no CameraInfo. Record the camera's camera_info too."
+                )
+                yield Finding(Level.ERROR, camera.topic, message, Reason.NO_CALIBRATION)
+            continue
         if camera.image_topic is not None and needs_detector(camera, bag):
             yield from require(camera.image_topic, "cameras.image_topic", IMAGE_TYPES)
             if camera.info_topic:

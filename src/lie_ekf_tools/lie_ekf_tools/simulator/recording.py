@@ -27,7 +27,7 @@ from lie_ekf_core.errors import InputError
 from lie_ekf_core.groups.poses import to_xyz_quat
 from lie_ekf_tools.bags import typestore
 from lie_ekf_tools.evaluation import TUM_ROW
-from lie_ekf_tools.simulator.ros_messages import nanoseconds, ros_messages
+from lie_ekf_tools.simulator.ros_messages import describe, nanoseconds, ros_messages
 from lie_ekf_tools.simulator.simulation import Simulation
 
 _PARTS = ("bag", "truth", "built.yaml", "fleet.yaml")
@@ -52,7 +52,7 @@ def write_recording(
     simulation: Simulation,
     folder: str | os.PathLike[str],
     storage: Literal["mcap", "sqlite3"] = "mcap",
-    detector: Literal["ros2_aruco", "lie_ekf"] = "ros2_aruco",
+    detector: Literal["ros2_aruco", "lie_ekf", "apriltag_ros", "apriltag_tf"] = "ros2_aruco",
 ) -> None:
     """Nothing appears until all is written. It replaces an earlier simulation, and nothing else."""
     folder = Path(folder)
@@ -66,7 +66,7 @@ def write_recording(
         staging = Path(name)
         _write_bag(simulation, staging / "bag", StoragePlugin[storage.upper()], detector)
         _write_truth(simulation, staging / "truth")
-        description = simulation.site.description(mounts=False)
+        description = describe(simulation, detector)
         _write_yaml(staging / "fleet.yaml", f"{_SIGNATURE}, seed {simulation.seed}.", description)
         if simulation.scenario.flaws:
             title = "# How far each part is from fleet.yaml; docs/simulator.md gives the signs."

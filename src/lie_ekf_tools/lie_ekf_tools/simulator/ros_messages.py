@@ -2,56 +2,103 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
 from lie_ekf_core.groups.poses import to_xyz_quat
-from lie_ekf_core.measurements import Detections, ImuSample, PoseSample, VelocitySample
+from lie_ekf_core.measurements import (
+    Detections,
+    ImuSample,
+    PoseSample,
+    Transform,
+    Transforms,
+    VelocitySample,
+)
 from lie_ekf_tools.bags import typestore
+from lie_ekf_tools.simulator.camera import FAMILY, IMAGE, K
 from lie_ekf_tools.simulator.sensors import imu_frame
 from lie_ekf_tools.simulator.simulation import Simulation
 
 _UNKNOWN_3, _UNKNOWN_6 = np.zeros(9), np.zeros(36)
 _ABSENT_3 = np.array([-1.0, *np.zeros(8)])
+_DECISION_MARGIN = 90.0
 
 DETECTORS = {
     "ros2_aruco": "ros2_aruco_interfaces/msg/ArucoMarkers",
     "lie_ekf": "lie_ekf_msgs/msg/Markers",
+    "apriltag_ros": "apriltag_msgs/msg/AprilTagDetectionArray",
+    "apriltag_tf": "tf2_msgs/msg/TFMessage",
 }
 
 
 def ros_messages(simulation: Simulation, detector: str) -> Iterator[tuple[str, Any, float]]:
     """(topic, message, received) in order of arrival, /tf_static first."""
     make = _Factory()
-    yield "/tf_static", make.transforms(simulation), simulation.start
-    for received, robot, sample in simulation.events():
+    yield "/tf_static", make.transforms(_fixed(simulation)), simulation.start
+    for received, robot, sample in simulation.events(corners=detector == "apriltag_ros"):
         settings = simulation.fleet.robots[robot]
         if isinstance(sample, ImuSample):
             yield settings.imu.topic, make.imu(sample), received
         elif isinstance(sample, VelocitySample):
             yield settings.odometry.topic, make.odometry(sample, f"{robot}/odom"), received
+        elif isinstance(sample, Transforms):
+            yield "/tf", make.transforms(sample.transforms), received
+        elif isinstance(sample, Detections) and detector == "apriltag_ros":
+            yield info_topic(sample.topic), make.camera_info(sample), received
+            yield sample.topic, make.tags(sample), received
+        elif isinstance(sample, Detections) and detector == "apriltag_tf":
+            tags = zip(sample.ids, sample.poses, strict=True)
+            links = [
+                Transform(sample.stamp, sample.frame, f"{FAMILY}:{n}", pose) for n, pose in tags
+            ]
+            yield "/tf", make.transforms(links), received
         elif isinstance(sample, Detections):
             yield sample.topic, make.markers(sample, DETECTORS[detector]), received
         elif isinstance(sample, PoseSample):
             yield sample.topic, make.pose_stamped(sample), received
 
 
+def info_topic(camera_topic: str) -> str:
+    return f"{camera_topic.rpartition('/')[0]}/camera_info"
+
+
+def describe(simulation: Simulation, detector: str) -> dict[str, Any]:
+    """The content of the fleet file that goes with these messages."""
+    description = simulation.site.description(mounts=False)
+    for name, robot in description["robots"].items():
+        for entry, camera in zip(
+            robot.get("cameras", ()), simulation.site.cameras[name], strict=True
+        ):
+            if detector == "apriltag_ros":
+                del entry["detector_marker_size"], entry["focal_px"]
+            elif detector == "apriltag_tf":
+                del entry["topic"]
+                entry["tf_frame"] = camera.frame
+    return description
+
+
+def _fixed(simulation: Simulation) -> Iterator[Transform]:
+    site = simulation.site
+    for robot, cameras in site.cameras.items():
+        frames = {imu_frame(robot): site.imu}
+        frames |= {camera.frame: camera.placement for camera in cameras if not site.scenario.pan}
+        for frame, placement in frames.items():
+            yield Transform(simulation.start, f"{robot}/base_link", frame, to_xyz_quat(placement.T))
+
+
 class _Factory:
     def __init__(self) -> None:
         self._types: dict[str, Any] = typestore().types
 
-    def transforms(self, simulation: Simulation) -> Any:
-        site, transforms = simulation.site, []
-        for robot, cameras in site.cameras.items():
-            header = self._header(simulation.start, f"{robot}/base_link")
-            frames = {imu_frame(robot): site.imu, **{c.frame: c.placement for c in cameras}}
-            for frame, placement in frames.items():
-                pose = to_xyz_quat(placement.T)
-                rotation = self._geometry("Quaternion", *pose[3:])
-                transform = self._geometry("Transform", self._vector(pose[:3]), rotation)
-                transforms.append(self._geometry("TransformStamped", header, frame, transform))
+    def transforms(self, links: Iterable[Transform]) -> Any:
+        transforms = []
+        for stamp, parent, child, pose in links:
+            rotation = self._geometry("Quaternion", *pose[3:])
+            transform = self._geometry("Transform", self._vector(pose[:3]), rotation)
+            header = self._header(stamp, parent)
+            transforms.append(self._geometry("TransformStamped", header, child, transform))
         return self._types["tf2_msgs/msg/TFMessage"](transforms)
 
     def imu(self, sample: ImuSample) -> Any:
@@ -80,6 +127,33 @@ class _Factory:
             header=self._header(sample.stamp, sample.frame),
             marker_ids=np.array(sample.ids, dtype=np.int64),
             poses=[self._pose(pose) for pose in sample.poses],
+        )
+
+    def tags(self, sample: Detections) -> Any:
+        """The AprilTag library starts at the bottom left, and centres its first pixel at 0.5."""
+        point, tag = (self._types[f"apriltag_msgs/msg/{n}"] for n in ("Point", "AprilTagDetection"))
+        tags = []
+        for number, clockwise in zip(sample.ids, sample.corners, strict=True):
+            pixels = np.add(clockwise, 0.5)[[3, 2, 1, 0]]
+            centre, corners = point(*pixels.mean(axis=0)), [point(*xy) for xy in pixels]
+            tags.append(tag(FAMILY, number, 0, 0.0, _DECISION_MARGIN, centre, corners, _UNKNOWN_3))
+        return self._types[DETECTORS["apriltag_ros"]](
+            self._header(sample.stamp, sample.frame), tags
+        )
+
+    def camera_info(self, sample: Detections) -> Any:
+        return self._types["sensor_msgs/msg/CameraInfo"](
+            header=self._header(sample.stamp, sample.frame),
+            height=int(IMAGE[1]),
+            width=int(IMAGE[0]),
+            distortion_model="plumb_bob",
+            d=np.zeros(5),
+            k=K.ravel(),
+            r=np.eye(3).ravel(),
+            p=np.c_[K, np.zeros(3)].ravel(),
+            binning_x=0,
+            binning_y=0,
+            roi=self._types["sensor_msgs/msg/RegionOfInterest"](0, 0, 0, 0, False),
         )
 
     def pose_stamped(self, sample: PoseSample) -> Any:

@@ -107,6 +107,11 @@ class Scenario:
     camera_rate: float = 15.0
     corner_sigma_px: float = 0.4
     latency: tuple[float, float] = (0.05, 0.12)
+    # With a `pan`, every camera swings that far each way about the base's z, on a joint that is
+    # published on /tf.
+    pan: float = 0.0
+    pan_period: float = 6.0
+    joint_rate: float = 20.0
 
     # Noises and walks are densities; each run draws its biases with these sigmas.
     imu_rate: float = 100.0
@@ -131,7 +136,7 @@ class Scenario:
     def __post_init__(self) -> None:
         _one_of("formation", self.formation, get_args(Formation))
         _one_of("path", self.path, get_args(Path))
-        rates = ("camera_rate", "imu_rate", "wheel_rate")
+        rates = ("camera_rate", "imu_rate", "wheel_rate", "joint_rate", "pan_period")
         for key in ("duration", "spacing", "radius", "ramp", *rates):
             if not 0 < getattr(self, key) < math.inf:
                 raise InputError(f"{key} must be a positive number, not {getattr(self, key)}")

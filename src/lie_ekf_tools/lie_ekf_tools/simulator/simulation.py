@@ -12,7 +12,7 @@ import numpy as np
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import parse_fleet
-from lie_ekf_tools.simulator.camera import CameraSensor
+from lie_ekf_tools.simulator.camera import CameraSensor, JointSensor
 from lie_ekf_tools.simulator.scenario import Scenario
 from lie_ekf_tools.simulator.sensors import (
     START,
@@ -43,12 +43,13 @@ class Simulation:
         self.built = self.site.built
         self.fleet = parse_fleet(self.site.description(mounts=True))
 
-    def events(self) -> Iterator[Event]:
+    def events(self, corners: bool = False) -> Iterator[Event]:
         """(received, robot, measurement) in order of arrival, the same on every call.
 
-        A shorter duration gives the beginning of the same run.
+        A shorter duration gives the beginning of the same run. With `corners`, detections hold the
+        corners that their poses would have been solved from.
         """
-        sensors = list(self._sensors())
+        sensors = list(self._sensors(corners))
         received = itemgetter(0)
         waiting: list[Event] = []
         for chunk in itertools.count(1):
@@ -68,7 +69,7 @@ class Simulation:
         T[:, :2, 3] += self.scenario.origin
         return T
 
-    def _sensors(self) -> Iterator[Sensor]:
+    def _sensors(self, corners: bool) -> Iterator[Sensor]:
         site = self.site
         for index, robot in enumerate(self.scenario.names):
             # A stream each, so that changing one sensor leaves the others' noise as it was.
@@ -80,4 +81,6 @@ class Simulation:
             yield ImuSensor(site, robot, imu)
             yield WheelSensor(site, robot, wheels)
             for camera, rng in zip(site.cameras[robot], cameras, strict=False):
-                yield CameraSensor(site, camera, rng)
+                yield CameraSensor(site, camera, rng, corners)
+                if self.scenario.pan:
+                    yield JointSensor(site, camera, np.random.default_rng([self.seed, index]))

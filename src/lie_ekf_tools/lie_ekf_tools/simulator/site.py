@@ -140,7 +140,7 @@ class Site:
                 "detector_marker_size": camera.marker_size,
                 "focal_px": FOCAL_PX,
                 "corner_sigma_px": max(plan.corner_sigma_px, 0.01),
-                **({"mount": camera.placement.keys()} if mounts else {}),
+                **({"mount": camera.placement.keys()} if mounts and not plan.pan else {}),
             }
             for camera in self.cameras[name]
         ]

@@ -81,7 +81,9 @@ def read_drives(
 
 def read_drive(bag: Bag, fleet: Fleet, warnings: list[str], progress: Progress) -> Drive:
     robots = surveyed_robots(fleet)
-    inspection = Inspection(bag, {topic for robot in robots for topic in input_topics(robot)})
+    inspection = Inspection(
+        bag, {topic for robot in robots for topic in input_topics(robot)}, fleet
+    )
     if inspection.cut_at is not None:
         warnings.append(f"only the first {inspection.cut_at:.0f} s of {bag.name} are surveyed.")
     drive = Drive(bag.name, bag.start, bag.end)
@@ -91,13 +93,15 @@ def read_drive(bag: Bag, fleet: Fleet, warnings: list[str], progress: Progress) 
             if needs_detector(camera, bag):
                 streams[camera.topic], skipped = detect(bag, fleet, camera, _IMAGE_PERIOD, progress)
                 warnings += skipped
+            if camera.topic in inspection.focal_px:
+                drive.focal_px[camera.topic] = inspection.focal_px[camera.topic]
+            elif camera.info_topic and (focal_px := _focal_length(bag, camera.info_topic)):
+                drive.focal_px[camera.topic] = focal_px
         for sensor in sensors_of(robot):
             if stream := streams.get(sensor.topic):
                 drive.streams[sensor.topic] = stream
-                drive.mounts[robot.name, sensor.topic] = _mount(robot, sensor, stream, inspection)
-        for camera in robot.cameras:
-            if camera.info_topic and (focal_px := _focal_length(bag, camera.info_topic)):
-                drive.focal_px[camera.topic] = focal_px
+                mount = _mount(inspection, robot, sensor, stream, warnings)
+                drive.mounts[robot.name, sensor.topic] = mount
     return drive
 
 
@@ -128,17 +132,32 @@ def _belong_together(drive: Drive, part: Drive) -> bool:
     return overlap and drive.streams.keys().isdisjoint(part.streams)
 
 
-def _mount(robot: Robot, sensor: Sensor, stream: Stream, inspection: Inspection) -> Array:
+def _mount(
+    inspection: Inspection, robot: Robot, sensor: Sensor, stream: Stream, warnings: list[str]
+) -> Array:
     if sensor.T_base_sensor is not None:
         return sensor.T_base_sensor
     frame = stream.frame or (robot.base_frame if sensor is robot.odometry else "")
-    T_base_sensor = inspection.mount(robot.name, robot.base_frame, frame)
-    if T_base_sensor is None:
+    frames = inspection.frames(robot.name, robot.base_frame, frame)
+    route = frames.route(frame)
+    if route is None:
         raise InputError(
             f"{sensor.topic}: /tf_static has no transform from '{robot.base_frame}' to "
-            f"'{frame[:60]}'; give this sensor a mount in the fleet file. A rough one will do."
+            f"'{frame[:60]}', nor has /tf; give this sensor a mount in the fleet file. A rough "
+            "one will do."
         )
-    return T_base_sensor
+    if joint := frames.joint(route, math.inf):
+        raise InputError(
+            f"{sensor.topic}: /tf moves '{joint[:60]}' during the drive, and a survey needs each "
+            "sensor fixed on its robot. Record the drive with that joint at rest, or set "
+            "`enabled: false` on this sensor for the survey."
+        )
+    if route.on_tf:
+        warnings.append(
+            f"{sensor.topic} has its mount from /tf. A `mount` in the new file replaces that; "
+            f"remove it if '{route.on_tf[0][:60]}' is a joint that can move."
+        )
+    return route.T
 
 
 def _focal_length(bag: Bag, topic: str) -> float | None:

@@ -108,13 +108,13 @@ def _poses(rows: Array, camera: MountedCamera, size: float) -> tuple[Array, Arra
     rows = rows[possible]
     xyzw = rows[:, 4:] / abs(rows[:, 4:]).max(axis=1, keepdims=True)
     stamps, R, p = rows[:, 0] + settings.time_offset, from_quaternions(xyzw), p[possible]
-    if not any(settings.distortion):
+    if not settings.has_lens_errors:
         return stamps, R, p
     from lie_ekf_core.vision.distortion import undistorted_pose  # OpenCV is slow to load.
 
     T = np.tile(np.eye(4), (len(p), 1, 1))
     T[:, :3, :3], T[:, :3, 3] = R, p
-    mended = [undistorted_pose(each, size, settings.distortion) for each in T]
+    mended = [undistorted_pose(each, size, settings.distortion, settings.focal_scale) for each in T]
     T = np.reshape([each for each in mended if each is not None], (-1, 4, 4))
     return stamps[[each is not None for each in mended]], T[:, :3, :3], T[:, :3, 3]
 

@@ -58,7 +58,7 @@ class Fixes:
         """Where the camera or the pose source was when it took the fix."""
         sensor = self._sensor(member, fix)
         if isinstance(fix, MarkerFix):
-            mount = sighting.turned(fix.T_body_camera, member.rotation(fix.camera))
+            mount = sighting.turned(sensor.T_body_part, member.rotation(fix.camera))
             sensor = sensor._replace(T_body_part=mount)
         return sensor.T_map_body @ sighting.at_image(sensor)
 
@@ -116,8 +116,11 @@ class Fixes:
         T_map_body, late = member.pose()[0], member.stamp - fix.stamp
         if isinstance(fix, PoseFix):
             return Moving(T_map_body, member.twist(), late, fix.T_body_sensor)
-        late += member.delay(fix.camera)
-        return Moving(T_map_body, member.twist(fix.neighbour is not None), late, fix.T_body_camera)
+        delay, T_body_camera = member.delay(fix.camera), fix.T_body_camera
+        if fix.sweep is not None:  # The mount was looked up at the stamp, not at the exposure.
+            T_body_camera = SE3.exp(-delay * fix.sweep) @ T_body_camera
+        twist = member.twist(fix.neighbour is not None)
+        return Moving(T_map_body, twist, late + delay, T_body_camera)
 
     def _residual(
         self,
@@ -142,6 +145,10 @@ class Fixes:
         )
         if not len(value):
             return None
+        if fix.leftover is not None and not position_only:
+            value = value + J[:, sighting.CORNERS] @ fix.leftover
+        if fix.sweep is not None:
+            J[:, sighting.DELAY.start] -= J[:, sighting.OBSERVER] @ fix.sweep
         jacobians: dict[Hashable, Array] = {
             member.motion: J[:, sighting.OBSERVER],
             (member.name, CAMERA_ROTATION, topic): J[:, sighting.ROTATION],
@@ -149,6 +156,8 @@ class Fixes:
             (member.name, OFFSET, topic): J[:, sighting.OFFSET_AND_SCALES],
             self._site.placement(fix): J[:, sighting.MARKER],
         }
+        if turned := member.turned_errors(topic, fix.T_body_camera):
+            jacobians[turned[0]] = J[:, sighting.MOUNT] @ turned[1]
         if fix.lasting:
             jacobians[self._site.view(member.name, fix)] = J[:, sighting.CORNERS] * fix.lasting
         R, R_shared, by_carrier = fix.sigma**2 * _UNIT[len(value)], None, J[:, sighting.CARRIER]

@@ -50,6 +50,8 @@ class Member:
         self._kalman, self._noise = kalman, imu_noise(robot, gravity)
         self._around = Step(stamp, Motion(BLIND, (0.0, 0.0, 0.0), (0.0, 0.0, 0.0)))
         self._swept_at: dict[str, float] = {}
+        self._cameras = {camera.topic: camera.tolerances for camera in robot.cameras}
+        self._first_seen: dict[str, Array] = {}
         self._twists: dict[bool, Array] = {}
         self._excitation, self._learning = kinds.Excitation(), 0.0
         self._units: dict[tuple[str, str, str], str] = {}
@@ -144,6 +146,20 @@ class Member:
     def learns_delay(self, camera: str) -> bool:
         """Whether this camera's delay is a block."""
         return (self.name, kinds.DELAY, camera) in self._units
+
+    def turned_errors(self, camera: str, T_body_camera: Array) -> tuple[Hashable, Array] | None:
+        """For a camera that has turned on a joint: a block, and its effect on rotation and offset.
+
+        Those two are in the body's axes, but the errors beyond the joint have turned with it.
+        """
+        R, loose = T_body_camera[:3, :3], self._cameras[camera]
+        first = self._first_seen.setdefault(camera, R)
+        if (first == R).all() or not any(sigmas := (*loose.angle, *loose.position)):
+            return None
+        if (name := (self.name, "beyond the joint", camera)) not in self._kalman:
+            self._considered.append(name)
+            self._kalman.consider(name, np.diag(sigmas))
+        return name, np.kron(np.eye(2), R @ first.T - np.eye(3))
 
     def note_sweep(self, camera: str) -> None:
         """A marker is moving across this camera's image. Without that, no delay can show."""

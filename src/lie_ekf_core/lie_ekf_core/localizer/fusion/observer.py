@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 
 from lie_ekf_core.arrays import Array
+from lie_ekf_core.groups import SE3
 from lie_ekf_core.localizer.fusion.aiding import Poses, Velocities
 from lie_ekf_core.localizer.fusion.corrector import Corrector
 from lie_ekf_core.localizer.fusion.graph import Graph
@@ -145,9 +146,11 @@ class Observer:
         topic, focal_px = seen.camera.source.name, seen.camera.focal_px
         noise = self.corners[topic]
         lasting = noise.lasting_among(seen.crowd)
+        sweep = None if seen.sweep is None else SE3.Ad(self._T_body_base) @ seen.sweep
         return MarkerFix(
             seen.stamp, topic, self._T_body_base @ seen.T_base_camera, seen.id, seen.marker,
             seen.T_camera_marker, noise.sigma / focal_px, lasting / focal_px, neighbour,
+            leftover=seen.leftover, sweep=sweep,
         )  # fmt: skip
 
     def _anchor(self, item: Seen | SeenPose, outcome: Outcome) -> None:

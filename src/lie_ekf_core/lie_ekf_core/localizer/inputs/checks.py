@@ -79,17 +79,31 @@ def check_world_frame(frame: str, world: str) -> None:
 def mounting(
     sensor: Sensor, frames: Frames, frame: str, source: Source, stamp: float
 ) -> Array | None:
-    """T_base_sensor from the fleet file or /tf_static; if neither has it, the source says so."""
+    """The mount of a sensor that must be fixed, from the fleet file or TF; else it says why not."""
     if sensor.T_base_sensor is not None:
         return sensor.T_base_sensor
-    T_base_sensor = frames.base_from(frame)
-    if T_base_sensor is not None:
+    route = frames.route(frame)
+    if route is None:
+        message = no_route(frames, frame)
+    elif route.on_tf and (joint := frames.joint(route)):
+        message = (
+            f"/tf moves '{joint[:60]}' against '{frames.base}', and only a camera may move; fix "
+            "this sensor to the base, or give it a mount in the fleet file"
+        )
+    else:
         source.resolve(Reason.NO_TRANSFORM)
-        return T_base_sensor
-    cause = f"/tf_static has no transform from '{frames.base}' to '{frame[:60]}'; publish it"
+        return route.T
+    source.verdict(stamp, Reason.NO_TRANSFORM)
+    source.report(Level.ERROR, Reason.NO_TRANSFORM, message)
+    return None
+
+
+def no_route(frames: Frames, frame: str) -> str:
+    """What to say of a frame that nothing joins to the base."""
+    cause = (
+        f"/tf_static has no transform from '{frames.base}' to '{frame[:60]}', nor has /tf; "
+        "publish it"
+    )
     if not frame:
         cause = "its messages have no frame_id; set one in its publisher"
-    source.verdict(stamp, Reason.NO_TRANSFORM)
-    remedy = "correct the robot's base_frame, or give this sensor a mount in the fleet file"
-    source.report(Level.ERROR, Reason.NO_TRANSFORM, f"{cause}, {remedy}")
-    return None
+    return f"{cause}, correct the robot's base_frame, or give this sensor a mount in the fleet file"

@@ -17,7 +17,14 @@ from lie_ekf_core.localizer.inputs.source import Source
 from lie_ekf_core.localizer.inputs.teammate import Reported, Teammate, records_topic
 from lie_ekf_core.localizer.inputs.velocities import SeenVelocity, VelocityInput
 from lie_ekf_core.localizer.inputs.wheels import WheelInput, WheelReading
-from lie_ekf_core.measurements import AccelSample, Detections, ImuSample, PoseSample, VelocitySample
+from lie_ekf_core.measurements import (
+    AccelSample,
+    Detections,
+    ImuSample,
+    PoseSample,
+    Transforms,
+    VelocitySample,
+)
 from lie_ekf_core.results import Level, Problem, Reason, SharedEstimate, TeamRecords, Verdict
 
 # A neighbour is listened to until this long (s) after its marker was last seen.
@@ -50,17 +57,20 @@ class Inputs:
 
         self.fleet, self._robot, self._session, self._new_source = fleet, robot, session, source
         world, delay = fleet.world_frame, robot.max_delay
-        self.frames = frames = Frames(robot.base_frame)
+        self.frames = frames = Frames(robot.base_frame, world)
         gyro = source(robot.imu.topic, "imu")
         accel = source(robot.imu.accel_topic, "imu") if robot.imu.accel_topic else gyro
         self.imu = ImuInput(robot.imu, frames, gyro, accel, delay)
         self.wheels = WheelInput(robot.odometry, frames, source(robot.odometry.topic, "odometry"))
         self.clocks = Clocks(self.imu.stream, self.wheels.stream)
         self.cameras = {
-            c.topic: CameraInput(c, fleet, frames, source(c.topic, "camera"), delay)
+            c.topic: CameraInput(c, fleet, robot.name, frames, source(c.topic, "camera"), delay)
             for c in robot.cameras
             if c.enabled
         }
+        self.on_tf = [camera for camera in self.cameras.values() if camera.settings.tf_frame]
+        """The cameras whose detectors publish on /tf."""
+        self.images_wait = False
         self.poses = {
             p.topic: PoseInput(p, world, frames, source(p.topic, "pose"), delay)
             for p in robot.pose_sources
@@ -123,13 +133,34 @@ class Inputs:
         stamp = self._tick(reading.stamp + self.wheels.stream.correction, received)
         return reading if stamp == reading.stamp else reading._replace(stamp=stamp)
 
-    def read_detections(self, message: Detections, received: float, reached: float) -> list[Seen]:
-        """The usable markers. Their carriers become `wanted`."""
+    def read_detections(self, message: Detections, received: float, reached: float) -> None:
+        """Put an image in line for `release`."""
         camera = self.cameras.get(message.topic)
-        if camera is None:
-            return []
-        self._hear(camera.source, received)
-        seen = camera.read(message, self._times(reached))
+        if camera is not None:
+            self._hear(camera.source, received)
+            self.images_wait = True
+            camera.take(message, self._times(reached))
+
+    def read_transforms(self, message: Transforms, received: float, reached: float) -> None:
+        """Keep the links that a mount needs, and put the markers among them in line."""
+        self.frames.take(message)
+        for camera in self.on_tf:
+            for detections in camera.reader.on_tf(message):
+                self.read_detections(detections, received, reached)
+
+    def release(self, reached: float) -> list[list[Seen]]:
+        """The usable markers of each image that has all it needs. Carriers become `wanted`."""
+        images, now = [], self._times(reached)
+        for camera in self.cameras.values():
+            if camera.line.waiting:
+                self.speaker = camera.source
+                images += camera.release(now)
+        self.images_wait = any(camera.line.waiting for camera in self.cameras.values())
+        if images or not self.images_wait:
+            self._note_carriers([item for seen in images for item in seen])
+        return images
+
+    def _note_carriers(self, seen: list[Seen]) -> None:
         for item in seen:
             if item.marker.robot is not None and item.marker.robot != self._robot.name:
                 self._seen[item.marker.robot] = self.now
@@ -137,7 +168,6 @@ class Inputs:
         wanted = {name for name in self._seen if not self._is_partner(name)}
         if wanted != self.wanted:
             self.wanted = frozenset(wanted)
-        return seen
 
     def read_pose(self, sample: PoseSample, received: float, reached: float) -> list[SeenPose]:
         """A pose source's pose. That of a robot with other software is kept as a neighbour's."""
@@ -213,6 +243,7 @@ class Inputs:
 
     def forget(self) -> None:
         """Time has jumped back."""
+        self.frames.forget()
         self.imu.forget()
         for inputs in (self.cameras, self.poses, self.velocities, self._neighbours, self.teammates):
             for each in inputs.values():

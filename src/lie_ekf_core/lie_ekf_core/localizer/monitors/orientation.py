@@ -22,4 +22,5 @@ def is_doubtful(fix: MarkerFix, T_camera_predicted: Array, heading_variance: flo
         sideways = 1 - fix.T_map_marker[2, 2] ** 2  # No heading changes where a ceiling faces.
         if sideways * heading_variance > _UNSURE**2:
             return True
-    return is_flipped(detected, T_camera_predicted[:3, 2], size, sigma)
+    # Measured corners are the same whichever of the two poses the solver chose.
+    return fix.leftover is None and is_flipped(detected, T_camera_predicted[:3, 2], size, sigma)

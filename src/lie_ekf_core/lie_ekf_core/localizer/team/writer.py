@@ -11,6 +11,7 @@ import numpy as np
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Robot
+from lie_ekf_core.groups import SE3
 from lie_ekf_core.groups.poses import to_xyz_quat
 from lie_ekf_core.localizer import records
 from lie_ekf_core.localizer.inputs.cameras import Seen
@@ -26,6 +27,9 @@ _SIGHTINGS_A_RECORD = 8
 _WAIT = (0.01, 0.3)
 # A float32 holds whole numbers up to this.
 _LARGEST_ID = 2**24
+# A sighting is left out once its camera has turned so far (the cosine) since: corners that are
+# turned further no longer have the noise that is stated for them.
+_TURNED = math.cos(0.3)
 _LOGGED = 2000
 
 
@@ -40,7 +44,9 @@ class Writer:
         steps.log = self._log = deque[Step](maxlen=_LOGGED)
         self._wait = _WAIT[0]
         self._seen: deque[Seen] = deque(maxlen=_SIGHTINGS_A_RECORD)
-        self._sealed: deque[tuple[list[float], list[list[float]]]] = deque(maxlen=_REPEATS)
+        self._sealed: deque[tuple[list[float], list[tuple[Seen, list[float]]]]] = deque(
+            maxlen=_REPEATS
+        )
         self._cameras = {camera.topic: index for index, camera in enumerate(robot.cameras)}
         self._mounts = np.zeros(6 + 7 * len(robot.cameras), np.float32)
         self._mounts[:3] = T_body_base[:3, 3]
@@ -75,13 +81,14 @@ class Writer:
         self._log.clear()
         self._log += (step for step in steps if step.stamp > end)
         fresh = [seen for seen in self._seen if end - seen.stamp < _REPEATS / RECORDS_A_SECOND]
-        self._sealed[-1][1].extend(self._sighting(seen, end, corners) for seen in fresh)
+        self._sealed[-1][1].extend((seen, self._sighting(seen, end, corners)) for seen in fresh)
         self._seen.clear()
         self.lateness = max((0.99 * self.lateness, *(end - seen.stamp for seen in fresh)))
 
         motion: list[float] = []
         sightings: list[float] = []
-        for back, (row, seen_rows) in enumerate(reversed(self._sealed)):
+        for back, (row, sealed) in enumerate(reversed(self._sealed)):
+            seen_rows = [each for pair in sealed if (each := self._from_mount(*pair))]
             size = len(row) + records.SIGHTING_WIDTH * len(seen_rows)
             if len(motion) + len(sightings) + size > _BUDGET:
                 break
@@ -98,3 +105,14 @@ class Writer:
             self._mounts[place] = to_xyz_quat(self._T_body_base @ seen.T_base_camera)
         sigmas = (noise.sigma / focal_px, noise.lasting_among(seen.crowd) / focal_px)
         return [seen.stamp - end, index, seen.id, *to_xyz_quat(seen.T_camera_marker), *sigmas]
+
+    def _from_mount(self, seen: Seen, row: list[float]) -> list[float] | None:
+        """A message has one mount a camera, so what a moving one saw earlier is seen from there."""
+        mount = self._mounted[int(row[1])]
+        if mount is seen.T_base_camera:
+            return row
+        T_now_then = SE3.inverse(mount) @ seen.T_base_camera
+        T_camera_marker = T_now_then @ seen.T_camera_marker
+        if T_now_then[2, 2] < _TURNED or T_camera_marker[2, 3] <= seen.marker.size:
+            return None
+        return [*row[:3], *to_xyz_quat(T_camera_marker), *row[10:]]
