@@ -11,8 +11,8 @@ def test_corners_wait_for_a_camera_info_that_no_key_names(ros, simulated):
     feed.until(lambda: fleet.problem(CAMERA, "no CameraInfo has come"), "the complaint")
     feed.edit = lambda record: [record]
     fleet.localize()
-    feed.until(lambda: not fleet.status().problems, "the end of the complaint")
-    assert fleet.source(CAMERA).last_reason == "fused"
+    feed.play(2.0)  # The images that came before the CameraInfo get their verdicts.
+    assert fleet.source(CAMERA).last_reason == "fused" and not fleet.status().problems
     assert ros.node.count_subscribers("/tf") == 0, "nothing here needs /tf"
 
 

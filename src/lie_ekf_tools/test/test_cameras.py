@@ -237,6 +237,17 @@ def test_an_image_waits_for_its_transform():
     assert not run.counts[Reason.OUTLIER] + run.counts[Reason.POSITION_ONLY]
 
 
+def test_an_image_in_an_unknown_frame_holds_up_no_other():
+    def edit(topic, message, seconds):
+        if topic == CAMERA and 1 < seconds < 1.2:
+            message.header.frame_id = "nowhere"
+        return [(topic, message, seconds)]
+
+    run, clean = Run("ros2_aruco", edit, duration=3.0), Run("ros2_aruco", duration=3.0)
+    lost = clean.counts[Reason.FUSED] - run.counts[Reason.FUSED]
+    assert 0 < lost == run.counts[Reason.NO_TRANSFORM] < 5
+
+
 @pytest.mark.parametrize("late", [0.7, np.inf])
 def test_a_transform_that_is_too_late_is_not_made_up(late):
     def edit(topic, message, seconds):

@@ -100,7 +100,7 @@ class CameraInput:
             if (fault := self._lateness.fault(stamp, now)) is not None:
                 self.source.verdict(stamp, fault)
             else:
-                self.line.waiting.append(Image(stamp, now.filter, detections, matches))
+                self.line.add(Image(stamp, now.filter, detections, matches))
         elif detections.boards:
             message = (
                 f"it reports the board '{detections.boards[0][:60]}' and no single marker, and "

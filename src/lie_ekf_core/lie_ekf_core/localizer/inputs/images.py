@@ -59,26 +59,34 @@ class ImageLine:
         source: Source,
         max_delay: float,
     ) -> None:
-        self.waiting: deque[Image] = deque()
+        self.waiting: deque[tuple[Image, object]] = deque()
+        """Each with the situation in which it was last tried."""
         self._given, self._frames, self._calibration = camera.T_base_sensor, frames, calibration
         self._source, self._max_delay = source, max_delay
-        self._tried: tuple[Image | None, int] = (None, 0)
         self._gap_since = math.nan
 
+    def add(self, image: Image) -> None:
+        """Put an image in line."""
+        self.waiting.append((image, None))
+
     def release(self, now: float) -> Iterator[tuple[Image, Mount]]:
-        """The images that need wait no longer. Those that waited in vain get their verdict."""
-        while self.waiting:
-            full = len(self.waiting) > _MAX_WAITING
-            image = self.waiting.popleft()
+        """The images that need wait no longer. Those that waited in vain get their verdict.
+
+        One that waits, as for a frame that doesn't exist, holds up no other.
+        """
+        for left in range(len(self.waiting), 0, -1):
+            image, tried = self.waiting.popleft()
+            full = left > _MAX_WAITING
             due = full or now - image.stamp >= self._max_delay
+            missed = full or now - image.arrived > _PATIENCE
+            situation = (None if due else self._frames.version, missed)
             try:
-                if not due and self._tried[0] is image and self._tried[1] == self._frames.version:
+                if situation == tried:
                     raise _NotYet
-                T_base_camera = self._mount(image, due, full or now - image.arrived > _PATIENCE)
+                T_base_camera = self._mount(image, due, missed)
             except _NotYet:
-                self.waiting.appendleft(image)
-                self._tried = (image, self._frames.version)
-                return
+                self.waiting.append((image, situation))
+                continue
             if T_base_camera is None:
                 continue
             if now - image.stamp > self._max_delay + _OVERDUE:
