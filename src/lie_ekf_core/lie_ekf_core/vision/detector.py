@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from operator import itemgetter
 from typing import Any
 
 from lie_ekf_core.errors import InputError
@@ -25,6 +26,10 @@ class MarkerDetector:
 
     A camera with an `info_topic` needs its CameraInfo. One without is taken as a centred pinhole
     of `focal_px`. Images count as rectified if their topic has `image_rect` in its name.
+
+    Give it the images in order. Those that follow quickly, by their stamps, share the search, so a
+    faint new marker may be found up to 0.3 s late. An image whose stamp is no later than the last
+    is searched in full. OpenCV's threads are left as they are; one takes the least CPU.
     """
 
     def __init__(self, fleet: Fleet, camera: Camera) -> None:
@@ -52,14 +57,14 @@ class MarkerDetector:
         """
         grey = to_grey(message)
         lens = self._lens_for((grey.shape[1], grey.shape[0]))
+        header = message.header
+        stamp = header.stamp.sec + 1e-9 * header.stamp.nanosec
         ids, poses = [], []
-        for marker, corners in sorted(self._finder.find(grey, lens), key=lambda found: found[0]):
+        for marker, corners in sorted(self._finder.find(grey, lens, stamp), key=itemgetter(0)):
             T_camera_marker = solve_square(corners, self._size_of(marker), lens.K)
             if T_camera_marker is not None:
                 ids.append(marker)
                 poses.append(to_xyz_quat(T_camera_marker))
-        header = message.header
-        stamp = header.stamp.sec + 1e-9 * header.stamp.nanosec
         return Detections(stamp, header.frame_id, self._camera.topic, ids, poses)
 
     def _size_of(self, marker: int) -> float:
