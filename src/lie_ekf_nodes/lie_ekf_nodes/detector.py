@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import math
+import os
 import time
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import cv2
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from geometry_msgs.msg import Point, Pose, Quaternion
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
@@ -15,18 +19,28 @@ from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Camera, Fleet
+from lie_ekf_core.results import Level
 from lie_ekf_core.vision import MarkerDetector
 from lie_ekf_msgs.msg import Markers
 from lie_ekf_nodes import qos
+from lie_ekf_nodes.graph import decode, subscribe
+from lie_ekf_nodes.newest import Newest
 from lie_ekf_nodes.runtime import fleet_parameter, parameter, robot_parameter, run, steady_timer
 
 __all__ = ["main"]
 
 LATEST = QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT)
-"""A detector that falls behind drops images rather than growing late."""
+"""For CameraInfo, which comes again with each image."""
 
 PATIENCE = 5.0
 """Seconds of silence before a warning, and between two of the same warning."""
+
+OVERLOAD = 0.1
+"""The share of its images that a camera must shed, within `PATIENCE`, for a warning."""
+
+_REPORT_PERIOD = 1.0
+_LASTS = 2 * _REPORT_PERIOD  # So long a problem stays in the diagnostics.
+_NICEST = 19
 
 
 class DetectorNode(Node):
@@ -39,6 +53,12 @@ class DetectorNode(Node):
         max_rate = parameter(self, "max_rate", "images a second to search, for each camera", 15.0)
         if not max_rate > 0:
             raise InputError(f"parameter 'max_rate' must be above 0, not {max_rate}")
+        nice = parameter(self, "nice", "how far to lower the search's priority", 10)
+        if not 0 <= nice <= _NICEST:
+            raise InputError(f"parameter 'nice' must be from 0 to {_NICEST}, not {nice}")
+        # OpenCV's threads double the CPU for an image, and take every core from the localizer.
+        cv2.setNumThreads(1)
+        self._robot = robot.name
         self._cameras = [
             CameraWorker(self, fleet, camera, 1 / max_rate)
             for camera in robot.cameras
@@ -48,6 +68,15 @@ class DetectorNode(Node):
             raise InputError(
                 f"no camera of {robot.name} has an image_topic; give one in the fleet file"
             )
+        self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", qos.OUTPUT)
+        steady_timer(self, _REPORT_PERIOD, self._report)
+        # On Linux that is this thread alone: DDS's go on receiving, so the camera resends nothing.
+        os.nice(nice)
+
+    def _report(self) -> None:
+        report = DiagnosticArray(status=[camera.check(self._robot) for camera in self._cameras])
+        report.header.stamp = self.get_clock().now().to_msg()
+        self._diagnostics.publish(report)
 
 
 class CameraWorker:
@@ -57,34 +86,34 @@ class CameraWorker:
         self._logger = node.get_logger()
         self._detector = MarkerDetector(fleet, camera)
         self._topic = str(camera.image_topic)
-        self._period = period
-        self._started = self._heard = self._due = time.monotonic()
+        self._started = time.monotonic()
+        self._searched = 0
+        # At each of the last reports: the time, and the images searched and shed until then.
+        self._counts = deque([(self._started, 0, 0)], maxlen=round(PATIENCE / _REPORT_PERIOD))
         self._warned: dict[str, float] = {}
+        self._problems: dict[str, tuple[float, str]] = {}
         self._publisher = node.create_publisher(Markers, camera.topic, qos.OUTPUT)
 
-        kind = CompressedImage if self._topic.endswith("/compressed") else Image
+        self._kind = CompressedImage if self._topic.endswith("/compressed") else Image
         on_image = partial(self._guarded, self._topic, self._on_image)
-        node.create_subscription(kind, self._topic, on_image, LATEST)
+        self._images = Newest(node, self._kind, self._topic, period, on_image)
         if camera.info_topic:
             on_info = partial(self._guarded, camera.info_topic, self._detector.set_camera_info)
-            node.create_subscription(CameraInfo, camera.info_topic, on_info, LATEST)
+            subscribe(node, CameraInfo, camera.info_topic, on_info, LATEST)
         else:
             self._logger.warning(
                 f"{self._topic}: with no info_topic, the lens is taken as free of distortion, "
                 f"centred, and of {camera.focal_px:g} px"
             )
-        self._expected = f"sensor_msgs/{kind.__name__}"
-        steady_timer(node, 1.0, self._check_silence)
         self._logger.info(f"{self._topic}: {camera.dictionary} markers go to {camera.topic}")
 
-    def _on_image(self, image: Any) -> None:
-        self._heard = now = time.monotonic()
-        awaiting_info = not self._detector.ready and now - self._started < PATIENCE
-        if now < self._due or awaiting_info:
+    def _on_image(self, data: bytes) -> None:
+        if not self._detector.ready and time.monotonic() - self._started < PATIENCE:
             return
-        # Counted from the last due time, so that jitter doesn't lower the rate.
-        self._due = max(self._due + self._period, now + self._period / 2)
+        if (image := decode(data, self._kind)) is None:
+            raise InputError("an image is damaged; check the camera's driver")
         found = self._detector.detect(image)
+        self._searched += 1
         poses = [
             Pose(position=Point(x=x, y=y, z=z), orientation=Quaternion(x=qx, y=qy, z=qz, w=qw))
             for x, y, z, qx, qy, qz, qw in found.poses
@@ -92,13 +121,38 @@ class CameraWorker:
         # An empty message too: it tells a camera that sees nothing from one that is dead.
         self._publisher.publish(Markers(header=image.header, marker_ids=found.ids, poses=poses))
 
-    def _check_silence(self) -> None:
-        if time.monotonic() - self._heard > PATIENCE:
+    def check(self, robot: str) -> DiagnosticStatus:
+        """Warn of silence and of overload, and give the camera's diagnostics."""
+        now, images = time.monotonic(), self._images
+        then, searched, shed = self._counts[0]
+        self._counts.append((now, self._searched, images.shed))
+        searched, shed = self._searched - searched, images.shed - shed
+        if now - images.heard > PATIENCE:
             self._warn(
                 self._topic,
-                f"no {self._expected} is coming; start the camera, or correct image_topic (the "
-                "name of a topic of compressed images must end in /compressed)",
+                f"no sensor_msgs/{self._kind.__name__} is coming; start the camera, or correct "
+                "image_topic (the name of a topic of compressed images must end in /compressed)",
             )
+        elif searched and shed > OVERLOAD * (searched + shed):
+            self._warn(
+                self._topic,
+                f"short of CPU: shed {shed} of {searched + shed} images in {now - then:.0f} s, to "
+                "search the newest; lower max_rate or the camera's resolution",
+            )
+        problems = [text for seen, text in self._problems.values() if now - seen < _LASTS]
+        values = {
+            "received": images.received,
+            "searched": self._searched,
+            "shed": images.shed,
+            "reliability": "reliable" if images.reliable else "best effort",
+        }
+        return DiagnosticStatus(
+            level=bytes([Level.WARN if problems else Level.OK]),
+            name=f"{robot}/lie_ekf: detector {self._topic}",
+            message="; ".join(problems) or f"{searched / (now - then):.1f} images a second",
+            hardware_id=robot,
+            values=[KeyValue(key=key, value=str(value)) for key, value in values.items()],
+        )
 
     def _guarded(self, topic: str, callback: Callable[[Any], None], message: Any) -> None:
         try:
@@ -107,8 +161,10 @@ class CameraWorker:
             self._warn(topic, str(error))
 
     def _warn(self, topic: str, text: str) -> None:
+        now = time.monotonic()
+        self._problems[topic] = now, text
         # rclpy throttles by line of code, so one camera's warning would hide another's.
-        if (now := time.monotonic()) - self._warned.get(topic, -math.inf) >= PATIENCE:
+        if now - self._warned.get(topic, -math.inf) >= PATIENCE:
             self._warned[topic] = now
             self._logger.warning(f"{topic}: {text}")
 

@@ -1,16 +1,20 @@
 """The detector as a process: images in, lie_ekf_msgs/Markers out."""
 
 import array
+import os
+import re
 import time
 
 import cv2
 import numpy as np
 import pytest
 import yaml
-from rclpy.qos import qos_profile_sensor_data
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
+from rclpy.qos import QoSProfile, ReliabilityPolicy, qos_profile_sensor_data
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image
 
 from lie_ekf_msgs.msg import Markers
+from lie_ekf_nodes import qos
 
 FOCAL = 500.0
 MARKERS = {25: {"size": 0.36, "xyz": [0, 0, 3]}, 102: {"size": 0.085, "xyz": [1, 0, 0]}}
@@ -115,6 +119,87 @@ def test_it_names_what_is_wrong_and_goes_on(ros, tmp_path):
     assert not found
     send_until(ros, lambda: found, "a detection", (images, raw(102)))
     assert list(found[0].marker_ids) == [102]
+
+
+class Watched:
+    """A detector of one camera, with its detections and diagnostics."""
+
+    def __init__(self, ros, tmp_path, **parameters):
+        fleet = fleet_file(tmp_path, {"topic": "markers", "image_topic": "image"})
+        self.node = ros.start("detector", robot="limo1", fleet=fleet, **parameters)
+        self.found = ros.record(Markers, "/limo1/markers", qos.OUTPUT)
+        self._reports = ros.record(DiagnosticArray, "/diagnostics", qos.OUTPUT)
+        self._ros = ros
+
+    def report(self):
+        """The next status, and its values."""
+        self._ros.spin(0)
+        self._reports.clear()
+        (status,) = self._ros.wait(lambda: self._reports, "diagnostics")[-1].status
+        return status, {each.key: each.value for each in status.values}
+
+    def connect(self, profile):
+        """A camera's publisher, once it is heard in the way that it offers."""
+        ros, topic = self._ros, "/limo1/image"
+        camera = ros.node.create_publisher(Image, topic, profile)
+
+        def offered():
+            heard = ros.node.get_subscriptions_info_by_topic(topic)
+            return [each.qos_profile.reliability for each in heard] == [profile.reliability]
+
+        ros.wait(offered, "a subscription to match")
+        self.found.clear()
+        send_until(ros, lambda: self.found, "a detection", (camera, raw(102)))
+        return camera
+
+
+RELIABLE = QoSProfile(depth=100, reliability=ReliabilityPolicy.RELIABLE)
+
+
+def test_a_reliable_camera_loses_no_image_and_a_best_effort_one_may_follow(ros, tmp_path):
+    watched = Watched(ros, tmp_path, nice=0)
+    camera, image = watched.connect(RELIABLE), raw(102)
+    watched.report()  # Those on their way arrive.
+    before = int(watched.report()[1]["received"])
+    for _ in range(45):
+        camera.publish(image)
+        ros.spin(1 / 30)
+    ros.wait(lambda: int(watched.report()[1]["received"]) == before + 45, "every image", 20)
+    assert watched.report()[1]["reliability"] == "reliable"
+
+    ros.node.destroy_publisher(camera)
+    watched.connect(qos_profile_sensor_data)
+    assert watched.report()[1]["reliability"] == "best effort"
+
+
+def test_short_of_cpu_it_searches_the_newest_image_and_says_what_it_sheds(ros, tmp_path):
+    watched = Watched(ros, tmp_path, max_rate=30)
+    camera, pid = watched.connect(RELIABLE), watched.node.popen.pid
+    assert os.getpriority(os.PRIO_PROCESS, pid) == min(os.nice(0) + 10, 19)
+
+    # A picture of noise takes many times as long to search as the camera takes to send the next.
+    noise = np.random.default_rng(0).integers(0, 256, (1000, 1000), np.uint8)
+    data = array.array("B", noise.tobytes())
+    slow = Image(height=1000, width=1000, step=1000, encoding="mono8", data=data)
+    send_until(ros, lambda: "short of CPU" in watched.node.log, "a warning", (camera, slow))
+    shed, of = map(int, re.search(r"shed (\d+) of (\d+) images", watched.node.log).groups())
+    status, values = watched.report()
+    assert status.name == "limo1/lie_ekf: detector /limo1/image"
+    assert status.level == DiagnosticStatus.WARN and "shed" in status.message
+    assert 0 < shed < of and shed <= int(values["shed"])
+    assert int(values["shed"]) + int(values["searched"]) <= int(values["received"])
+
+    # These arrive while it searches one more, and only the last of them is worth searching.
+    watched.found.clear()
+    camera.publish(slow)
+    for second in range(1, 9):
+        image = raw(102)
+        image.header.stamp.sec = second
+        ros.spin(0.005)
+        camera.publish(image)
+    ros.wait(lambda: watched.found and watched.found[-1].header.stamp.sec == 8, "the newest")
+    assert len(watched.found) < 6
+    assert watched.found[-1].poses[0].position.z == pytest.approx(475 * 0.085 / 140, abs=0.002)
 
 
 def test_a_robot_with_no_image_topic_is_refused(ros, tmp_path):
