@@ -71,9 +71,9 @@ def test_a_quick_series_gets_one_cheap_search_for_each_picture(searched, markers
     detect = camera()
     grey = picture(*[(n + 1, 10 + 50 * (n % 6), 20 + 50 * (n // 6)) for n in range(markers)])
     full, *quick = (detect(n / 10, grey) for n in range(7))
-    windows = [windows for size, windows in searched if size == grey.size]
-    assert len(windows) == 7 and windows[0] == (3, 23) and (3, 23) not in windows[1:]
-    assert {window for pair in windows[1:4] for window in pair} == {3, 13, 23}
+    thresholded = sum(size * len(range(low, high + 1, 10)) for size, (low, high) in searched[1:])
+    assert thresholded <= (14 if search._NEEDS_TWO else 6) * grey.size  # In full, 18 times.
+    assert {window for _, pair in searched[1:4] for window in pair} == {3, 13, 23}
     for found in quick:
         assert found.ids == full.ids == list(range(1, markers + 1))
         for pose, expected in zip(found.poses, full.poses, strict=True):

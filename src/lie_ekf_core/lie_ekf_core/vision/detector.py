@@ -28,7 +28,7 @@ class MarkerDetector:
     of `focal_px`. Images count as rectified if their topic has `image_rect` in its name.
 
     Give it the images in order. Those that follow quickly, by their stamps, share the search, so a
-    faint new marker may be found up to 0.3 s late. An image whose stamp is no later than the last
+    new marker may be found up to 0.3 s late. An image whose stamp is no later than the last
     is searched in full. OpenCV's threads are left as they are; one takes the least CPU.
     """
 

@@ -20,9 +20,10 @@ Quads = list[tuple[int, Array]]
 
 # The least and the greatest window of OpenCV's thresholds, which go in steps of 10 pixels.
 _ALL_WINDOWS = (3, 23)
-# Before 4.6 it takes two at a time, since an outline that is found only once is dropped.
+# Before 4.6 it takes two at a time, since an outline that is found only once is dropped. To pay
+# for that, every third picture is searched only near the last sightings.
 _NEEDS_TWO = tuple(map(int, cv2.__version__.split(".")[:2])) < (4, 6)
-_TURNS = [(13, 23), (3, 13)] if _NEEDS_TWO else [(13, 13), (23, 23), (3, 3)]
+_TURNS = [(13, 23), (3, 13), None] if _NEEDS_TWO else [(13, 13), (23, 23), (3, 3)]
 # Seconds between pictures, up to which the windows take turns: each has had one within 0.3 s.
 _LONGEST_INTERVAL = 0.125
 _FORGET_AFTER = 0.25  # s; a marker at the limit of legibility comes and goes.
@@ -62,7 +63,7 @@ class MarkerSearch:
     OpenCV thresholds a picture three times, and most markers show in each. Here each picture of a
     quick series gets one threshold, in turn. A recent marker that this misses is sought with all
     three where it is expected, and one of the last picture then everywhere. So the saving can
-    delay a faint new marker by two pictures, but doesn't lose one that is in view.
+    delay a new marker by two pictures, but doesn't lose one that is in view.
     """
 
     def __init__(self, dictionary: str) -> None:
@@ -76,7 +77,7 @@ class MarkerSearch:
         self.cells: int = codes.markerSize + 2
         self._thorough = _aruco(codes, _ALL_WINDOWS)
         self._in_part = _aruco(codes, _ALL_WINDOWS, **_FOR_PARTS)
-        self._turns = cycle([_aruco(codes, windows) for windows in _TURNS])
+        self._turns = cycle([windows and _aruco(codes, windows) for windows in _TURNS])
         self._tracks: dict[int, _Track] = {}
         self._in_view: set[int] = set()
         self._twins = False
@@ -99,7 +100,7 @@ class MarkerSearch:
 
     def _find_quickly(self, grey: Array, stamp: float) -> Quads | None:
         """None if a marker is lost, or if too many are missing for this to pay."""
-        found = next(self._turns)(grey)
+        found = detect(grey) if (detect := next(self._turns)) else []
         missing = self._tracks.keys() - {marker for marker, _ in found}
         places = {marker: self._tracks[marker].expected(stamp) for marker in missing}
         if sum(grey[place].size for place in places.values()) > _MOST_IN_PARTS * grey.size:
