@@ -17,8 +17,9 @@ __all__ = ["Newest"]
 
 # Those that wait are only counted: half a second of a camera's.
 _DEPTH = 15
-# Seconds between two looks at the queue, and at the publishers.
-_POLL, _DISCOVER = 0.01, 0.1
+# Each look at the queue costs a wake-up, and each wait for one adds to a message's age.
+_POLLS_A_PERIOD, _LONGEST_POLL, _SHORTEST_PERIOD = 3, 0.025, 0.01
+_DISCOVER = 0.2  # s between two looks at the publishers
 
 
 class Newest:
@@ -31,13 +32,13 @@ class Newest:
         self, node: Node, kind: Any, topic: str, period: float, work: Callable[[bytes], None]
     ) -> None:
         self._node, self._kind, self._topic = node, kind, topic
-        self._period, self._work = max(period, _POLL), work
+        self._period, self._work = max(period, _SHORTEST_PERIOD), work
         self.received = self.shed = 0
         self.heard = self._due = time.monotonic()
         self._newest, self._waiting = b"", 0
         self.reliable = False
         self._subscription = self._subscribe()
-        steady_timer(node, _POLL, self._poll)
+        steady_timer(node, min(self._period / _POLLS_A_PERIOD, _LONGEST_POLL), self._poll)
         steady_timer(node, _DISCOVER, self._match_publishers)
 
     def _subscribe(self) -> Subscription:
