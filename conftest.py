@@ -1,8 +1,28 @@
 """Fixtures for the tests of every package."""
 
+import logging
+from logging.handlers import BufferingHandler
 from pathlib import Path
 
 import pytest
+
+
+class Bugs(BufferingHandler):
+    def shouldFlush(self, record):
+        return False
+
+
+BUGS = Bugs(0)
+logging.getLogger("lie_ekf").addHandler(BUGS)
+
+
+@pytest.fixture(autouse=True)
+def bugs():
+    """`Localizer.add` never raises, so a bug in it must fail the test from here."""
+    yield BUGS.buffer
+    found, BUGS.buffer = BUGS.buffer, []
+    if found:
+        pytest.fail("\n".join(map(BUGS.format, found)), pytrace=False)
 
 
 @pytest.fixture(scope="session")

@@ -60,6 +60,7 @@ class Reason(str, Enum):
     FUSED = "fused"
     POSITION_ONLY = "position_only"
 
+    BUG = "bug"
     MALFORMED = "malformed"
     NOT_FINITE = "not_finite"
     OUT_OF_RANGE = "out_of_range"

@@ -75,7 +75,6 @@ def test_no_sequence_breaks_it(seed):
     last, mild = [-math.inf], seed % 5 < 3
 
     def hear(verdict):
-        # A bug that `add` catches would be counted as one of these.
         assert not (mild and verdict.reason in (Reason.MALFORMED, Reason.RESET_NUMERICAL))
         if verdict.reason is Reason.RESET_TIME_JUMP:
             last[0] = -math.inf
@@ -94,6 +93,20 @@ def test_no_sequence_breaks_it(seed):
             assert abs(R @ R.T - np.eye(3)).max() < 1e-6
             assert (estimate.covariance == estimate.covariance.T).all()
             assert np.isfinite(np.linalg.cholesky(estimate.covariance)).all()
+
+
+def test_a_bug_is_reported_as_one_with_its_traceback(bugs, monkeypatch):
+    def broken(*_):
+        raise KeyError("an invariant")
+
+    monkeypatch.setattr("lie_ekf_core.localizer.fusion.recorder.Recorder.add_wheels", broken)
+    localizer = Localizer(SIM.fleet, "limo2")
+    for received, message in inbox()[:300]:
+        localizer.add(message, received)
+    (problem,) = localizer.status().problems
+    assert problem.reason is Reason.BUG and "KeyError at test_any_input.py" in problem.message
+    assert not any(Reason.MALFORMED in source.counts for source in localizer.status().sources)
+    assert bugs.pop().exc_info[0] is KeyError and not bugs
 
 
 def held(localizer):

@@ -12,12 +12,13 @@ import numpy as np
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Fleet, Robot
+from lie_ekf_core.localizer.bugs import Bugs, malformation
 from lie_ekf_core.localizer.default import default_method
 from lie_ekf_core.localizer.fusion.dead_reckoning import DeadReckoning
 from lie_ekf_core.localizer.fusion.observer import Item
 from lie_ekf_core.localizer.fusion.outputs import Pacer
 from lie_ekf_core.localizer.fusion.run import Run
-from lie_ekf_core.localizer.fusion.startup import Warmup, given_pose
+from lie_ekf_core.localizer.fusion.startup import Warmup, given_pose, handed_over
 from lie_ekf_core.localizer.health import status
 from lie_ekf_core.localizer.inputs.checks import Refusal, is_rigid
 from lie_ekf_core.localizer.inputs.clocks import LAST_STAMP, Stream
@@ -37,6 +38,7 @@ from lie_ekf_core.measurements import (
 )
 from lie_ekf_core.results import (
     Estimate,
+    Level,
     Reason,
     SharedEstimate,
     SmoothOdometry,
@@ -87,6 +89,7 @@ class Localizer:
         self._run: Run | None = None
         self._warmup = Warmup(self.robot.imu.enabled)
         self._latest: Estimate | None = None
+        self._bugs = Bugs()
         self._dead_reckoning = DeadReckoning()
         self._pace()
 
@@ -145,7 +148,8 @@ class Localizer:
     def add(self, measurement: Measurement, received: float | None = None) -> None:
         """Take a measurement, or count why not. Nothing in it can make this raise.
 
-        `received` is its arrival by the robot's clock; without it, clocks can't be compared.
+        `received` is its arrival by the robot's clock; without it, clocks can't be compared. A bug
+        in here is a problem in the status, and its traceback goes to the logger "lie_ekf".
         """
         inputs = self._inputs
         self._latest, inputs.speaker = None, inputs.own
@@ -163,8 +167,13 @@ class Localizer:
             inputs.speaker.refuse(inputs.now, refusal.reason, str(refusal))
         except _NUMERICAL:
             self._restart(Reason.RESET_NUMERICAL)
-        except (TypeError, ValueError, KeyError, IndexError, AttributeError) as error:
-            self.drop(inputs.speaker.name, f"{type(error).__name__}: {error}")
+        except Exception as error:
+            if (cause := malformation(measurement)) is not None:
+                self.drop(inputs.speaker.name, cause)
+            else:
+                inputs.own.last_heard = inputs.now
+                inputs.own.verdict(inputs.now, Reason.BUG)
+                inputs.own.report(Level.ERROR, Reason.BUG, self._bugs.note(error))
 
     def drop(self, topic: str, cause: str) -> None:
         """Count and report a message that could not even be read."""
@@ -184,6 +193,13 @@ class Localizer:
         if self._run is not None:
             self._place(self._run)
             self._note_reset(self._inputs.now, Reason.RESET_REQUESTED)
+
+    def continue_from(self, other: Localizer) -> None:
+        """Take over the pose and the smooth odometry of a localizer with an earlier fleet file."""
+        self._dead_reckoning = other._dead_reckoning
+        estimate = other.estimate()
+        if estimate is not None and other.fleet.world_frame == self.fleet.world_frame:
+            self.reset(estimate.T_map_base, handed_over(estimate))
 
     def estimate(self) -> Estimate | None:
         """The newest estimate; None until the pose in the world is known."""

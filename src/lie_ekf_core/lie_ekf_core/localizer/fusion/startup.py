@@ -26,6 +26,8 @@ SPEED_SIGMA = 1.0
 LEVELLING, IMU_PATIENCE = 0.2, 2.0
 # For a pose that a user gives without variances (m, rad), and for the base's unknown height.
 GIVEN_SIGMA, HEIGHT_SIGMA = 0.05, 0.15
+# A robot goes on unseen for about this long (s) while its filter starts.
+_STARTING = 0.5
 _LEVEL = (0.0, 0.0, STANDARD_GRAVITY)
 
 
@@ -95,6 +97,12 @@ class Warmup:
         if not self._first_wheels <= stamp:
             self._first_wheels = stamp
         return np.array(_LEVEL) if stamp - self._first_wheels >= self._patience else None
+
+
+def handed_over(estimate: Estimate) -> Array:
+    """Its covariance for a filter that has yet to start, and whose markers may stand elsewhere."""
+    way, turn = (_STARTING * math.hypot(*part) for part in np.split(estimate.twist, 2))
+    return estimate.covariance + np.diag(GIVEN_SIGMA**2 + np.square((way, way, 0, 0, 0, turn)))
 
 
 def given_pose(

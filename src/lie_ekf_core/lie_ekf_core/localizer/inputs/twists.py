@@ -39,8 +39,9 @@ class Twists:
 
     def read(self, stamp: float, sample: VelocitySample) -> Twist:
         """The sample's own twist, once it has had one."""
-        twist = Twist(stamp, sample.linear, sample.angular)
-        speed, rate = math.hypot(*twist.linear), math.hypot(*twist.angular)
+        (u, v, w), (p, q, r) = sample.linear, sample.angular
+        twist = Twist(stamp, (u, v, w), (p, q, r))
+        speed, rate = math.hypot(u, v, w), math.hypot(p, q, r)
         if not math.isfinite(speed + rate):
             raise Refusal(Reason.NOT_FINITE, "a twist holds NaN or infinity; check the driver")
         if speed + rate > 1e-6:
