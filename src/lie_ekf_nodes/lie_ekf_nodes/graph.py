@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from importlib import import_module
 from typing import Any
 
@@ -12,12 +13,14 @@ from rclpy.qos import QoSProfile
 from rclpy.serialization import deserialize_message
 from rclpy.subscription import Subscription
 
+from lie_ekf_core.messages import wire
+
 try:
     from rclpy.event_handler import PublisherEventCallbacks, SubscriptionEventCallbacks
 except ImportError:  # Humble.
     from rclpy.qos_event import PublisherEventCallbacks, SubscriptionEventCallbacks
 
-__all__ = ["advertise", "decode", "message_class", "subscribe", "subscribers"]
+__all__ = ["advertise", "decode", "message_class", "reader", "subscribe", "subscribers"]
 
 # In DDS, so many bytes of an endpoint's id are its process's.
 _GUID_PREFIX = 12
@@ -40,6 +43,11 @@ def decode(data: bytes, message_type: Any) -> Any:
         return None
 
 
+def reader(type_name: str) -> Callable[[bytes], Any]:
+    """The same for one type, by the quick readers where they can."""
+    return wire.reader(type_name, partial(decode, message_type=message_class(type_name)))
+
+
 def subscribe(
     node: Node,
     message_type: Any,
@@ -48,7 +56,7 @@ def subscribe(
     qos: QoSProfile,
     raw: bool = False,
 ) -> Subscription:
-    """Subscribe with no QoS event handlers: destroying those can crash the events executor."""
+    """Subscribe with no QoS event handlers: the loop serves none."""
     no_events = SubscriptionEventCallbacks(use_default_callbacks=False)
     return node.create_subscription(
         message_type, topic, callback, qos, event_callbacks=no_events, raw=raw

@@ -17,8 +17,7 @@ from lie_ekf_core.messages import MESSAGE_TYPES, input_topics, neighbour_topic
 from lie_ekf_core.messages.reading import FOREIGN_TYPES
 from lie_ekf_core.results import Level, Problem, Reason
 from lie_ekf_nodes import qos
-from lie_ekf_nodes.graph import decode, message_class, subscribe
-from lie_ekf_nodes.wire import reader
+from lie_ekf_nodes.graph import decode, message_class, reader, subscribe
 
 Receiver = Callable[[str, str, Any], None]
 """Takes the kind, the topic and the message, which is None if its bytes make no sense."""
@@ -35,7 +34,7 @@ class Input:
     ) -> None:
         self._node, self._topic, self._kind, self._types = node, topic, kind, types
         self._receiver = receiver
-        self._subscription: Subscription | None = None
+        self.subscription: Subscription | None = None
         self._type: str | None = None
         self._heard = False
         self.problem: Problem | None = None
@@ -54,10 +53,10 @@ class Input:
         if usable:
             # A publisher that was killed stays in the graph for a while, so try each in turn.
             others = [name for name in usable if name != self._type]
-            if self._subscription is None:
+            if self.subscription is None:
                 self._subscribe((others or usable)[0])
             elif others:
-                self.close()  # DDS allows another type only once the executor has let go of this.
+                self.close()  # DDS allows another type only once the loop has let go of this.
         elif known:
             package = known[0].partition("/")[0]
             self._complain(
@@ -72,14 +71,14 @@ class Input:
 
     def close(self) -> None:
         """Stop listening."""
-        if self._subscription is not None:
-            self._node.destroy_subscription(self._subscription)
-            self._subscription = None
+        if self.subscription is not None:
+            self._node.destroy_subscription(self.subscription)
+            self.subscription = None
 
     def _subscribe(self, type_name: str) -> None:
         self._type, self._read = type_name, reader(type_name)
         profile = qos.SHARED if self._kind in ("neighbour", "teammate") else qos.SENSOR
-        self._subscription = subscribe(
+        self.subscription = subscribe(
             self._node, message_class(type_name), self._topic, self._on_data, profile, raw=True
         )
 
@@ -131,14 +130,22 @@ class Inputs:
         self._started = time.monotonic()
         self._own_topic = node.resolve_topic_name(neighbour_topic(robot))
         self._static = StaticTransforms(node, receiver)
-        self._sensors = [
-            Input(node, topic, kind, MESSAGE_TYPES[kind], receiver)
+        sensors = {
+            topic: Input(node, topic, kind, MESSAGE_TYPES[kind], receiver)
             for topic, kind in input_topics(robot).items()
-        ]
+        }
+        self._sensors = list(sensors.values())
+        self._pacer = sensors.get((robot.imu if robot.imu.enabled else robot.odometry).topic)
         self._neighbours: dict[str, Input] = {}
         self._named = input_topics(robot).keys()
         self._infos: dict[str, Input] = {}
         self._searched = -math.inf
+
+    @property
+    def pacers(self) -> list[Subscription]:
+        """The IMU's subscription, or else the wheels': no other message makes a pose due."""
+        subscription = self._pacer and self._pacer.subscription
+        return [subscription] if subscription else []
 
     def refresh(self, wanted_neighbours: frozenset[str]) -> None:
         """Follow the publishers, and listen to the wanted neighbours only."""

@@ -11,8 +11,7 @@ from tf2_msgs.msg import TFMessage
 
 from lie_ekf_core.messages.reading import mentions
 from lie_ekf_nodes import qos
-from lie_ekf_nodes.graph import subscribe
-from lie_ekf_nodes.wire import reader
+from lie_ekf_nodes.graph import reader, subscribe
 
 
 class TfInput:

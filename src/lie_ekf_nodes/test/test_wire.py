@@ -8,8 +8,7 @@ from rclpy.serialization import serialize_message
 
 from lie_ekf_core.messages import fill_records, to_measurement
 from lie_ekf_msgs.msg import TeamRecords
-from lie_ekf_nodes.graph import message_class
-from lie_ekf_nodes.wire import reader
+from lie_ekf_nodes.graph import message_class, reader
 from lie_ekf_tools.bags import typestore
 
 KINDS = {
@@ -60,6 +59,11 @@ def randomized(message, rng):
 def assert_same(name, first, second):
     assert KINDS[name] == "tf" or first.header.frame_id == second.header.frame_id
     np.testing.assert_equal(*(asdict(to_measurement(KINDS[name], "", m)) for m in (first, second)))
+    if name.endswith("Odometry"):
+        np.testing.assert_equal(*(asdict(to_measurement("pose", "", m)) for m in (first, second)))
+        np.testing.assert_equal(first.twist.covariance, second.twist.covariance)
+    if name.endswith("Imu"):
+        np.testing.assert_equal(*(m.angular_velocity_covariance for m in (first, second)))
 
 
 @pytest.mark.parametrize("name", KINDS)

@@ -14,7 +14,6 @@ from rosbags.typesys import Stores, get_typestore
 
 from lie_ekf_core.errors import InputError
 from lie_ekf_tools.bags import open_bag, typestore
-from lie_ekf_tools.bags.refill import REFILLS
 
 POINT, IMAGE = "geometry_msgs/msg/PointStamped", "sensor_msgs/msg/CompressedImage"
 TOPICS = {"/point": POINT, "/image": IMAGE}
@@ -257,28 +256,6 @@ def test_what_is_no_bag_is_refused_with_its_cause(tmp_path):
     }.items():
         with pytest.raises(InputError, match=cause):
             read(tmp_path / name)
-
-
-@pytest.mark.parametrize("name", REFILLS)
-def test_a_reused_message_equals_a_new_one(name):
-    store, refill, rng = typestore(), REFILLS[name](), np.random.default_rng(0)
-    for number in range(60):
-        message = store.deserialize_cdr(blank(name), name)
-        message.header.stamp.sec, message.header.stamp.nanosec = number, 7 * number
-        message.header.frame_id = ["a", "b", "a_longer_frame"][number // 7 % 3]
-        data = bytearray(store.serialize_cdr(message, name, little_endian=number % 11 != 5))
-        data[-296:] = rng.normal(size=37).astype("<f8" if data[1] else ">f8").tobytes()
-        if "Odometry" in name:
-            data[-680:-296] = rng.normal(size=48).astype("<f8" if data[1] else ">f8").tobytes()
-        data = bytes(data) + bytes(2 * (number % 13 == 0))
-        expected = store.serialize_cdr(store.deserialize_cdr(data, name), name)
-        assert store.serialize_cdr(refill(data), name) == expected
-
-
-def blank(name):
-    """All zeros, but for the lengths of its empty strings."""
-    strings, doubles = (2, 85) if "Odometry" in name else (1, 37)
-    return b"\0\1\0\0" + bytes(8) + b"\1\0\0\0\0\0\0\0" * strings + bytes(8 * doubles)
 
 
 def test_our_markers_message_is_that_of_lie_ekf_msgs():

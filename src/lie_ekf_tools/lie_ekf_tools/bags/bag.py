@@ -16,9 +16,9 @@ from typing import Any
 from rosbags.serde import SerdeError
 
 from lie_ekf_core.errors import InputError
+from lie_ekf_core.messages import wire
 from lie_ekf_tools.bags.files import ZSTD_MAGIC, open_files
 from lie_ekf_tools.bags.message_types import typestore
-from lie_ekf_tools.bags.refill import REFILLS
 from lie_ekf_tools.bags.storage import DAMAGE, Storage, decompress
 
 __all__ = ["Bag", "open_bag"]
@@ -95,7 +95,7 @@ class Bag:
     ) -> Iterator[tuple[str, Any, float]]:
         """Topic, message and time of recording. Topics that the bag lacks yield nothing.
 
-        `reuse` is faster, but a message then holds only until its topic's next. A message whose
+        `reuse` is faster, but a message then has only the fields that a localizer reads. One whose
         topic and bytes are not `wanted` is not decoded.
         """
         decoders: dict[str, Callable[[bytes], Any]] = {}
@@ -103,10 +103,8 @@ class Bag:
             name = self.topics[topic]
             if name not in typestore().types:
                 raise InputError(f"{topic} is a {name}, which lie-ekf can't read.")
-            if reuse and name in REFILLS:
-                decoders[topic] = REFILLS[name]()
-            else:
-                decoders[topic] = partial(typestore().deserialize_cdr, typename=name)
+            decode = partial(typestore().deserialize_cdr, typename=name)
+            decoders[topic] = wire.reader(name, decode) if reuse else decode
         self._undecodable.clear()
         for topic, data, received in self.raw_messages(topics):
             if wanted is not None and not wanted(topic, data):
@@ -114,6 +112,8 @@ class Bag:
             try:
                 message = decoders[topic](data)
             except _UNDECODABLE:
+                message = None
+            if message is None:
                 self._undecodable[topic] += 1
             else:
                 yield topic, message, received

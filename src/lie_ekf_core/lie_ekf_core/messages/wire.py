@@ -1,7 +1,7 @@
 """The frequent messages, read straight from their bytes.
 
-rclpy builds every field of a message as a checked Python object, which costs as much as the filter
-does. These give objects with the same attributes, but only those that lie_ekf reads.
+rclpy and rosbags build every field of a message as a Python object, which costs as much as the
+filter does. These give objects with the same attributes, but only those that lie_ekf reads.
 """
 
 from __future__ import annotations
@@ -14,7 +14,6 @@ from typing import Any
 import numpy as np
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_nodes.graph import decode, message_class
 
 # Plain little-endian CDR. A number is aligned to its size, counting from byte 4.
 _ENCODING = b"\0\1"
@@ -77,10 +76,12 @@ def _twist(vx: float, vy: float, vz: float, wx: float, wy: float, wz: float) -> 
 
 def _imu(data: bytes) -> Fields:
     header, at = _header(data)
-    wx, wy, wz, ax, ay, az = _IMU.unpack_from(data, at + (4 - at) % 8)
+    at += (4 - at) % 8
+    wx, wy, wz, ax, ay, az = _IMU.unpack_from(data, at)
     return Fields(
         header=header,
         angular_velocity=Fields(x=wx, y=wy, z=wz),
+        angular_velocity_covariance=np.frombuffer(data, "<f8", 9, at + 128),
         linear_acceleration=Fields(x=ax, y=ay, z=az),
     )
 
@@ -88,12 +89,13 @@ def _imu(data: bytes) -> Fields:
 def _odometry(data: bytes) -> Fields:
     header, at = _header(data)
     child, at = _text(data, at)
-    values = _ODOMETRY.unpack_from(data, at + (4 - at) % 8)
+    at += (4 - at) % 8
+    values, doubles = _ODOMETRY.unpack_from(data, at), np.frombuffer(data, "<f8", 85, at)
     return Fields(
         header=header,
         child_frame_id=child,
-        pose=Fields(pose=_pose(*values[:7])),
-        twist=Fields(twist=_twist(*values[7:])),
+        pose=Fields(pose=_pose(*values[:7]), covariance=doubles[7:43]),
+        twist=Fields(twist=_twist(*values[7:]), covariance=doubles[49:]),
     )
 
 
@@ -198,13 +200,17 @@ _QUICK = {
 }
 
 
-def reader(type_name: str) -> Callable[[bytes], Any]:
-    """A function from this type's bytes to a message, or to None if they are damaged."""
-    quick, message_type = _QUICK.get(type_name), message_class(type_name)
+def reader(type_name: str, decode: Callable[[bytes], Any]) -> Callable[[bytes], Any]:
+    """A function from this type's bytes to a message, or to None if they are damaged.
+
+    What has no quick reader, or is in another encoding, is left to `decode`.
+    """
+    if (quick := _QUICK.get(type_name)) is None:
+        return decode
 
     def read(data: bytes) -> Any:
-        if quick is None or not data.startswith(_ENCODING):
-            return decode(data, message_type)
+        if not data.startswith(_ENCODING):
+            return decode(data)
         try:
             return quick(data)
         except (error, ValueError):
