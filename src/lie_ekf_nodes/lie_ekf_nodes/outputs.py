@@ -1,4 +1,4 @@
-"""The pose, the odometry and the estimate for neighbours, each made only if someone listens."""
+"""The pose, both odometries and the estimate for neighbours, each made only if someone listens."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from lie_ekf_core.messages import (
     fill_odometry,
     fill_pose_with_covariance,
     fill_shared,
+    fill_smooth_odometry,
     neighbour_topic,
 )
 from lie_ekf_msgs.msg import Estimate
@@ -30,9 +31,12 @@ class Outputs:
         prefix = f"/{robot.name}/lie_ekf"
         self._pose = PoseWithCovarianceStamped()
         self._odometry = Odometry(child_frame_id=robot.base_frame)
+        self._smooth = Odometry(child_frame_id=robot.base_frame)
         self._shared = Estimate()
         self._pose_out = node.create_publisher(type(self._pose), f"{prefix}/pose", qos.OUTPUT)
         self._odometry_out = node.create_publisher(Odometry, f"{prefix}/odometry", qos.OUTPUT)
+        self._smooth_out = node.create_publisher(Odometry, f"{prefix}/odom", qos.OUTPUT)
+        self._reckoning = robot.output.odom_tf
         self._shared_out = node.create_publisher(Estimate, neighbour_topic(robot), qos.SHARED)
         self.refresh()
 
@@ -40,11 +44,19 @@ class Outputs:
         """Note which topics have subscribers."""
         self._pose_wanted = self._pose_out.get_subscription_count() > 0
         self._odometry_wanted = self._odometry_out.get_subscription_count() > 0
+        self._smooth_wanted = self._smooth_out.get_subscription_count() > 0
+        self._reckoning |= self._smooth_wanted  # For good, or it would miss a part of the way.
         self._shared_wanted = self._shared_out.get_subscription_count() > 0
         self._estimate_wanted = self._pose_wanted or self._odometry_wanted or self._tf.wanted
 
     def publish_due(self) -> None:
-        """Publish whatever the localizer has ready, the pose first."""
+        """Publish whatever the localizer has ready. map -> odom is worked out from the odometry."""
+        if self._reckoning and (smooth := self._localizer.due_odometry()) is not None:
+            smooth = self._tf.send_odom(smooth)
+            if self._smooth_wanted:
+                fill_header(self._smooth.header, smooth.stamp, self._tf.odom_frame)
+                fill_smooth_odometry(self._smooth, smooth)
+                self._smooth_out.publish(self._smooth)
         if self._estimate_wanted and (estimate := self._localizer.due_estimate()) is not None:
             if self._pose_wanted:
                 fill_header(self._pose.header, estimate.stamp, self._frame)

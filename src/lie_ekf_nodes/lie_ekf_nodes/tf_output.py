@@ -1,4 +1,4 @@
-"""The robot's pose on /tf, as REP-105 wants it: map -> odom, or map -> base."""
+"""The robot's pose on /tf, as REP-105 wants it: map -> odom -> base, or map -> base."""
 
 from __future__ import annotations
 
@@ -6,19 +6,21 @@ import math
 import time
 from collections import deque
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import takewhile
 from typing import Any
 
 from geometry_msgs.msg import TransformStamped
 from rclpy.node import Node
 
+from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Fleet, Robot
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.groups.poses import to_xyz_quat
 from lie_ekf_core.localizer.inputs.frames import Frames, Link, compose
 from lie_ekf_core.messages import fill_header
 from lie_ekf_core.messages.reading import seconds
-from lie_ekf_core.results import Estimate, Level, Problem, Reason
+from lie_ekf_core.results import Estimate, Level, Problem, Reason, SmoothOdometry
 from lie_ekf_nodes.tf import TransformBroadcaster, seven
 
 # Seconds. map -> odom changes slowly; dated ahead, it never keeps a look-up waiting.
@@ -40,10 +42,13 @@ class TfOutput:
         self._node, self._robot, self._world = node, robot, fleet.world_frame
         self._topic = node.resolve_topic_name("/tf")
         self._to_odom = robot.output.tf == "map_to_odom"
+        prefix, slash, _ = robot.base_frame.rpartition("/")
+        self.odom_frame = robot.output.odom_frame or f"{prefix}{slash}odom"
+        self._own_odom: Link | None = None
         self._frames = frames
         self._heard: dict[str, float] = {}  # When each frame last had a parent on /tf.
         self._odometry: deque[Any] = deque(maxlen=10)
-        self._own_stamps: deque[tuple[int, int]] = deque(maxlen=200)
+        self._sent: deque[tuple[str, int, float]] = deque(maxlen=400)
         self._message = TransformStamped()
         self._watched: set[str] = set()
         self._refreshed, self._publishers = time.monotonic(), 0
@@ -51,26 +56,25 @@ class TfOutput:
         self._listened = 0.0  # Links age by this clock, which stops between surveys.
         self._trusted_from = math.inf
         self._trouble: str | None = None
-        self._localized = False
+        self._localized = self._audible = False
         self._broadcaster: TransformBroadcaster | None = None
         twins = [r.name for r in fleet.robots.values() if r.base_frame == robot.base_frame]
-        if robot.output.tf != "none" and len(twins) > 1 and self._topic == "/tf":
+        broadcasts = robot.output.tf != "none" or robot.output.odom_tf
+        if broadcasts and len(twins) > 1 and self._topic == "/tf":
             self._trouble = (
                 f"{' and '.join(twins[:3])} all call their base '{robot.base_frame}'; give each "
                 f"its own frames, or its own tree by remapping /tf to /{robot.name}/tf"
             )
-        elif robot.output.tf != "none":
+        elif broadcasts:
             self._broadcaster = TransformBroadcaster(node)
 
     def on_tf(self, message: Any) -> None:
         """Take note of what others say on /tf of the frames above the base."""
         for item in message.transforms if self.wanted_frames else ():
             header, child = item.header, item.child_frame_id.lstrip("/")
-            stamp = header.stamp.sec, header.stamp.nanosec
-            own = header.frame_id == self._world and stamp in self._own_stamps
             if (
                 child in self._watched
-                and not own
+                and _mark(item) not in self._sent
                 and (link := _link(header, child, item.transform))
             ):
                 self._frames.add(link)
@@ -85,6 +89,12 @@ class TfOutput:
         """Why nothing is broadcast."""
         if self._trouble:
             message = f"{self._topic}: nothing is broadcast, since {self._trouble}"
+            yield Problem(Level.WARN, self._topic, Reason.WRONG_FRAME, message)
+        elif self._robot.output.odom_tf and (rival := self._moving_link()):
+            message = (
+                f"{self._topic}: another node broadcasts {rival.parent} -> {rival.child}, so the "
+                "smooth odometry is not broadcast; turn that off in the driver, or output.odom_tf"
+            )
             yield Problem(Level.WARN, self._topic, Reason.WRONG_FRAME, message)
 
     def refresh(self, listening: bool) -> None:
@@ -106,17 +116,32 @@ class TfOutput:
             # Before hanging a frame under the world, listen for a parent that it already has.
             self._survey_began, self._trusted_from = now, self._listened + SURVEY / 2
         self._watched = frames
-        self._trouble = self._obstacle(chain)
+        self._trouble = self._obstacle(chain) if self._robot.output.tf != "none" else None
 
         publishers = self._node.count_publishers(self._topic)
         if publishers != self._publishers or now - self._survey_began > SURVEY_EVERY:
             self._publishers, self._survey_began = publishers, now
         needed = any(not link.fixed for link in chain) or (self._to_odom and not chain)
+        needed |= self._robot.output.odom_tf and self._moving_link() is not None
         trusted = self._listened >= self._trusted_from
         surveying = now - self._survey_began < SURVEY or not trusted
         self.wanted_frames = frozenset(frames if needed or surveying or self._trouble else ())
         audience = self._broadcaster.pub_tf.get_subscription_count() - listening
-        self.wanted = audience > 0 and trusted and not self._trouble
+        self._audible = audience > 0 and trusted
+        self.wanted = self._audible and not self._trouble and self._robot.output.tf != "none"
+
+    def send_odom(self, smooth: SmoothOdometry) -> SmoothOdometry:
+        """Gives it in the frame where the top of the static tree, as base_footprint, began."""
+        base = self._robot.base_frame
+        rigid = list(takewhile(lambda link: link.fixed, self._above(base)))
+        T_top_base = compose(rigid)
+        T_odom_base = T_top_base @ smooth.T_odom_base
+        if self._robot.output.odom_tf:
+            T_odom_top, top = T_odom_base @ SE3.inverse(T_top_base), self._top(rigid)
+            self._own_odom = Link(self.odom_frame, top, smooth.stamp, T_odom_top, True)
+            if self._audible and top in self._watched and self._moving_link() is None:
+                self._broadcast(smooth.stamp, self.odom_frame, top, T_odom_top)
+        return replace(smooth, T_odom_base=T_odom_base)
 
     def send(self, estimate: Estimate) -> None:
         """Broadcast T_map_child = T_map_base T_child_base^-1, both taken at one time."""
@@ -125,19 +150,27 @@ class TfOutput:
             return
         chain = self._chain()
         known = self._top(chain) in self._watched and (chain or not to_odom)
-        if self._broadcaster is None or not known or self._obstacle(chain):
+        if not known or self._obstacle(chain):
             return
         self._last_sent, T_map_base = estimate.stamp, estimate.T_map_base
         if to_odom:
-            dt = chain[-1].stamp + self._robot.odometry.time_offset - estimate.stamp
+            offset = 0.0 if chain[-1] is self._own_odom else self._robot.odometry.time_offset
+            dt = chain[-1].stamp + offset - estimate.stamp
             if abs(dt) < MAX_EXTRAPOLATION:
                 T_map_base = T_map_base @ SE3.exp(dt * estimate.twist[[3, 4, 5, 0, 1, 2]])
+        T_map_top = T_map_base @ SE3.inverse(compose(chain))
+        self._broadcast(
+            estimate.stamp + POSTDATE * to_odom, self._world, self._top(chain), T_map_top
+        )
+
+    def _broadcast(self, stamp: float, parent: str, child: str, T_parent_child: Array) -> None:
+        assert self._broadcaster is not None
         message = self._message
-        fill_header(message.header, estimate.stamp + POSTDATE * to_odom, self._world)
-        message.child_frame_id = self._top(chain)
+        fill_header(message.header, stamp, parent)
+        message.child_frame_id = child
         p, q = message.transform.translation, message.transform.rotation
-        p.x, p.y, p.z, q.x, q.y, q.z, q.w = to_xyz_quat(T_map_base @ SE3.inverse(compose(chain)))
-        self._own_stamps.append((message.header.stamp.sec, message.header.stamp.nanosec))
+        p.x, p.y, p.z, q.x, q.y, q.z, q.w = to_xyz_quat(T_parent_child)
+        self._sent.append(_mark(message))
         self._broadcaster.sendTransform(message)
 
     def _chain(self) -> list[Link]:
@@ -146,6 +179,8 @@ class TfOutput:
         rigid = list(takewhile(lambda link: link.fixed, above))
         if not self._to_odom:
             return rigid
+        if self._robot.output.odom_tf and above == rigid:
+            return [*rigid, self._own_odom] if self._own_odom else []
         wheels = self._wheels()
         if above == rigid or self._listened - self._wheels_on_tf < LINK_LIFE:
             frames = [self._robot.base_frame, *(link.parent for link in rigid)]
@@ -192,15 +227,24 @@ class TfOutput:
 
     def _compare_wheels_with_tf(self) -> None:
         """A driver puts the same pose on /tf and in its odometry; a fusing node would not."""
-        moving = [link for link in self._above(self._robot.base_frame) if not link.fixed]
-        position = tuple(moving[0].T_parent_child[:3, 3].tolist()) if moving else ()
+        moving = self._moving_link()
+        position = tuple(moving.T_parent_child[:3, 3].tolist()) if moving else ()
         if not (self.wanted_frames and any(position)):
             return
         if any(seven(message.pose.pose)[:3] == position for message in self._odometry):
             self._wheels_on_tf = self._listened
 
+    def _moving_link(self) -> Link | None:
+        """The lowest above the base that another node broadcasts."""
+        return next((link for link in self._above(self._robot.base_frame) if not link.fixed), None)
+
     def _above(self, frame: str) -> list[Link]:
         return self._frames.above(frame, self._heard)
+
+
+def _mark(item: Any) -> tuple[str, int, float]:
+    """Enough to know our own transform when it comes back. A driver's may have the same stamp."""
+    return item.header.frame_id, item.header.stamp.nanosec, item.transform.translation.x
 
 
 def _link(header: Any, child: str, pose: Any) -> Link | None:

@@ -139,6 +139,8 @@ OUTPUT = {
     "share_rate": _rate,
     "status_rate": _rate,
     "tf": choice("map_to_odom", "map_to_base", "none"),
+    "odom_tf": flag,
+    "odom_frame": optional(frame),
 }
 ROBOT = {
     "base_frame": frame,

@@ -194,6 +194,8 @@ def _robot(
     ):
         given[key] = tuple(kind(**_sensor(name, sensor)) for sensor in given.get(key, ()))
     given["output"] = Output(**given.get("output", {}))
+    if given["output"].odom_tf and given["output"].tf == "map_to_base":
+        entry.fail("output.odom_tf would give the base a second parent; set output.tf: map_to_odom")
     given["pose_topic"] = _absolute(name, given.get("pose_topic"))
     if (start := given.pop("initial_pose", None)) is not None:
         given["T_map_initial"] = _pose(start)

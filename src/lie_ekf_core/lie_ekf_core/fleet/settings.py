@@ -187,6 +187,8 @@ class Output:
     share_rate: float = 20.0
     status_rate: float = 1.0
     tf: Literal["map_to_odom", "map_to_base", "none"] = "map_to_odom"
+    odom_tf: bool = False
+    odom_frame: str | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
