@@ -51,6 +51,7 @@ bench: setup-test
 	$(ENTER)
 	python benchmarks/filter_speed.py
 	python benchmarks/node.py
+	python benchmarks/detector.py
 	python benchmarks/scaling.py
 	python benchmarks/markers.py
 	python benchmarks/survey.py scaling solvers

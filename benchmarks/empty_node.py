@@ -1,17 +1,15 @@
-"""The yardstick of node.py: limo2's topics, QoS and executor, with no localizer behind them.
+"""The yardstick of node.py: limo2's topics and QoS on rclpy's SingleThreadedExecutor, and no more.
 
 Its parameter `kind` is one of
   empty   an ordinary node that sends its messages at the localizer's rates, with only a stamp;
-  mute    the same, but it sends nothing;
-  raw     it sends, but leaves what it receives as bytes: the least that any node could cost.
+  mute    the same, but it sends nothing.
 With `team`, it also gets two teammates' records, and sends empty ones.
 """
 
-import struct
 import sys
-from functools import partial
 from typing import Any
 
+import rclpy
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
@@ -27,9 +25,8 @@ from lie_ekf_nodes.runtime import parameter, run
 class EmptyNode(Node):
     def __init__(self) -> None:
         super().__init__("localizer", namespace="limo2")
-        kind = parameter(self, "kind", "empty, mute or raw", "empty")
-        self._raw = kind == "raw"
-        subscribe = partial(self.create_subscription, raw=self._raw)
+        kind = parameter(self, "kind", "empty or mute", "empty")
+        subscribe = self.create_subscription
         subscribe(Imu, "imu", _ignore if kind == "mute" else self._on_imu, qos.SENSOR)
         subscribe(Odometry, "odom", _ignore, qos.SENSOR)
         subscribe(ArucoMarkers, "front/aruco_markers", _ignore, qos.SENSOR)
@@ -47,11 +44,7 @@ class EmptyNode(Node):
     def _on_imu(self, message: Any) -> None:
         self._count += 1
         if self._count % 2 == 0:
-            if self._raw:
-                stamp = self._pose.header.stamp
-                stamp.sec, stamp.nanosec = struct.unpack_from("<iI", message, 4)
-            else:
-                self._pose.header.stamp = message.header.stamp
+            self._pose.header.stamp = message.header.stamp
             self._pose_out.publish(self._pose)
         if self._count % 5 == 0:
             self._estimate_out.publish(self._estimate)
@@ -64,4 +57,4 @@ def _ignore(_: object) -> None:
 
 
 if __name__ == "__main__":
-    sys.exit(run(EmptyNode))
+    sys.exit(run(EmptyNode, rclpy.spin))

@@ -32,7 +32,6 @@ from lie_ekf_core.messages import deliver, fill_records, fill_shared, input_topi
 from lie_ekf_msgs.msg import Estimate, Status, TeamRecords
 from lie_ekf_nodes import _feed, qos
 from lie_ekf_nodes._harness import Harness, Process, open_harness
-from lie_ekf_nodes.runtime import FastestExecutor
 from lie_ekf_nodes.team_links import seen_by_topic
 from lie_ekf_tools.simulator import SCENARIOS, Simulation
 from lie_ekf_tools.simulator.flaws import Flaws
@@ -40,7 +39,7 @@ from lie_ekf_tools.simulator.flaws import Flaws
 LEADER_TOPIC, SEEN_BY = "/limo1/lie_ekf/estimate", seen_by_topic("limo2")
 TEAM_TOPICS = (records_topic("limo1"), records_topic("limo3"), SEEN_BY)
 WARM_UP, LAP = 6.0, 30  # s
-KINDS = ("localizer", "empty", "mute", "raw")
+KINDS = ("localizer", "empty", "mute")
 OUTPUTS = {"pose": PoseWithCovarianceStamped, "estimate": Estimate, "records": TeamRecords}
 
 
@@ -216,7 +215,6 @@ def memory_over(minutes: float, chain: Chain, folder: Path) -> list[float]:
 
 
 def report(runs: dict[str, list[Run]], seconds: float, team: bool) -> None:
-    """The targets for CPU and latency are those of a robot with no team."""
     cpu = {kind: 100 * np.median([run.cpu for run in runs[kind]]) for kind in KINDS}
     memory = {kind: max(run.memory for run in runs[kind]) for kind in KINDS}
     ours, empty = (
@@ -231,15 +229,14 @@ def report(runs: dict[str, list[Run]], seconds: float, team: bool) -> None:
 
     print("\n| What | Follower | Empty node | Against it | Target |\n|---|---|---|---|---|")
     for kind, what, target in (
-        ("empty", "CPU (% of a core)", "" if team else "1.3 times"),
+        ("empty", "CPU (% of a core)", "0.6 times"),
         ("mute", "The same, if the empty node publishes nothing", ""),
-        ("raw", "The same, if it decodes nothing", ""),
     ):
         a, b = cpu["localizer"], cpu[kind]
         row(what, f"{a:.1f}", f"{b:.1f}", f"{a / b:.2f} times", target)
     for a, b, what, target in (
         (ours[0], empty[0], "Sensor in to pose out, median (ms)", ""),
-        (ours[1], empty[1], "The same, 99th percentile (ms)", "" if team else "+1 ms"),
+        (ours[1], empty[1], "The same, 99th percentile (ms)", "12 ms"),
         (memory["localizer"], memory["empty"], "Resident memory (MiB)", "+50 MiB"),
     ):
         row(what, f"{a:.2f}", f"{b:.2f}", f"{a - b:+.2f}", target)
@@ -266,7 +263,7 @@ def main() -> None:
         chain = Chain(WARM_UP + args.seconds, size, args.taped)
         backend = Localizer(chain.simulation.fleet, "limo2").status().backend
         print(
-            f"\nLive node, team_size {size}: {backend} backend, {FastestExecutor.__name__}, "
+            f"\nLive node, team_size {size}: {backend} backend, "
             f"simulated sensors on {'a taped' if args.taped else 'an exact'} site",
             flush=True,
         )

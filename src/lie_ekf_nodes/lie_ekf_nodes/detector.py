@@ -16,16 +16,18 @@ from geometry_msgs.msg import Point, Pose, Quaternion
 from rclpy.node import Node
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image
+from std_msgs.msg import Empty
 
 from lie_ekf_core.errors import InputError
-from lie_ekf_core.fleet import Camera, Fleet
+from lie_ekf_core.fleet import Camera, Fleet, Robot
 from lie_ekf_core.results import Level
 from lie_ekf_core.vision import MarkerDetector
 from lie_ekf_msgs.msg import Markers
 from lie_ekf_nodes import qos
 from lie_ekf_nodes.graph import decode, subscribe
 from lie_ekf_nodes.newest import Newest
-from lie_ekf_nodes.runtime import fleet_parameter, parameter, robot_parameter, run, steady_timer
+from lie_ekf_nodes.reloading import RobotNode, reloaded_topic
+from lie_ekf_nodes.runtime import parameter, run, steady_timer
 
 __all__ = ["main"]
 
@@ -43,13 +45,11 @@ _LASTS = 2 * _REPORT_PERIOD  # So long a problem stays in the diagnostics.
 _NICEST = 19
 
 
-class DetectorNode(Node):
+class DetectorNode(RobotNode):
     """Publishes lie_ekf_msgs/Markers on each camera's `topic`."""
 
     def __init__(self) -> None:
         super().__init__("detector")
-        fleet = fleet_parameter(self)
-        robot = robot_parameter(self, fleet)
         max_rate = parameter(self, "max_rate", "images a second to search, for each camera", 15.0)
         if not max_rate > 0:
             raise InputError(f"parameter 'max_rate' must be above 0, not {max_rate}")
@@ -58,25 +58,37 @@ class DetectorNode(Node):
             raise InputError(f"parameter 'nice' must be from 0 to {_NICEST}, not {nice}")
         # OpenCV's threads double the CPU for an image, and take every core from the localizer.
         cv2.setNumThreads(1)
-        self._robot = robot.name
-        self._cameras = [
-            CameraWorker(self, fleet, camera, 1 / max_rate)
-            for camera in robot.cameras
-            if camera.enabled and camera.image_topic
-        ]
-        if not self._cameras:
-            raise InputError(
-                f"no camera of {robot.name} has an image_topic; give one in the fleet file"
-            )
+        self._period, self._stale = 1 / max_rate, False
+        subscribe(self, Empty, reloaded_topic(self.robot_name), self._on_reloaded, qos.OUTPUT)
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", qos.OUTPUT)
         steady_timer(self, _REPORT_PERIOD, self._report)
+        self.start()
         # On Linux that is this thread alone: DDS's go on receiving, so the camera resends nothing.
         os.nice(nice)
 
+    def check(self, fleet: Fleet, robot: Robot) -> None:
+        if not _searched(robot):
+            raise InputError(
+                f"no camera of {robot.name} has an image_topic; give one in the fleet file"
+            )
+
+    def wire(self, fleet: Fleet, robot: Robot) -> None:
+        self._cameras = [CameraWorker(self, fleet, each, self._period) for each in _searched(robot)]
+
+    def _on_reloaded(self, _: Empty) -> None:
+        self._stale = True  # Not now: images for the old workers may be in hand.
+
     def _report(self) -> None:
-        report = DiagnosticArray(status=[camera.check(self._robot) for camera in self._cameras])
+        report = DiagnosticArray(status=[camera.check(self.robot_name) for camera in self._cameras])
         report.header.stamp = self.get_clock().now().to_msg()
         self._diagnostics.publish(report)
+        if self._stale:
+            self._stale = False
+            self.reload()
+
+
+def _searched(robot: Robot) -> list[Camera]:
+    return [camera for camera in robot.cameras if camera.enabled and camera.image_topic]
 
 
 class CameraWorker:

@@ -10,7 +10,7 @@ from functools import partial
 from typing import Any
 
 from geometry_msgs.msg import PoseWithCovarianceStamped
-from rclpy.node import Node
+from std_msgs.msg import Empty
 from std_srvs.srv import Trigger
 
 from lie_ekf_core.errors import InputError
@@ -19,17 +19,13 @@ from lie_ekf_core.groups.poses import from_xyz_quat
 from lie_ekf_core.localizer import Localizer
 from lie_ekf_core.messages import deliver
 from lie_ekf_nodes import qos
-from lie_ekf_nodes.graph import subscribe
+from lie_ekf_nodes.graph import advertise, subscribe
 from lie_ekf_nodes.health import Health
 from lie_ekf_nodes.inputs import Inputs
 from lie_ekf_nodes.outputs import Outputs
-from lie_ekf_nodes.runtime import (
-    fleet_parameter,
-    robot_parameter,
-    run,
-    steady_timer,
-    text_parameter,
-)
+from lie_ekf_nodes.reloading import RobotNode, reloaded_topic
+from lie_ekf_nodes.runtime import run, steady_timer, text_parameter
+from lie_ekf_nodes.shedding import Shedding
 from lie_ekf_nodes.team_links import TeamLinks, has_team
 from lie_ekf_nodes.tf import seven
 from lie_ekf_nodes.tf_input import TfInput
@@ -39,55 +35,65 @@ __all__ = ["main"]
 
 # How often to look at the ROS graph (s). Each robot of a chain waits twice this at most to start.
 GRAPH_PERIOD = 0.25
+# While the IMU is silent, the other topics are read at least this often (s).
+_PATIENCE = 0.05
 
 
-class LocalizerNode(Node):
-    """Every message goes to the localizer at once, and what is then due is published."""
+class LocalizerNode(RobotNode):
+    """Every message goes to the localizer in its turn, and what is then due is published."""
 
     def __init__(self) -> None:
         super().__init__("localizer")
-        fleet, robot = self._read_parameters()
-        self._world_frame = fleet.world_frame
+        self._method = text_parameter(self, "method", "default or paper; else the fleet file's", "")
+        if self._method not in ("", "default", "paper"):
+            raise InputError(f"parameter 'method' is default or paper, not '{self._method}'")
         self._simulated = self.get_parameter("use_sim_time").value
-        self._localizer = Localizer(fleet, robot.name, session=random.getrandbits(63))
-        self._tf = TfOutput(self, fleet, robot, self._localizer.frames)
-        self._tf_input = TfInput(self, self._wanted_frames, partial(self._on_message, "tf", "/tf"))
-        self._tf_input.refresh()
-        self._outputs = Outputs(self, fleet, robot, self._localizer, self._tf)
-        self._inputs = Inputs(self, fleet, robot, self._on_message)
-        self._team = (
-            TeamLinks(self, self._localizer, self._on_message) if has_team(fleet, robot) else None
-        )
-        self._health = Health(self, fleet, robot)
+        self._shedding = Shedding()
+        prefix = f"/{self.robot_name}/lie_ekf"
+        self.create_service(Trigger, f"{prefix}/reset", self._on_reset)
+        self.create_service(Trigger, f"{prefix}/reload", self._on_reload)
+        self._reloaded = advertise(self, Empty, reloaded_topic(self.robot_name), qos.OUTPUT)
+        self.start()
 
-        # RViz's own topic is for everyone, so it can only mean a robot that is alone.
-        for prefix in [f"/{robot.name}"] + [""] * (len(fleet.robots) == 1):
-            topic = f"{prefix}/initialpose"
-            subscribe(self, PoseWithCovarianceStamped, topic, self._on_initial_pose, qos.OUTPUT)
-        self.create_service(Trigger, f"/{robot.name}/lie_ekf/reset", self._on_reset)
-        steady_timer(self, GRAPH_PERIOD, self._follow_graph)
-        steady_timer(self, 1 / robot.output.status_rate, self._report)
-
-        status = self._localizer.status()
-        self.get_logger().info(
-            f"Localizing {robot.name} in '{fleet.world_frame}' "
-            f"(method {status.method}, backend {status.backend})."
-        )
-
-    def _read_parameters(self) -> tuple[Fleet, Robot]:
-        fleet = fleet_parameter(self)
-        robot = robot_parameter(self, fleet)
+    def check(self, fleet: Fleet, robot: Robot) -> None:
         if robot.pose_topic is not None:
             raise InputError(
                 f"{robot.name} has a pose_topic in the fleet file, which says that it runs other "
                 "software; remove that key to localize it with lie_ekf"
             )
-        method = text_parameter(self, "method", "default or paper; else the fleet file's", "")
-        if method == "default" or method == "paper":
-            robot = replace(robot, method="paper" if method == "paper" else "default")
-        elif method:
-            raise InputError(f"parameter 'method' is default or paper, not '{method}'")
-        return replace(fleet, robots={**fleet.robots, robot.name: robot}), robot
+
+    def wire(self, fleet: Fleet, robot: Robot) -> None:
+        if self._method:
+            robot = replace(robot, method="paper" if self._method == "paper" else "default")
+            fleet = replace(fleet, robots={**fleet.robots, robot.name: robot})
+        self._world_frame = fleet.world_frame
+        localizer = Localizer(fleet, robot.name, session=random.getrandbits(63))
+        if hasattr(self, "_localizer"):
+            localizer.continue_from(self._localizer)
+        self._localizer: Localizer = localizer
+        self._tf = TfOutput(self, fleet, robot, localizer.frames)
+        self._tf_input = TfInput(self, self._wanted_frames, partial(self._on_message, "tf", "/tf"))
+        self._tf_input.refresh()
+        self._outputs = Outputs(self, fleet, robot, localizer, self._tf)
+        self._inputs = Inputs(self, fleet, robot, self._on_message)
+        self._team = (
+            TeamLinks(self, localizer, self._on_message) if has_team(fleet, robot) else None
+        )
+        self._health = Health(self, fleet, robot)
+        self.patience = min(1 / robot.output.rate, _PATIENCE)
+
+        # RViz's own topic is for everyone, so it can only mean a robot that is alone.
+        for prefix in [f"/{robot.name}"] + [""] * (len(fleet.robots) == 1):
+            topic = f"{prefix}/initialpose"
+            subscribe(self, PoseWithCovarianceStamped, topic, self._on_initial_pose, qos.OUTPUT)
+        steady_timer(self, GRAPH_PERIOD, self._follow_graph)
+        steady_timer(self, 1 / robot.output.status_rate, self._report)
+
+        status = localizer.status()
+        self.get_logger().info(
+            f"Localizing {robot.name} in '{fleet.world_frame}' "
+            f"(method {status.method}, backend {status.backend})."
+        )
 
     def _now(self) -> float | None:
         """The ROS clock; None until /clock has started."""
@@ -101,6 +107,8 @@ class LocalizerNode(Node):
     def _on_message(self, kind: str, topic: str, message: Any) -> None:
         if message is None:
             self._localizer.drop(topic, "it is damaged, or of another version of its type")
+            return
+        if kind == "camera" and not self._simulated and self._shedding.sheds(topic, self.behind):
             return
         try:
             deliver(self._localizer, kind, topic, message, self._now())
@@ -135,9 +143,16 @@ class LocalizerNode(Node):
         self.get_logger().info(response.message)
         return response
 
+    def _on_reload(self, _: Trigger.Request, response: Trigger.Response) -> Trigger.Response:
+        response.success, response.message = self.reload()
+        if response.success:
+            self._reloaded.publish(Empty())
+        return response
+
     def _follow_graph(self) -> None:
         self._simulated = self.get_parameter("use_sim_time").value
         self._inputs.refresh(self._localizer.wanted_neighbours)
+        self.pacers = self._inputs.pacers
         self._inputs.find_camera_info(self._localizer)
         self._tf.refresh(self._tf_input.listening)
         self._tf_input.refresh()
@@ -147,7 +162,7 @@ class LocalizerNode(Node):
 
     def _report(self) -> None:
         now = self._now()
-        problems = [*self._inputs.problems(now), *self._tf.problems()]
+        problems = [*self._inputs.problems(now), *self._tf.problems(), *self._shedding.problems()]
         if self._team is not None:
             problems += self._team.problems()
         self._health.report(self._localizer.status(now), problems, now or 0.0)

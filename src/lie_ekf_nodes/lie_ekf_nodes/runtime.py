@@ -11,25 +11,18 @@ from typing import Any, TypeVar
 import rclpy
 from rcl_interfaces.msg import ParameterDescriptor
 from rclpy.clock import Clock, ClockType
-from rclpy.executors import SingleThreadedExecutor
 from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
-from rclpy.task import Future
 from rclpy.timer import Timer
 
 from lie_ekf_core.errors import InputError
-from lie_ekf_core.fleet import Fleet, Robot, load_fleet
-
-try:
-    from rclpy.experimental import EventsExecutor as FastestExecutor
-except ImportError:  # Before Jazzy.
-    FastestExecutor = SingleThreadedExecutor  # type: ignore[assignment]
+from lie_ekf_core.fleet import Fleet, load_fleet
+from lie_ekf_nodes.loop import Loop
 
 __all__ = [
     "fleet_parameter",
     "parameter",
-    "robot_parameter",
     "run",
     "steady_timer",
     "text_parameter",
@@ -77,17 +70,12 @@ def _start_ros() -> None:
 
 
 def _spin(node: Node) -> None:
-    executor = FastestExecutor()
-    executor.add_node(node)
+    loop = Loop(node)
     gc.freeze()  # Else a full collection walks every imported module, and a pose waits for it.
     signals: list[int] = []
     _on_signals(lambda number, _: signals.append(number))
-    try:
-        # Never without a timeout: the events executor of the ROS wheels then spins and deadlocks.
-        while not signals:
-            executor.spin_until_future_complete(Future(), timeout_sec=0.5)
-    finally:
-        executor.shutdown()
+    while not signals:
+        loop.turn()
 
 
 def parameter(node: Node, name: str, description: str, default: Value) -> Value:
@@ -117,14 +105,6 @@ def text_parameter(node: Node, name: str, description: str, default: str | None 
 def fleet_parameter(node: Node) -> Fleet:
     """Load the file that the parameter `fleet` names."""
     return load_fleet(text_parameter(node, "fleet", "the path of the fleet file"))
-
-
-def robot_parameter(node: Node, fleet: Fleet) -> Robot:
-    """The robot that the parameter `robot` names."""
-    name = text_parameter(node, "robot", "this robot's name in the fleet file")
-    if name not in fleet.robots:
-        raise InputError(f"the fleet file has no robot '{name}'; it has {', '.join(fleet.robots)}")
-    return fleet.robots[name]
 
 
 def steady_timer(node: Node, period: float, callback: Callable[[], None]) -> Timer:

@@ -12,6 +12,7 @@ import yaml
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from rclpy.qos import QoSProfile, ReliabilityPolicy, qos_profile_sensor_data
 from sensor_msgs.msg import CameraInfo, CompressedImage, Image
+from std_srvs.srv import Trigger
 
 from lie_ekf_msgs.msg import Markers
 from lie_ekf_nodes import qos
@@ -55,6 +56,23 @@ def send_until(ros, condition, what, *publications):
     timer = ros.node.create_timer(1 / 30, send)
     ros.wait(condition, what)
     ros.node.destroy_timer(timer)
+
+
+def test_it_takes_up_a_changed_fleet_file_with_the_localizer(ros, tmp_path):
+    fleet = fleet_file(tmp_path, {"topic": "markers", "image_topic": "image"})
+    for executable in ("detector", "localizer"):
+        ros.start(executable, robot="limo1", fleet=fleet)
+    found = ros.record(Markers, "/limo1/markers")
+    camera = (ros.node.create_publisher(Image, "/limo1/image", 1), raw(25))
+    send_until(ros, lambda: found and found[-1].poses, "a marker", camera)
+    distance = found[-1].poses[0].position.z
+
+    fleet.write_text(fleet.read_text().replace("0.36", "0.18"))
+    client = ros.node.create_client(Trigger, "/limo1/lie_ekf/reload")
+    ros.wait(client.service_is_ready, "the service")
+    client.call_async(Trigger.Request())
+    half = pytest.approx(distance / 2, rel=0.01)
+    send_until(ros, lambda: found[-1].poses[0].position.z == half, "the new size", camera)
 
 
 def test_raw_and_compressed_images_from_best_effort_cameras(ros, tmp_path):

@@ -1,8 +1,11 @@
 """TF by REP-105: the tree gives the estimate, and no frame gets a second parent."""
 
+import signal
+
 import numpy as np
 import pytest
 from geometry_msgs.msg import TransformStamped
+from nav_msgs.msg import Odometry
 from tf2_msgs.msg import TFMessage
 
 from lie_ekf_core.groups.poses import from_xyz_quat, from_xyz_rpy, to_xyz_quat
@@ -43,10 +46,10 @@ class Tree:
         p.x, p.y, p.z, q.x, q.y, q.z, q.w = to_xyz_quat(T)
         (self._moving if stamp else self._static).publish(TFMessage(transforms=[item]))
 
-    def heard(self):
-        """What hangs under the map."""
+    def heard(self, parent="map"):
+        """What hangs under a frame."""
         items = [item for message in self._messages for item in message.transforms]
-        return [item for item in items if item.header.frame_id == "map"]
+        return [item for item in items if item.header.frame_id == parent]
 
     def forget(self):
         self._messages.clear()
@@ -66,9 +69,9 @@ class Tree:
 
 @pytest.fixture
 def robot(ros, simulated):
-    def start(tf, topic="/tf", twin=False):
+    def start(tf, topic="/tf", twin=False, odom_tf=False):
         fleet = simulated()
-        fleet.description["defaults"]["output"]["tf"] = tf
+        fleet.description["defaults"]["output"].update(tf=tf, odom_tf=odom_tf)
         if twin:
             fleet.description["robots"]["limo2"] = {"base_frame": BASE}
         tree = Tree(ros, fleet, topic)
@@ -85,6 +88,56 @@ def test_map_to_odom_over_a_stock_driver(ros, robot):
     assert ahead > 0, "a look-up at the newest odometry would have to wait"
     fleet.feed.until(lambda: ros.node.count_subscribers("/tf") == 1, "the end of its survey")
     tree.assert_gives_truth(ODOM, tree.T_odom_base.get)
+
+
+def test_map_to_odom_holds_still_through_a_stall(ros, robot):
+    fleet, tree = robot("map_to_odom")
+    fleet.localize()
+    fleet.feed.until(tree.heard, "a broadcast")
+    fleet.feed.play(2.0)
+    tree.forget()
+    fleet.feed.leave("limo1")
+    fleet.nodes["limo1"].popen.send_signal(signal.SIGSTOP)
+    try:
+        fleet.feed.play(0.8)
+    finally:
+        fleet.nodes["limo1"].popen.send_signal(signal.SIGCONT)
+    fleet.feed.join("limo1")
+    fleet.feed.play(1.0)
+    poses = np.array([seven(item.transform) for item in tree.heard()])
+    assert len(poses) > 12 and abs(np.diff(poses, axis=0)).max() < 0.02
+
+
+@pytest.mark.parametrize("tf", ["map_to_odom", "none"])
+def test_it_broadcasts_its_own_odom(ros, robot, tf):
+    fleet, tree = robot(tf, odom_tf=True)
+    odometry = ros.record(Odometry, "/limo1/lie_ekf/odom")
+    tree.send(FOOTPRINT, BASE, T_FOOTPRINT_BASE)
+    fleet.feed.until(lambda: tree.heard(ODOM), "odom")
+    fleet.localize()
+    fleet.feed.play(2.0)
+    link, message = tree.heard(ODOM)[-1], odometry[-1]
+    assert (link.child_frame_id, message.header.frame_id) == (FOOTPRINT, ODOM)
+    assert abs(link.transform.translation.z) < 1e-9 and seconds(link) == seconds(message)
+    T_odom_base = from_xyz_quat(seven(link.transform)) @ T_FOOTPRINT_BASE
+    np.testing.assert_allclose(T_odom_base, from_xyz_quat(seven(message.pose.pose)), atol=1e-9)
+    assert message.twist.twist.linear.x == pytest.approx(0.3, abs=0.04)
+    if tf == "none":
+        assert not tree.heard()
+    else:
+        T = from_xyz_quat(seven(tree.heard()[-1].transform)) @ T_odom_base
+        np.testing.assert_allclose(
+            T, fleet.simulation.truth("limo1", [seconds(link)])[0], atol=0.05
+        )
+    assert not fleet.problem("/tf")
+
+
+def test_its_own_odom_yields_to_a_drivers(robot):
+    fleet, tree = robot("map_to_odom", odom_tf=True)
+    tree.on_odometry = lambda stamp, T: tree.send(ODOM, BASE, T, stamp)
+    tree.assert_gives_truth(ODOM, tree.T_odom_base.get)
+    assert fleet.problem(f"another node broadcasts {ODOM} -> {BASE}")
+    assert all(seconds(link) in tree.T_odom_base for link in tree.heard(ODOM))
 
 
 def test_map_to_odom_over_another_filter_and_a_footprint(robot):

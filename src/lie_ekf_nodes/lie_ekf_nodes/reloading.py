@@ -1,0 +1,62 @@
+"""A node that is wired from the fleet file, and can be wired again from a changed one."""
+
+from __future__ import annotations
+
+from lie_ekf_core.errors import InputError
+from lie_ekf_core.fleet import Fleet, Robot, load_fleet
+from lie_ekf_nodes.loop import PacedNode
+from lie_ekf_nodes.runtime import text_parameter
+
+
+def reloaded_topic(robot: str) -> str:
+    """Where a robot's localizer tells its other nodes that it has taken up a changed file."""
+    return f"/{robot}/lie_ekf/reloaded"
+
+
+class RobotNode(PacedNode):
+    """What a subclass makes before `start` stays; all that it makes later goes at a reload."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(name)
+        self._path = text_parameter(self, "fleet", "the path of the fleet file")
+        self.robot_name = text_parameter(self, "robot", "this robot's name in the fleet file")
+        self._fleet = self._read()
+
+    def check(self, fleet: Fleet, robot: Robot) -> None:
+        """Raise `InputError` if this node can't run on the file."""
+
+    def wire(self, fleet: Fleet, robot: Robot) -> None:
+        """Make the subscriptions, publishers and timers."""
+        raise NotImplementedError
+
+    def start(self) -> None:
+        """Call it last in `__init__`."""
+        self._lasting = {*self.subscriptions, *self.publishers, *self.timers}
+        self.wire(self._fleet, self._fleet.robots[self.robot_name])
+
+    def reload(self) -> tuple[bool, str]:
+        """Whether the file was taken up, and that in words, which are also logged."""
+        try:
+            self._fleet = self._read()
+        except InputError as error:
+            self.get_logger().error(text := f"The old fleet file stays in force: {error}")
+            return False, text
+        self.pacers = ()
+        for subscription in set(self.subscriptions) - self._lasting:
+            if subscription.topic_name != "/clock":  # It is rclpy's, and may have come later.
+                self.destroy_subscription(subscription)
+        for publisher in set(self.publishers) - self._lasting:
+            self.destroy_publisher(publisher)
+        for timer in set(self.timers) - self._lasting:
+            self.destroy_timer(timer)
+        self.wire(self._fleet, self._fleet.robots[self.robot_name])
+        self.get_logger().info(text := f"{self._path} was taken up.")
+        return True, text
+
+    def _read(self) -> Fleet:
+        fleet, name = load_fleet(self._path), self.robot_name
+        if name not in fleet.robots:
+            known = ", ".join(fleet.robots)
+            raise InputError(f"the fleet file has no robot '{name}'; it has {known}")
+        self.check(fleet, fleet.robots[name])
+        return fleet
