@@ -7,7 +7,7 @@
 
 services:
   demo:
-    image: lie_ekf:${DISTRO:-jazzy}
+    image: lie_ekf:${DISTRO:-jazzy}-desk
     build:
       context: ..
       dockerfile: docker/Dockerfile

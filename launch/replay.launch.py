@@ -15,6 +15,7 @@ from launch.actions import (
 from launch_ros.actions import Node
 
 from lie_ekf_core.fleet import load_fleet
+from lie_ekf_nodes._install import require_tools
 
 BOOLEAN = ["true", "false"]
 
@@ -63,6 +64,7 @@ def include(file: str, **arguments: str) -> GroupAction:
 
 
 def actions(context: LaunchContext) -> list[Action]:
+    require_tools("replay.launch.py")
     given = context.launch_configurations
     fleet = load_fleet(Path(given["fleet"]).expanduser())
     robots = [robot for robot in fleet.robots.values() if robot.pose_topic is None]

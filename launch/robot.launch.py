@@ -1,15 +1,20 @@
 """One robot: its localizer and, by choice, its marker detector and the stock LIMO driver."""
 
 from pathlib import Path
+from typing import Any
 
 from launch import LaunchContext, LaunchDescription
 from launch.actions import DeclareLaunchArgument, OpaqueFunction
+from launch.events.process import ProcessExited
 from launch_ros.actions import Node
 
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Robot, load_fleet
+from lie_ekf_nodes._install import dds_environment
 
 BOOLEAN = ["true", "false"]
+RESPAWN_DELAY = 2.0
+BAD_INPUT = 2  # The exit status of our nodes for a parameter or fleet file that they can't use.
 
 
 def generate_launch_description() -> LaunchDescription:
@@ -74,7 +79,7 @@ def nodes(context: LaunchContext) -> list[Node]:
     private_tf = chosen("private_tf", same_frames)
     tf = {topic: f"/{name}{topic}" for topic in ("/tf", "/tf_static") if private_tf}
     common = {"robot": name, "fleet": str(path), "use_sim_time": given["use_sim_time"] == "true"}
-    ours = {"package": "lie_ekf_nodes", "namespace": name, "output": "screen"}
+    ours = {"package": "lie_ekf_nodes", "on_exit": stop_at_bad_input, **kept_running(name)}
 
     started = [
         Node(
@@ -95,6 +100,23 @@ def nodes(context: LaunchContext) -> list[Node]:
         # First: if it is not installed, launch gives up and leaves what it had started running.
         started.insert(0, limo_driver(robot, tf, given["port"], given["mecanum"] == "true"))
     return started
+
+
+def kept_running(robot: str) -> dict[str, Any]:
+    """The options of each of a robot's nodes."""
+    return {
+        "namespace": robot,
+        "output": "screen",
+        "respawn": True,
+        "respawn_delay": RESPAWN_DELAY,
+        "additional_env": dds_environment(),
+    }
+
+
+def stop_at_bad_input(event: ProcessExited, context: LaunchContext) -> None:
+    """Starting again would not help. Unlike a Shutdown action, an error gives exit status 1."""
+    if event.returncode == BAD_INPUT and not context.is_shutdown:
+        raise InputError(f"{event.process_name} can't run as it is set up; see its error above")
 
 
 def limo_driver(robot: Robot, tf: dict[str, str], port: str, mecanum: bool) -> Node:
@@ -121,8 +143,7 @@ def limo_driver(robot: Robot, tf: dict[str, str], port: str, mecanum: bool) -> N
     return Node(
         package="limo_base",
         executable="limo_base",
-        namespace=robot.name,
         parameters=[parameters],
         remappings=list(remappings.items()),
-        output="screen",
+        **kept_running(robot.name),
     )

@@ -15,6 +15,8 @@ from launch.actions import (
 from launch.event_handlers import OnShutdown
 from launch.events.process import ProcessExited
 
+from lie_ekf_nodes._install import require_tools
+
 
 def generate_launch_description() -> LaunchDescription:
     return LaunchDescription(
@@ -38,6 +40,7 @@ def generate_launch_description() -> LaunchDescription:
 
 
 def actions(context: LaunchContext) -> list[Action]:
+    require_tools("simulation.launch.py")
     given = context.launch_configurations
     folder = tempfile.mkdtemp(prefix="lie_ekf_simulation_")
     command = ["lie-ekf", "simulate", given["scenario"], "--out", folder, "--seed", given["seed"]]

@@ -26,7 +26,7 @@ jobs:
       - name: Install dependencies
         run: |
           source "/opt/ros/$ROS_DISTRO/setup.bash"
-          docker/dependencies.sh src
+          docker/dependencies.sh desk src
       - name: Build
         # With the message types of the other detectors, which the live tests send.
         run: |
@@ -53,5 +53,13 @@ jobs:
       DISTRO: ${{ matrix.distro }}
     steps:
       - uses: actions/checkout@v4
-      - name: Build the image and run the demo in it
+      - name: Build a robot's image, and see that it holds no desk
+        env:
+          ROBOT: limo1
+          FLEET: ${{ github.workspace }}/config/fleet.yaml
+        run: |
+          docker compose -f docker/robot.compose.yaml --profile camera config
+          docker compose -f docker/robot.compose.yaml build robot
+          docker run --rm "lie_ekf:$DISTRO" ros2 run lie_ekf_nodes play 2>&1 | grep "desk's tools"
+      - name: Build the desk's image and run the demo in it
         run: docker compose -f docker/demo.compose.yaml run --rm demo

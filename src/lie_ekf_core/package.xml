@@ -13,10 +13,10 @@
   <build_depend>python3-dev</build_depend>
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>python3-opencv</exec_depend>
-  <exec_depend>python3-scipy</exec_depend>
   <exec_depend>python3-yaml</exec_depend>
   <test_depend>ament_cmake_pytest</test_depend>
   <test_depend>python3-hypothesis</test_depend>
+  <test_depend>python3-scipy</test_depend>
 
   <export>
     <build_type>ament_cmake</build_type>

@@ -6,6 +6,7 @@
   <maintainer email="maintainers@example.org">lie_ekf maintainers</maintainer>
   <license>Apache-2.0</license>
 
+  <exec_depend>ament_index_python</exec_depend>
   <exec_depend>builtin_interfaces</exec_depend>
   <exec_depend>diagnostic_msgs</exec_depend>
   <exec_depend>geometry_msgs</exec_depend>
@@ -13,7 +14,6 @@
   <exec_depend>launch_ros</exec_depend>
   <exec_depend>lie_ekf_core</exec_depend>
   <exec_depend>lie_ekf_msgs</exec_depend>
-  <exec_depend>lie_ekf_tools</exec_depend>
   <exec_depend>nav_msgs</exec_depend>
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>rcl_interfaces</exec_depend>
@@ -26,6 +26,8 @@
   <exec_depend>tf2_msgs</exec_depend>
   <exec_depend>tf2_ros_py</exec_depend>
   <exec_depend>visualization_msgs</exec_depend>
+  <!-- `play` uses the tools too, but a robot goes without them, and it then says so. -->
+  <test_depend>lie_ekf_tools</test_depend>
   <test_depend>python3-pytest</test_depend>
 
   <export>

@@ -25,7 +25,7 @@ setup(
         "console_scripts": [
             f"detector = {PACKAGE}.detector:main",
             f"localizer = {PACKAGE}.localizer:main",
-            f"play = {PACKAGE}.player:main",
+            f"play = {PACKAGE}._install:play",
             f"visualizer = {PACKAGE}.visualizer:main",
         ]
     },

@@ -1,6 +1,9 @@
 """The launch files, under the real launch system, and the files in config/."""
 
 import json
+import os
+import re
+import signal
 import sys
 from importlib.util import find_spec
 from pathlib import Path
@@ -18,6 +21,21 @@ from lie_ekf_nodes.visualizer import TOPIC
 SHARE = Path(get_package_share_directory("lie_ekf_nodes"))
 EXAMPLE = SHARE / "config" / "fleet.yaml"
 STOCK_FRAMES = "defaults: {base_frame: base_link}\nrobots: {limo1: {}, limo2: {}}"
+
+# Like Orbbec's, it has every stream on, and waits on for a driver that has gone.
+CAMERA_DRIVER = """
+from launch import LaunchDescription, actions, substitutions
+from launch_ros.actions import Node
+
+def generate_launch_description():
+    names = ["camera_name", "enable_depth", "enable_ir", "enable_point_cloud"]
+    values = {name: substitutions.LaunchConfiguration(name) for name in names}
+    return LaunchDescription([
+        *(actions.DeclareLaunchArgument(name, default_value="true") for name in names),
+        Node(package="orbbec_camera", executable="orbbec_camera", parameters=[values]),
+        actions.TimerAction(period=100.0, actions=[]),
+    ])
+"""
 
 needs_launch = pytest.mark.skipif(
     find_spec("launch_ros") is None or find_spec("ros2launch") is None,
@@ -64,6 +82,17 @@ def read_command(ros, saved):
     return words, remappings, section["ros__parameters"]
 
 
+def pids(process, executable):
+    """Each process that launch has started for it."""
+    return list(map(int, re.findall(rf"\[{executable}-\d+\]: .*with pid \[(\d+)", process.log)))
+
+
+def assert_has_the_profile(pid):
+    variables = Path(f"/proc/{pid}/environ").read_text().split("\0")
+    expected = os.environ.get("ROS_LOCALHOST_ONLY") != "1"
+    assert (f"FASTRTPS_DEFAULT_PROFILES_FILE={SHARE}/config/fastdds.xml" in variables) == expected
+
+
 def test_the_example_fleet_file_means_what_its_comments_say():
     fleet = load_fleet(EXAMPLE)
     (camera,) = fleet.robots["limo2"].cameras
@@ -102,6 +131,58 @@ def test_a_robot_with_its_detector_and_the_driver(ros, stand_in):
     ros.wait(lambda: ros.node.count_subscribers("/limo2/color/image_raw"), "the detector")
     assert process.stop() == 0
     assert "process has died" not in process.log
+
+
+@needs_launch
+def test_what_dies_starts_again_until_the_fleet_file_is_bad(ros, stand_in, tmp_path):
+    saved = stand_in("limo_base")
+    (fleet := tmp_path / "fleet.yaml").write_text("robots: {limo1: {}}")
+    process = launch(ros, "robot.launch.py", robot="limo1", fleet=fleet, driver="true")
+    ros.wait(lambda: saved.exists() and ros.node.count_subscribers("/limo1/imu"), "the nodes")
+    for executable in ("limo_base", "localizer"):
+        os.kill(pids(process, executable)[0], signal.SIGKILL)
+        ros.wait(lambda name=executable: len(pids(process, name)) == 2, f"a second {executable}")
+        assert_has_the_profile(pids(process, executable)[1])
+    ros.wait(lambda: ros.node.count_subscribers("/limo1/imu") == 2, "the second to subscribe")
+
+    fleet.write_text("robots: {limo1: {camera: []}}")
+    os.kill(pids(process, "localizer")[1], signal.SIGKILL)
+    ros.wait(lambda: not process.running, "its exit")
+    assert process.popen.returncode == 1 and len(pids(process, "localizer")) == 3
+    assert "cameras" in process.log and "see its error above" in process.log
+    assert not Path(f"/proc/{pids(process, 'limo_base')[1]}").exists()
+
+
+@needs_launch
+def test_the_camera_sends_only_colour_and_ends_with_its_driver(ros, stand_in, tmp_path):
+    saved = stand_in("orbbec_camera")
+    (folder := tmp_path / "orbbec_camera/share/orbbec_camera/launch").mkdir(parents=True)
+    (folder / "dabai.launch.py").write_text(CAMERA_DRIVER)
+    process = launch(ros, "camera.launch.py", robot="limo2", enable_ir="true")
+    _, _, parameters = read_command(ros, saved)
+    assert parameters == {
+        "camera_name": "limo2",
+        "enable_depth": False,
+        "enable_ir": True,
+        "enable_point_cloud": False,
+    }
+    assert_has_the_profile(pids(process, "orbbec_camera")[0])
+    saved.unlink()
+    ros.wait(lambda: not process.running, "its exit", timeout=20)
+
+    process = launch(ros, "camera.launch.py", robot="limo2", model="dubai")
+    ros.wait(lambda: not process.running, "its exit")
+    assert "no model 'dubai'; it has dabai" in process.log
+
+
+@needs_launch
+@pytest.mark.parametrize("file", ["replay.launch.py", "simulation.launch.py"])
+def test_without_the_tools_it_says_what_to_install(ros, file):
+    code = "import sys; sys.modules['lie_ekf_tools'] = None; from ros2cli.cli import main; main()"
+    words = ["launch", "lie_ekf_nodes", file, "bag:=bag", f"fleet:={EXAMPLE}"]
+    process = ros.spawn([sys.executable, "-c", code, *words], file)
+    ros.wait(lambda: not process.running, "its exit")
+    assert "make setup" in process.log and "process started" not in process.log
 
 
 @needs_launch
