@@ -1,4 +1,10 @@
-"""MCAP files, as specified at mcap.dev/spec."""
+"""MCAP files, as specified at mcap.dev/spec.
+
+The `mcap` package (1.6) is slower and salvages less. On three recordings of 10,000 to 49,000 small
+messages, checksums on, it took 10 to 13 us of CPU a message in order of time and 6 to 7 in the
+file's order, where this takes 1.4 to 1.7. It also drops the chunk in which a file was cut: of 15
+cut copies it read fewer messages from 11, by up to 1,947, and more from none.
+"""
 
 from __future__ import annotations
 
