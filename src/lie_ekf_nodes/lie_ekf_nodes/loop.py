@@ -20,6 +20,8 @@ from lie_ekf_nodes.graph import decode
 
 # The longest wait (s): a signal is noticed only after it.
 _LONGEST = 0.2
+# While its pacers keep it busy, a node looks for requests only this often (s), to save CPU.
+_REQUESTS = 0.1
 # No topic gives more in one turn, so that a flood can't keep the others waiting.
 _MOST = 1000
 
@@ -38,22 +40,27 @@ class Loop:
 
     def __init__(self, node: Node) -> None:
         self._node = node
-        self._sizes = (-1, -1)
-        self._wait_set: Any = None
-        self._timers_due = 0.0
+        self._wait_sets: dict[tuple[int, int], Any] = {}
+        self._timers_due = self._services_due = 0.0
         self._drained_at = time.monotonic()
 
     def turn(self) -> None:
         """Wait for something to do, and do all that there is."""
-        timeout = min(max(self._timers_due - time.monotonic(), 0.0), _LONGEST)
-        node, wakers = self._node, None
+        node, now = self._node, time.monotonic()
+        timeout = min(max(self._timers_due - now, 0.0), _LONGEST)
         if isinstance(node, PacedNode) and node.pacers:
             wakers, timeout = node.pacers, min(timeout, node.patience)
-        asked = self._wait(wakers or list(node.subscriptions), timeout)
+            serving = now >= self._services_due
+        else:
+            wakers, serving = list(node.subscriptions), True
+        asked = self._wait(wakers, list(node.services) if serving else [], timeout)
         before, self._drained_at = self._drained_at, time.monotonic()
+        if serving and not asked:
+            self._services_due = self._drained_at + _REQUESTS
         if isinstance(node, PacedNode):
             node.behind = self._drained_at - before - timeout
-        self._drain()
+        if not self._drain():
+            self._services_due = 0.0
         for service in asked:
             request, header = service.handle.service_take_request(service.srv_type.Request)
             if header is not None:
@@ -63,26 +70,26 @@ class Loop:
         if time.monotonic() >= self._timers_due:
             self._run_timers()
 
-    def _wait(self, wakers: Sequence[Subscription], timeout: float) -> list[Any]:
+    def _wait(
+        self, wakers: Sequence[Subscription], services: list[Any], timeout: float
+    ) -> list[Any]:
         """Gives the services that have a request."""
-        node = self._node
-        services = list(node.services)
-        if self._sizes != (sizes := (len(wakers), len(services))):
-            self._sizes = sizes
-            self._wait_set = rclpy_implementation.WaitSet(
-                len(wakers), 0, 0, 0, len(services), 0, node.context.handle
+        if (sizes := (len(wakers), len(services))) not in self._wait_sets:
+            self._wait_sets[sizes] = rclpy_implementation.WaitSet(
+                len(wakers), 0, 0, 0, len(services), 0, self._node.context.handle
             )
-        wait_set = self._wait_set
+        wait_set = self._wait_sets[sizes]
         wait_set.clear_entities()
         for subscription in wakers:
             wait_set.add_subscription(subscription.handle)
         for service in services:
             wait_set.add_service(service.handle)
         wait_set.wait(round(timeout * 1e9))
-        ready = wait_set.get_ready_entities("service")
+        ready = services and wait_set.get_ready_entities("service")
         return [service for service in services if service.handle.pointer in ready] if ready else []
 
-    def _drain(self) -> None:
+    def _drain(self) -> int:
+        """Gives the number of messages."""
         node, taken = self._node, []
         for subscription in node.subscriptions:
             take, kind = subscription.handle.take_message, subscription.msg_type
@@ -98,6 +105,7 @@ class Loop:
             message = data if subscription.raw else decode(data, subscription.msg_type)
             if message is not None:
                 subscription.callback(message)
+        return len(taken)
 
     def _run_timers(self) -> None:
         for timer in list(self._node.timers):
