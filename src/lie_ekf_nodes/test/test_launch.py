@@ -168,7 +168,7 @@ def test_the_camera_sends_only_colour_and_ends_with_its_driver(ros, stand_in, tm
     }
     assert_has_the_profile(pids(process, "orbbec_camera")[0])
     saved.unlink()
-    ros.wait(lambda: not process.running, "its exit", timeout=20)
+    ros.wait(lambda: not process.running, "its exit")
 
     process = launch(ros, "camera.launch.py", robot="limo2", model="dubai")
     ros.wait(lambda: not process.running, "its exit")

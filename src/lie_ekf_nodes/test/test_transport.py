@@ -39,7 +39,7 @@ def test_a_burst_of_colour_images_reaches_a_best_effort_reader(ros, tmp_path):
     ros.spawn(["env", f"{VARIABLE}={PROFILE}", sys.executable, "-c", CAMERA, str(go)], "camera")
     ros.wait(lambda: images, "the camera")
     go.touch()
-    ros.wait(lambda: sum(image.width > 0 for image in images) == BURST, "every image", timeout=20)
+    ros.wait(lambda: sum(image.width > 0 for image in images) == BURST, "every image")
 
 
 @pytest.mark.parametrize(

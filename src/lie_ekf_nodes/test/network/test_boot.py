@@ -62,7 +62,7 @@ def test_a_robot_that_boots_before_its_wifi_is_heard(network, ros):
     ros.wait(lambda: "heard robot" in robot.log, "the robot to run with no network")
     assert "no network yet" in robot.log and "heard robot" not in desk.log
     ip(network, "robot", "link set eth0 up", "route add 224.0.0.0/4 dev eth0")
-    ros.wait(lambda: "heard robot" in desk.log and "heard desk" in robot.log, "contact", timeout=30)
+    ros.wait(lambda: "heard robot" in desk.log and "heard desk" in robot.log, "contact")
     assert robot.log.count("starting again") == 1
     assert robot.stop(signal.SIGTERM) == 0
 
@@ -83,7 +83,7 @@ def test_a_dropout_restarts_only_what_began_during_it(network, ros, tmp_path):
     go.write_text("\n")
     ros.spin(4 * POLL_PERIOD)
     ip(network, "robot", "link set eth0 up")
-    ros.wait(lambda: robot.log.count("began") == 2, "its second start", timeout=20)
+    ros.wait(lambda: robot.log.count("began") == 2, "its second start")
 
 
 @needs_namespaces
@@ -98,7 +98,7 @@ def test_static_peers_reach_a_robots_fifth_process(network, ros):
     network.block_multicast()
     node = [WITH_PROFILE, sys.executable, "-c", CROWD + NODE]
     first, _ = (ros.spawn([*network.on(host), *node, host], host) for host in hosts)
-    ros.wait(lambda: "heard limo2" in first.log, "contact", timeout=20)
+    ros.wait(lambda: "heard limo2" in first.log, "contact")
 
 
 @pytest.mark.parametrize(
