@@ -30,11 +30,14 @@ from lie_ekf_core.localizer import Localizer
 from lie_ekf_core.localizer.records import RECORDS_A_SECOND
 from lie_ekf_core.messages import deliver, fill_records, fill_shared, input_topics, records_topic
 from lie_ekf_msgs.msg import Estimate, Status, TeamRecords
-from lie_ekf_nodes import _feed, qos
-from lie_ekf_nodes._harness import Harness, Process, open_harness
+from lie_ekf_nodes import qos
 from lie_ekf_nodes.team_links import seen_by_topic
 from lie_ekf_tools.simulator import SCENARIOS, Simulation
 from lie_ekf_tools.simulator.flaws import Flaws
+
+sys.path.append(str(Path(__file__).resolve().parents[1] / "scripts"))
+from lie_ekf_harness import feed as feeding
+from lie_ekf_harness.harness import Harness, Process, open_harness
 
 LEADER_TOPIC, SEEN_BY = "/limo1/lie_ekf/estimate", seen_by_topic("limo2")
 TEAM_TOPICS = (records_topic("limo1"), records_topic("limo3"), SEEN_BY)
@@ -61,7 +64,7 @@ class Chain:
         self.simulation = Simulation(replace(circle, speed=speed, flaws=flaws))
         self.start, self.team_size = self.simulation.start, team_size
 
-    def inputs(self) -> list[_feed.Record]:
+    def inputs(self) -> list[feeding.Record]:
         """limo2's sensors, and what the others say to it as all three run in this process."""
         fleet = replace(self.simulation.fleet, team_size=self.team_size)
         localizers = {name: Localizer(fleet, name) for name in fleet.robots}
@@ -71,16 +74,16 @@ class Chain:
             for topic, kind in input_topics(robot).items()
         }
         inputs = []
-        for topic, message, received in _feed.records_of(self.simulation, localizers):
+        for topic, message, received in feeding.records_of(self.simulation, localizers):
             name, kind = readers.get(topic, (None, ""))
             if name in (None, "limo2"):
-                inputs.append((topic, _feed.encode(message), received))
+                inputs.append((topic, feeding.encode(message), received))
             if name is not None:
                 deliver(localizers[name], kind, topic, message, received)
                 inputs += _speak(name, localizers, received)
         return sorted(inputs, key=lambda record: record[2])
 
-    def endless_laps(self) -> Iterator[_feed.Record]:
+    def endless_laps(self) -> Iterator[feeding.Record]:
         """Two laps, then the second again and again: simulating an hour would take the longest."""
         inputs = self.inputs()
         yield from inputs
@@ -89,7 +92,7 @@ class Chain:
             yield from (later(record, shift) for record in lap)
 
 
-def _speak(name: str, localizers: dict[str, Localizer], now: float) -> Iterator[_feed.Record]:
+def _speak(name: str, localizers: dict[str, Localizer], now: float) -> Iterator[feeding.Record]:
     """Pass on what a robot has to say; yields what goes to limo2."""
     shared, records = localizers[name].due_shared(), localizers[name].due_records()
     for other, listener in localizers.items():
@@ -109,7 +112,7 @@ def _speak(name: str, localizers: dict[str, Localizer], now: float) -> Iterator[
                 yield topic, serialize_message(message), now + 0.003
 
 
-def later(record: _feed.Record, shift: int) -> _feed.Record:
+def later(record: feeding.Record, shift: int) -> feeding.Record:
     """The same message, with all its times so many seconds later."""
     topic, data, received = record
     if topic == LEADER_TOPIC or topic in TEAM_TOPICS:
@@ -121,7 +124,7 @@ def later(record: _feed.Record, shift: int) -> _feed.Record:
         for stamp in stamps:
             stamp.sec += shift if stamp.sec else 0
         data = serialize_message(message)
-    return topic, data if topic == "/tf_static" else _feed.shifted(data, shift), received + shift
+    return topic, data if topic == "/tf_static" else feeding.shifted(data, shift), received + shift
 
 
 def start(ros: Harness, kind: str, chain: Chain, folder: Path, **extra: Any) -> Process:
@@ -136,12 +139,12 @@ def start(ros: Harness, kind: str, chain: Chain, folder: Path, **extra: Any) -> 
 
 def advertise(ros: Harness, chain: Chain) -> dict[str, Any]:
     """The inputs' publishers, once the node listens to its sensors."""
-    publishers = _feed.advertise(ros.node, _feed.types_of(chain.simulation, ["limo2"]))
+    publishers = feeding.advertise(ros.node, feeding.types_of(chain.simulation, ["limo2"]))
     for topic, publisher in publishers.items():
         ros.wait(publisher.get_subscription_count, f"a subscriber to {topic}")
     types = dict.fromkeys(TEAM_TOPICS, "lie_ekf_msgs/msg/TeamRecords")
     types[LEADER_TOPIC] = "lie_ekf_msgs/msg/Estimate"
-    return publishers | _feed.advertise(ros.node, types, qos.SHARED)
+    return publishers | feeding.advertise(ros.node, types, qos.SHARED)
 
 
 def subscribe_to_outputs(ros: Harness) -> dict[str, Any]:
@@ -164,7 +167,7 @@ def resident_mib(process: Process) -> float:
     return next(int(line.split()[1]) for line in lines if line.startswith("VmRSS")) / 1024
 
 
-def run_in_real_time(kind: str, chain: Chain, inputs: list[_feed.Record], folder: Path) -> Run:
+def run_in_real_time(kind: str, chain: Chain, inputs: list[feeding.Record], folder: Path) -> Run:
     with open_harness(folder) as ros:
         node = start(ros, kind, chain, folder)
         publishers, audience = advertise(ros, chain), subscribe_to_outputs(ros)
@@ -173,20 +176,20 @@ def run_in_real_time(kind: str, chain: Chain, inputs: list[_feed.Record], folder
         sent: dict[int, float] = {}
         heard: dict[str, list[tuple[bytes, float]]] = {name: [] for name in audience}
         first = None
-        for count, (topic, data) in enumerate(_feed.in_real_time(inputs, 0)):
+        for count, (topic, data) in enumerate(feeding.in_real_time(inputs, 0)):
             if first is None and time.time() > begin:
                 first = time.time(), cpu_seconds(node)
             if count % 40 == 0:
                 for name, subscription in audience.items():
                     heard[name] += (
-                        each for each in _feed.take_all(subscription) if each[1] > begin
+                        each for each in feeding.take_all(subscription) if each[1] > begin
                     )
             if topic in ("/limo2/imu", "/limo2/odom"):
-                sent.setdefault(round(_feed.stamp_of(data) * 1e4), time.time())
+                sent.setdefault(round(feeding.stamp_of(data) * 1e4), time.time())
             publishers[topic].publish(data)
         assert first is not None
         cpu = (cpu_seconds(node) - first[1]) / (time.time() - first[0])
-        latencies = [at - sent[round(_feed.stamp_of(d) * 1e4)] for d, at in heard["pose"]]
+        latencies = [at - sent[round(feeding.stamp_of(d) * 1e4)] for d, at in heard["pose"]]
         said = ([data for data, _ in heard[name]] for name in ("estimate", "records"))
         run = Run(cpu, latencies, resident_mib(node), *said)
         if kind == "localizer":
@@ -204,7 +207,7 @@ def memory_over(minutes: float, chain: Chain, folder: Path) -> list[float]:
         node = start(ros, "localizer", chain, folder, use_sim_time=True)
         statuses = ros.record(Status, "/limo2/lie_ekf/status")
         publishers, inputs = advertise(ros, chain), chain.endless_laps()
-        feed = _feed.Feed(ros, publishers, inputs, ["limo2"], speed=math.inf, step=0.2)
+        feed = feeding.Feed(ros, publishers, inputs, ["limo2"], speed=math.inf, step=0.2)
         _audience, sizes = subscribe_to_outputs(ros), []
         for end in (min(1, minutes / 4), minutes / 2, minutes):
             feed.play(chain.start + 60 * end - feed.now)

@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.messages import input_topics
-from lie_ekf_nodes._harness import open_harness, trajectory_of
+from lie_ekf_harness.harness import open_harness, trajectory_of
 from lie_ekf_tools.evaluation import Errors, Trajectory, compare, read_tum
 from lie_ekf_tools.simulator import SCENARIOS, Simulation, write_recording
 

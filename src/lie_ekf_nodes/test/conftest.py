@@ -13,9 +13,9 @@ if find_spec("rclpy") is None:
 else:
     from geometry_msgs.msg import PoseWithCovarianceStamped
 
+    from lie_ekf_harness.feed import RELIABLE, Feed, advertise, records_of, types_of
+    from lie_ekf_harness.harness import open_harness, trajectory_of
     from lie_ekf_msgs.msg import Status
-    from lie_ekf_nodes._feed import RELIABLE, Feed, advertise, records_of, types_of
-    from lie_ekf_nodes._harness import open_harness, trajectory_of
     from lie_ekf_tools.simulator import SCENARIOS, Simulation
     from lie_ekf_tools.simulator.ros_messages import describe
 

@@ -8,10 +8,10 @@ import numpy as np
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus
 from tf2_msgs.msg import TFMessage
 
+from lie_ekf_harness.feed import advertise, encode
+from lie_ekf_harness.harness import trajectory_of
 from lie_ekf_msgs.msg import Estimate
 from lie_ekf_nodes import qos
-from lie_ekf_nodes._feed import advertise, encode
-from lie_ekf_nodes._harness import trajectory_of
 from lie_ekf_tools.bags import typestore
 
 IMU, WHEELS, CAMERA = "/limo1/imu", "/limo1/odom", "/limo1/up/aruco_markers"

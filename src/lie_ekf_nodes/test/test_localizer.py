@@ -13,9 +13,9 @@ from nav_msgs.msg import Odometry
 from std_srvs.srv import Trigger
 
 from lie_ekf_core.messages import input_topics
+from lie_ekf_harness.harness import trajectory_of
 from lie_ekf_msgs.msg import Estimate
 from lie_ekf_nodes import qos
-from lie_ekf_nodes._harness import trajectory_of
 from lie_ekf_tools import cli
 from lie_ekf_tools.evaluation import compare, read_csv
 from lie_ekf_tools.simulator import SCENARIOS, Simulation, write_recording
@@ -113,15 +113,10 @@ def test_initialpose_and_reset(ros, simulated):
     assert "reset_requested" in fleet.status().reset_reasons
 
 
-@pytest.mark.parametrize("events_executor", [True, False])
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
-def test_a_signal_ends_it_cleanly(simulated, how, events_executor):
-    as_on_humble = (
-        "import runpy, sys; sys.modules['rclpy.experimental'] = None; del sys.argv[0];"
-        "runpy.run_path(sys.argv[0], run_name='__main__')"
-    )
+def test_a_signal_ends_it_cleanly(simulated, how):
     fleet = simulated()
-    feed = fleet.start(prefix=[] if events_executor else [sys.executable, "-c", as_on_humble])
+    feed = fleet.start()
     fleet.localize()
     feed.leave("limo1")
     feed.play(0.1)

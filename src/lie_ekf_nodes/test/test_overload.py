@@ -6,8 +6,8 @@ import time
 import numpy as np
 import yaml
 
-from lie_ekf_nodes._feed import advertise, in_real_time, records_of
-from lie_ekf_nodes._harness import trajectory_of
+from lie_ekf_harness.feed import advertise, in_real_time, records_of
+from lie_ekf_harness.harness import trajectory_of
 
 # Each image takes three of the camera's periods.
 SLOWED = """

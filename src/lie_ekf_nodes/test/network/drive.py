@@ -14,7 +14,9 @@ from geometry_msgs.msg import PoseWithCovarianceStamped
 
 from lie_ekf_msgs.msg import Status
 from lie_ekf_nodes import qos
-from lie_ekf_nodes._feed import advertise, in_real_time, take_all
+
+sys.path.append(str(Path(__file__).resolve().parents[4] / "scripts"))
+from lie_ekf_harness.feed import advertise, in_real_time, take_all
 
 
 def main(folder, robot):

@@ -15,9 +15,9 @@ from geometry_msgs.msg import PoseWithCovarianceStamped
 from rclpy.serialization import deserialize_message
 
 from lie_ekf_core.localizer.records import RECORDS_A_SECOND
+from lie_ekf_harness.feed import encode, records_of, types_of
+from lie_ekf_harness.harness import trajectory_of
 from lie_ekf_msgs.msg import Estimate, Status
-from lie_ekf_nodes._feed import encode, records_of, types_of
-from lie_ekf_nodes._harness import trajectory_of
 from lie_ekf_tools.evaluation import Trajectory, compare
 from lie_ekf_tools.simulator import SCENARIOS, Simulation
 

@@ -15,8 +15,8 @@ from rclpy.qos import QoSProfile
 from rclpy.subscription import Subscription
 from rosgraph_msgs.msg import Clock
 
+from lie_ekf_harness.harness import Harness
 from lie_ekf_nodes import qos
-from lie_ekf_nodes._harness import Harness
 from lie_ekf_nodes.graph import message_class
 from lie_ekf_tools.bags import typestore
 from lie_ekf_tools.simulator import Simulation
