@@ -12,6 +12,7 @@ import pytest
 from trial import Trial, sigma
 
 from lie_ekf_core.localizer import Localizer
+from lie_ekf_core.localizer.fusion.startup import LEVEL_SIGMA
 from lie_ekf_core.results import Mode, Reason, Role, TeamRecords
 from lie_ekf_tools.simulator import Fault, Flaws
 
@@ -86,6 +87,27 @@ def test_a_chain_longer_than_a_team_is_led_through_its_edges(size):
     trial.assert_localized(start=6.0)
     assert [len(trial.status(robot).team) for robot in trial.fleet.robots] == [size - 1] * 5
     assert trial.roles("limo5", 8.0) == {Role.FOLLOWER_2}
+
+
+def chains(seeds, team_size=8, **plan):
+    rates = {"imu_rate": 50.0, "wheel_rate": 25.0, "camera_rate": 10.0}
+    return [Trial("chain10", s, **rates, **plan).teams_of(team_size).play() for s in range(seeds)]
+
+
+def nees_down_the_chain(trials):
+    return np.mean([t.errors(r, 3.0).mean_nees for t in trials for r in list(t.fleet.robots)[2:]])
+
+
+def test_a_team_that_forms_counts_nothing_twice():
+    teams, (alone,) = chains(4, robots=6, duration=4.0), chains(1, robots=1, duration=4.0)
+    assert 0.5 < nees_down_the_chain(teams) < 1.5
+    # All that standing followers know of tilt, but through the leader, is that each is about level.
+    own, joint = (t.errors("limo1", 3.0).sigmas[0, 3:5] for t in (alone, teams[0]))
+    assert (joint**-2 < own**-2 + 5 * LEVEL_SIGMA**-2).all()
+
+
+def test_the_edges_of_teams_count_nothing_twice():
+    assert 0.5 < nees_down_the_chain(chains(3, team_size=3, robots=8, duration=8.0)) < 1.25
 
 
 def test_a_robot_that_is_only_seen_waits_for_that_and_then_has_its_pose():

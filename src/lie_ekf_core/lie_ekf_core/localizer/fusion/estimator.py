@@ -7,9 +7,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from lie_ekf_core import kernel
 from lie_ekf_core.arrays import Array
-from lie_ekf_core.filter import Kalman, Residual, Test
+from lie_ekf_core.filter import Innovation, Kalman, Test
 from lie_ekf_core.filter.gate import gate
 from lie_ekf_core.fleet import Robot
 from lie_ekf_core.localizer.fusion.fixes import Fixes, Trial
@@ -17,12 +16,13 @@ from lie_ekf_core.localizer.fusion.floor import Floor
 from lie_ekf_core.localizer.fusion.graph import LINK_LIFE
 from lie_ekf_core.localizer.fusion.member import Member
 from lie_ekf_core.localizer.fusion.site import Site
+from lie_ekf_core.localizer.fusion.ties import loosen
 from lie_ekf_core.localizer.method import Outcome
 from lie_ekf_core.localizer.monitors.corners import Evidence
 from lie_ekf_core.localizer.monitors.orientation import is_doubtful
 from lie_ekf_core.localizer.monitors.recovery import Move
 from lie_ekf_core.models import state
-from lie_ekf_core.models.pseudo_pose import Fix, MarkerFix, PoseFix
+from lie_ekf_core.models.pseudo_pose import Fix, MarkerFix
 from lie_ekf_core.models.step import Step
 from lie_ekf_core.models.velocity import VelocityFix
 from lie_ekf_core.results import Learnt, Reason
@@ -31,19 +31,6 @@ from lie_ekf_core.results import Learnt, Reason
 WEIGHED = 10.0
 # A pose that had to be reset may have been wrong because of a calibration: this share of it stays.
 _KEPT_AT_RESET = 0.9
-# Neither side of an intersection is widened by more than one over this.
-_LEAST_WEIGHT = 0.05
-# A teammate's pose repeats much of what the team knows, in ways that an intersection on that pose
-# alone can't allow for. So it is taken only if surer, in mean variance, by this for each teammate.
-_SURER = 0.15
-# All of a team may bring the same knowledge, so a robot joins this many times less sure.
-_JOINING = 8.0
-
-
-def _weight(own: Array, other: Array) -> float:
-    """Of plain covariance intersection, for two estimates of the same thing."""
-    w = kernel.intersection_weight(own, own, np.eye(len(own)), own, np.zeros_like(own), other)
-    return min(max(w, _LEAST_WEIGHT), 1 - _LEAST_WEIGHT)
 
 
 class BlockEstimator:
@@ -65,6 +52,11 @@ class BlockEstimator:
         self._intersected_at = -math.inf
         self._gates = {rows: gate(robot.gate_probability, rows) for rows in (3, 6)}
         self._limit = 1.0 if robot.fault_detection else math.inf
+
+    @property
+    def kalman(self) -> Kalman:
+        """All the blocks."""
+        return self._kalman
 
     @property
     def uneven_at(self) -> float:
@@ -113,7 +105,7 @@ class BlockEstimator:
             reason = Reason.OUTLIER
         correction, evidence = None, None
         if fuse and reason.used:
-            correction = self._fuse(chosen, 1.0 if ratio <= self._limit else 1 / ratio)
+            correction = self.update(chosen.innovation, 1.0 if ratio <= self._limit else 1 / ratio)
         if isinstance(fix, MarkerFix) and not doubtful and fix.observer is None:
             (before, *_), H, _, whiten, _, _ = whole.innovation
             after = before if correction is None else before - H[:, : len(correction)] @ correction
@@ -129,7 +121,8 @@ class BlockEstimator:
         return Outcome(Reason.FUSED, test)
 
     def meet(self) -> None:
-        self._kalman.share(self._own.motion, self._pick(self._own))
+        motion = self._own.motion
+        self._kalman.share(motion, state.pick_heading_and_position(self._kalman.mean(motion)))
         self._intersected_at = self.stamp
 
     def relocate(self, move: Move) -> None:
@@ -142,25 +135,21 @@ class BlockEstimator:
     def learnt(self) -> Mapping[str, Sequence[Learnt]]:
         return self._own.learnt()
 
-    def admit(self, robot: Robot, stamp: float, x: Array, P: Array, lever: Array) -> bool:
-        """Add a teammate's blocks; False if the state is not of the size that its settings give.
+    def fits(self, robot: Robot, x: Array) -> bool:
+        """Whether a teammate's state is of the size that its settings give."""
+        alone = Kalman()
+        Member(alone, robot, self._gravity, self.stamp, x[: state.SIZE], np.eye(state.DIM))
+        return len(alone.x) == len(x)
 
-        It may share our past, so its heading and position enter as if far less sure. Sightings then
-        tie it to the team, and `compare` takes what it really knew.
-        """
+    def admit(self, robot: Robot, stamp: float, x: Array, P: Array, lever: Array) -> Member:
+        """Add the blocks of a teammate whose state fits, as independent of the rest."""
         kalman = self._kalman
         member = Member(kalman, robot, self._gravity, stamp, x[: state.SIZE], np.eye(state.DIM))
-        if len(kalman.marginal(member.blocks)[0]) != len(x):
-            member.leave()
-            return False
         kalman.assign(member.blocks, x, P)
         self.members[robot.name] = member
         if robot.planar:
             self._floors[robot.name] = Floor(kalman, member, lever)
-        pick, G = self._pick(member), state.heading_and_position(x)
-        unsure = G @ pick @ P[:6, :6] @ pick.T @ G.T * _JOINING
-        kalman.predict(member.motion, x[: state.SIZE], np.eye(state.DIM), unsure)
-        return True
+        return member
 
     def own_state(self) -> tuple[Array, Array]:
         """All that `admit` needs of this robot."""
@@ -172,32 +161,25 @@ class BlockEstimator:
             self._floors.pop(name).forget()
         self.members.pop(name).leave()
 
-    def compare(self, name: str, fix: PoseFix, intersect: bool) -> float:
-        """A teammate's published pose against its block, as a ratio to the gate.
-
-        If it passes and `intersect`, what it knows from beyond the team is taken, by covariance
-        intersection on its heading and position. The rest of the state moves as it is tied to them.
-        """
-        kalman, member = self._kalman, self.members[name]
+    def attempt(self, member: Member, fix: Fix) -> tuple[Trial | None, float]:
+        """A member's fix against the state, and its ratio to the gate."""
         trial = self._fixes.trial(member, fix, False)
-        ratio = self._test(trial).ratio
-        if trial is not None and intersect and ratio <= 1:
-            pick, (value, jacobians, B, _) = self._pick(member), trial.innovation.residual
-            A, B = pick @ member.pose()[1] @ pick.T, pick @ B @ pick.T
-            if np.linalg.det(A) > np.linalg.det((1 + _SURER * (len(self.members) - 1)) * B):
-                w = _weight(A, B)
-                kalman.widen(member.motion, pick, 1 / w)
-                H = {member.motion: pick @ jacobians[member.motion]}
-                kalman.update(kalman.innovate(Residual(pick @ value, H, B / (1 - w))))
-        return ratio
+        return trial, self._test(trial).ratio
+
+    def update(self, innovation: Innovation, weight: float = 1.0) -> Array:
+        """Fuse what has passed its test; gives the correction."""
+        if innovation.residual.R_shared is not None:
+            innovation, self._intersected_at = self._kalman.intersect(innovation), self.stamp
+        correction = self._kalman.update(innovation, weight)
+        own, *others = self.members.values()
+        if others:
+            loosen(self._kalman, own, others, correction)
+        return correction
 
     def _observer(self, fix: Fix) -> Member:
         return (
             self.members[fix.observer] if isinstance(fix, MarkerFix) and fix.observer else self._own
         )
-
-    def _pick(self, member: Member) -> Array:
-        return state.pick_heading_and_position(self._kalman.mean(member.motion))
 
     def _heading_variance(self, observer: Member, fix: MarkerFix) -> float:
         """Of the observer, or of a teammate that it sees, whichever is less sure of its own."""
@@ -213,9 +195,3 @@ class BlockEstimator:
         return Test(
             trial.innovation.distance / self._gates[len(trial.tangent)], trial.tangent.tolist()
         )
-
-    def _fuse(self, trial: Trial, weight: float) -> Array:
-        innovation = trial.innovation
-        if innovation.residual.R_shared is not None:
-            innovation, self._intersected_at = self._kalman.intersect(innovation), self.stamp
-        return self._kalman.update(innovation, weight)

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_core.fleet import Fleet, Marker
+from lie_ekf_core.fleet import Fleet
 from lie_ekf_core.groups import SO3
 from lie_ekf_core.localizer import records
 from lie_ekf_core.localizer.inputs.checks import (
@@ -27,6 +27,7 @@ from lie_ekf_core.localizer.records import RECORDS_A_SECOND
 from lie_ekf_core.localizer.steps import Steps
 from lie_ekf_core.models import state
 from lie_ekf_core.models.inertial import BLIND, Motion
+from lie_ekf_core.models.pseudo_pose import MarkerFix
 from lie_ekf_core.models.step import Step
 from lie_ekf_core.results import Mode, Reason, TeamRecords
 
@@ -49,18 +50,11 @@ def records_topic(robot: str) -> str:
     return f"/{robot}/lie_ekf/records"
 
 
-class Reported(NamedTuple):
-    """One marker in one of a teammate's images. Noises are in pixels over the focal length."""
+@dataclass(slots=True)
+class Reported(MarkerFix):
+    """One marker in one of a teammate's images."""
 
-    stamp: float
-    observer: str
-    camera: str
-    T_body_camera: Array
-    id: int
-    marker: Marker
-    T_camera_marker: Array
-    sigma: float
-    lasting: float
+    observer: str = ""
 
 
 class Teammate:
@@ -206,8 +200,8 @@ class Teammate:
         _require(marker.size < pose[2] < MAX_POSITION, Reason.OUT_OF_RANGE, "a marker is behind it")
         topic = self.robot.cameras[int(camera)].topic
         return Reported(
-            (newest - back) / RECORDS_A_SECOND + age, self.name, topic,
-            T_body_camera, int(number), marker, T_camera_marker, sigma, lasting,
+            (newest - back) / RECORDS_A_SECOND + age, topic, T_body_camera, int(number), marker,
+            T_camera_marker, sigma, lasting, observer=self.name,
         )  # fmt: skip
 
 

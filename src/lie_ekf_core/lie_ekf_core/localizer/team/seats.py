@@ -13,7 +13,9 @@ from lie_ekf_core.localizer.method import CARRIED
 from lie_ekf_core.localizer.monitors.recovery import Recovery
 from lie_ekf_core.localizer.records import RECORDS_A_SECOND
 from lie_ekf_core.localizer.team.disputes import Disputes
+from lie_ekf_core.localizer.team.joint import enter
 from lie_ekf_core.localizer.team.roster import SILENT, Roster
+from lie_ekf_core.models.pseudo_pose import MarkerFix
 from lie_ekf_core.results import Level, Reason
 
 # One that was dropped for a fault may join again with a state from this long (s) after.
@@ -30,8 +32,8 @@ class Seat:
     generation: int
     anchor: float
     compared_at: float = -math.inf
-    tied: bool = False
-    """Whether sightings have linked it to us, directly or through others."""
+    tie: MarkerFix | None = None
+    """The sighting that linked it to us, directly or through others."""
     heard: bool = False
     """Whether its own pose has been taken in since."""
 
@@ -91,14 +93,14 @@ class Seats:
             return
         teammate.offered = None
         try:
-            if not self._estimator.admit(
-                teammate.robot, stamp, *read_state(offered), teammate.lever
-            ):
+            x, P = read_state(offered)
+            if not self._estimator.fits(teammate.robot, x):
                 message = "its state doesn't fit the fleet file; give every robot the same file"
                 raise Refusal(Reason.MALFORMED, message)
         except Refusal as refusal:
             teammate.source.refuse(stamp, refusal.reason, str(refusal))
             return
+        enter(self._estimator, teammate.robot, stamp, x, P, teammate.lever)
         steps.take(stamp, True)
         later = [item for item in teammate.sightings if item.stamp > stamp + CARRIED]
         teammate.sightings.clear()

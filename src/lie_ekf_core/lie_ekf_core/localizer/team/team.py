@@ -17,6 +17,7 @@ from lie_ekf_core.localizer.method import CARRIED, QUARANTINE, Alone, Outcome
 from lie_ekf_core.localizer.monitors.recovery import Recovery
 from lie_ekf_core.localizer.records import RECORDS_A_SECOND
 from lie_ekf_core.localizer.steps import Steps
+from lie_ekf_core.localizer.team.joint import compare
 from lie_ekf_core.localizer.team.seats import Seat, Seats
 from lie_ekf_core.models.inertial import STILL
 from lie_ekf_core.models.pseudo_pose import MarkerFix, NeighbourPose, PoseFix
@@ -62,7 +63,7 @@ class Team(Alone):
 
     @property
     def tied(self) -> tuple[str, ...]:
-        return tuple(name for name, seat in self._seats.items() if seat.tied)
+        return tuple(name for name, seat in self._seats.items() if seat.tie)
 
     @property
     def hurried(self) -> bool:
@@ -73,7 +74,7 @@ class Team(Alone):
 
     def untie(self) -> None:
         for seat in self._seats.values():
-            seat.tied = False
+            seat.tie = None
 
     def contact(self, other: str, stamp: float, by_us: bool) -> None:
         self.roster.note(other, stamp, by_us)
@@ -130,19 +131,15 @@ class Team(Alone):
         return self._on_bodies[number][1], pose
 
     def fix(self, item: Reported, time: float) -> MarkerFix | None:
-        marker, pose = item.marker, None
-        if marker.robot is not None and marker.robot not in self._estimator.members:
+        carrier = item.marker.robot
+        if carrier is not None and carrier not in self._estimator.members:
             return None  # What it tells comes in the observer's published pose.
         if not self._reach(item.observer, time):
             return None
-        if marker.robot is not None:
-            if (found := self.carrier(marker, item.id, time)) is None:
-                return None
-            marker, pose = found
-        return MarkerFix(
-            item.stamp, item.camera, item.T_body_camera, item.id, marker, item.T_camera_marker,
-            item.sigma, item.lasting, pose, item.observer,
-        )  # fmt: skip
+        if carrier is None:
+            return item
+        found = self.carrier(item.marker, item.id, time)
+        return None if found is None else replace(item, marker=found[0], neighbour=found[1])
 
     def anchor(self, name: str) -> float:
         return self._graph.anchor_stamp if name == self._robot else self._seats[name].anchor
@@ -157,9 +154,9 @@ class Team(Alone):
             return Role.NONE
         carrier, passed = fix.neighbour.robot, outcome.test.ratio <= 1
         seats = [self._seats[name] for name in (observer, carrier) if name != self._robot]
-        if passed and (len(seats) == 1 or seats[0].tied or seats[1].tied):
+        if passed and (len(seats) == 1 or seats[0].tie or seats[1].tie):
             for seat in seats:
-                seat.tied = True
+                seat.tie = seat.tie or fix
         # Between equals, it is the observer that is behind, and never we.
         behind, ahead = sorted(
             (observer, carrier), key=lambda n: (self.anchor(n), n == self._robot)
@@ -168,12 +165,7 @@ class Team(Alone):
             self._seating.disputes.note(observer, carrier, fix.stamp, passed)
             and behind != self._robot
         ):
-            self._seating.drop(
-                behind,
-                f"{observer} keeps seeing marker {fix.id} elsewhere than the poses put it. One "
-                f"robot has been moved; or check that marker's place on {carrier}, the camera's "
-                "mount and the clocks",
-            )
+            self._seating.drop(behind, self._disagreement(fix))
         elif passed and self.anchor(behind) < self.anchor(ahead):
             if behind != self._robot:
                 self._seats[behind].anchor = self.anchor(ahead)
@@ -182,6 +174,13 @@ class Team(Alone):
             last = self._seats[ahead].teammate.last
             return Role.FOLLOWER_2 if last and last.role >= Role.FOLLOWER_1 else Role.FOLLOWER_1
         return Role.NONE
+
+    def _disagreement(self, fix: MarkerFix) -> str:
+        return (
+            f"{fix.observer or self._robot} keeps seeing marker {fix.id} elsewhere than the poses "
+            f"put it. One robot has been moved; or check that marker's place on "
+            f"{fix.marker.robot}, the camera's mount and the clocks"
+        )
 
     def _reach(self, name: str, time: float) -> bool:
         """Advance a member to a sighting's time; whether it is now near enough to that."""
@@ -201,6 +200,12 @@ class Team(Alone):
         self._seating.drop(name, "its IMU and its wheels contradict each other; check that robot")
         return False
 
+    def _at_edge(self, seat: Seat) -> bool:
+        """Whether a member can learn of the world in a way that its records don't bring us."""
+        robot, last = seat.teammate.robot, seat.teammate.last
+        outsiders = last is not None and not self._estimator.members.keys() >= set(last.contacts)
+        return outsiders or any(source.enabled for source in robot.pose_sources)
+
     def _compare(self, name: str, seat: Seat) -> None:
         """What a member knows from beyond the team shows in an anchor that is newer than ours."""
         posed, stamp = seat.teammate.posed, self._estimator.members[name].stamp
@@ -216,9 +221,15 @@ class Team(Alone):
             return self._seating.drop(name, str(refusal))
         if not abs(at - stamp) < CARRIED:
             return
-        news = seat.tied and (anchor > seat.anchor or not seat.heard)
-        ratio = self._estimator.compare(name, PoseFix(at, _IDENTITY, T_map_body, covariance), news)
+        news = seat.tie is not None and (anchor > seat.anchor or not seat.heard)
+        fix = PoseFix(at, _IDENTITY, T_map_body, covariance)
+        ratio = compare(
+            self._estimator, name, fix, news and (not seat.heard or self._at_edge(seat))
+        )
         if ratio > _DISOWNED:
-            self._seating.drop(name, "its records don't lead to the pose that it publishes")
+            cause = "its records don't lead to the pose that it publishes"
+            if seat.tie and not seat.heard:  # A newcomer is so unsure that a sighting moves it.
+                cause += f", or {self._disagreement(seat.tie)}"
+            self._seating.drop(name, cause)
         elif ratio <= 1 and news:
             seat.anchor, seat.heard = max(seat.anchor, anchor), True

@@ -1,0 +1,49 @@
+"""Estimates that come from teammates, and so may repeat what the team knows already.
+
+What robots know in common is their poses, tilt included: a sighting passes on all six axes. So it
+is the pose that is weighed, and the rest of a state only as far as it is tied to the pose.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from lie_ekf_core import kernel
+from lie_ekf_core.arrays import Array
+from lie_ekf_core.filter import Residual
+from lie_ekf_core.fleet import Robot
+from lie_ekf_core.localizer.fusion.estimator import BlockEstimator
+from lie_ekf_core.models.pseudo_pose import PoseFix
+
+# Neither side of an intersection has less weight than this.
+_LEAST_WEIGHT = 0.05
+_POSE = np.eye(6)
+
+
+def enter(
+    estimator: BlockEstimator, robot: Robot, stamp: float, x: Array, P: Array, lever: Array
+) -> None:
+    """Add a teammate with the state that it offers, and the least weight on its pose.
+
+    Sightings then tie it to the team, and `compare` takes what it really knew.
+    """
+    member = estimator.admit(robot, stamp, x, P, lever)
+    estimator.kalman.widen(member.motion, _POSE, 1 / _LEAST_WEIGHT)
+
+
+def compare(estimator: BlockEstimator, name: str, fix: PoseFix, news: bool) -> float:
+    """A teammate's published pose against its block, as a ratio to the gate.
+
+    If it passes, may hold `news` and is the surer, it is taken by covariance intersection.
+    """
+    kalman, member = estimator.kalman, estimator.members[name]
+    trial, ratio = estimator.attempt(member, fix)
+    if trial is not None and news and ratio <= 1:
+        value, jacobians, B, _ = trial.innovation.residual
+        A = member.pose()[1]
+        if np.linalg.det(B) < np.linalg.det(A):
+            w = kernel.intersection_weight(A, A, _POSE, A, np.zeros_like(A), B)
+            w = min(max(w, _LEAST_WEIGHT), 1 - _LEAST_WEIGHT)
+            kalman.widen(member.motion, _POSE, 1 / w)
+            estimator.update(kalman.innovate(Residual(value, jacobians, B / (1 - w))))
+    return ratio
