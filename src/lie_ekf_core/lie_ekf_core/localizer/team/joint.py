@@ -6,6 +6,8 @@ is the pose that is weighed, and the rest of a state only as far as it is tied t
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from lie_ekf_core import kernel
@@ -31,17 +33,18 @@ def enter(
     estimator.kalman.widen(member.motion, _POSE, 1 / _LEAST_WEIGHT)
 
 
-def compare(estimator: BlockEstimator, name: str, fix: PoseFix, news: bool) -> float:
+def compare(estimator: BlockEstimator, name: str, fix: PoseFix, rivals: Sequence[str]) -> float:
     """A teammate's published pose against its block, as a ratio to the gate.
 
-    If it passes, may hold `news` and is the surer, it is taken by covariance intersection.
+    If it passes and is surer than our poses of all the `rivals`, it is taken by covariance
+    intersection. With none, it is only tested.
     """
     kalman, member = estimator.kalman, estimator.members[name]
     trial, ratio = estimator.attempt(member, fix)
-    if trial is not None and news and ratio <= 1:
+    if trial is not None and rivals and ratio <= 1:
         value, jacobians, B, _ = trial.innovation.residual
-        A = member.pose()[1]
-        if np.linalg.det(B) < np.linalg.det(A):
+        if all(np.linalg.det(B) < np.linalg.det(estimator.members[n].pose()[1]) for n in rivals):
+            A = member.pose()[1]
             w = kernel.intersection_weight(A, A, _POSE, A, np.zeros_like(A), B)
             w = min(max(w, _LEAST_WEIGHT), 1 - _LEAST_WEIGHT)
             kalman.widen(member.motion, _POSE, 1 / w)

@@ -223,9 +223,13 @@ class Team(Alone):
             return
         news = seat.tie is not None and (anchor > seat.anchor or not seat.heard)
         fix = PoseFix(at, _IDENTITY, T_map_body, covariance)
-        ratio = compare(
-            self._estimator, name, fix, news and (not seat.heard or self._at_edge(seat))
-        )
+        rivals: tuple[str, ...] = ()
+        if news and not seat.heard:
+            # Our block of a newcomer is wide, so beating that alone shows no knowledge of its own.
+            rivals = (self._robot, *self.tied)
+        elif news and self._at_edge(seat):
+            rivals = (name,)
+        ratio = compare(self._estimator, name, fix, rivals)
         if ratio > _DISOWNED:
             cause = "its records don't lead to the pose that it publishes"
             if seat.tie and not seat.heard:  # A newcomer is so unsure that a sighting moves it.
