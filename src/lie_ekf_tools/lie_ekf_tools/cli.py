@@ -9,6 +9,7 @@ import os
 import sys
 from collections.abc import Sequence
 
+from lie_ekf_tools import __version__
 from lie_ekf_tools.commands import COMMANDS
 
 __all__ = ["main"]
@@ -17,7 +18,12 @@ __all__ = ["main"]
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. Exit status 2 means input that can't be used, 130 an interruption."""
     # Before numpy loads: threads only slow matrices this small.
-    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+    for variable in (
+        "OPENBLAS_NUM_THREADS",
+        "OMP_NUM_THREADS",
+        "MKL_NUM_THREADS",
+        "OPENCV_FOR_THREADS_NUM",
+    ):
         os.environ.setdefault(variable, "1")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # An ASCII terminal has no degree sign.
@@ -38,6 +44,7 @@ def _dispatch(argv: list[str]) -> int:
     parser = argparse.ArgumentParser(
         prog="lie-ekf", description="Cooperative localization for fleets of ground robots."
     )
+    parser.add_argument("--version", action="version", version=f"lie-ekf {__version__}")
     subparsers = parser.add_subparsers(metavar="COMMAND", required=True)
     for name, summary in COMMANDS.items():
         subparser = subparsers.add_parser(name, help=summary, description=summary)

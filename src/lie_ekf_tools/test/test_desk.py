@@ -1,13 +1,22 @@
 """`init`, `check` and `calibrate` on simulated recordings."""
 
+import re
+from collections import Counter
+from copy import deepcopy
 from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
+from xml.etree import ElementTree
 
 import numpy as np
 import pytest
 import yaml
 
 from lie_ekf_core.fleet import load_fleet, parse_fleet
+from lie_ekf_core.groups.poses import from_xyz_rpy
+from lie_ekf_tools.bags import typestore
+from lie_ekf_tools.cli import main
+from lie_ekf_tools.inspection import draft_markers
 from lie_ekf_tools.inspection.calibration import calibrate, local_gravity
 from lie_ekf_tools.inspection.discovery import discover
 from lie_ekf_tools.simulator import SCENARIOS, Simulation, write_recording
@@ -223,3 +232,133 @@ def test_check_asks_for_the_imus_noise_only_where_it_is_not_measured(
 
     done = lie_ekf("check", pair / "bag", "--config", edited_fleet(understate))
     assert ("noisier than `imu.accel_noise" in done.out) == (method == "paper")
+
+
+def drafted(lie_ekf, bag):
+    return parse_fleet(yaml.safe_load(lie_ekf("init", bag).out))
+
+
+def test_the_version_is_the_packages(capsys):
+    with pytest.raises(SystemExit) as stop:
+        main(["--version"])
+    declared = ElementTree.parse(Path(__file__).parents[1] / "package.xml").findtext("version")
+    assert stop.value.code == 0 and capsys.readouterr().out == f"lie-ekf {declared}\n"
+
+
+@pytest.mark.parametrize("only_the_force", [False, True])
+def test_init_mends_an_imu_that_tf_has_upside_down(lie_ekf, edited_bag, only_the_force):
+    def spoil(topic, message, _):
+        if topic == "/limo1/imu":
+            w, a = message.angular_velocity, message.linear_acceleration
+            if only_the_force:
+                scale(a, -1)
+            else:  # forward, right, down
+                a.y, a.z, w.y, w.z = -a.y, -a.z, -w.y, -w.z
+        return [(topic, message)]
+
+    imu = drafted(lie_ekf, edited_bag(spoil)).robots["limo1"].imu
+    if only_the_force:
+        assert imu.accel_scale == -1 and imu.T_base_sensor is None
+    else:
+        expected = from_xyz_rpy((0, 0, -0.1), (np.pi, 0, 0))
+        assert imu.accel_scale == 1 and imu.T_base_sensor == pytest.approx(expected, abs=1e-4)
+
+
+@pytest.mark.parametrize("words", ["gravity taken out", "reads zeros"])
+def test_half_an_imu_is_only_a_note(lie_ekf, pair, edited_bag, words):
+    def spoil(topic, message, _):
+        if topic == "/limo1/imu":
+            message.linear_acceleration.z -= 9.9
+            scale(message.linear_acceleration, words != "reads zeros")
+        return [(topic, message)]
+
+    bag = edited_bag(spoil)
+    out = lie_ekf("check", bag, "--config", pair / "fleet.yaml").out
+    assert words in out and out.endswith("0 errors, 0 warnings\n"), out
+    assert drafted(lie_ekf, bag).robots["limo1"].imu.T_base_sensor is None
+    settings = yaml.safe_load(lie_ekf("calibrate", "imu", bag).out)["robots"]["limo1"]["imu"]
+    assert "gyro_bias" in settings and "accel_bias" not in settings
+
+
+def test_init_gives_each_further_topic_its_role(lie_ekf, edited_bag, tmp_path):
+    pose_stamped = typestore().types["geometry_msgs/msg/PoseStamped"]
+
+    def more(topic, message, _):
+        copy = deepcopy(message)
+        if topic == "/limo1/imu":
+            scale(message.linear_acceleration, 0)
+            scale(copy.angular_velocity, 0)
+            return [("/limo1/imu/gyro", message), ("/limo1/imu/acc", copy)]
+        if topic.endswith("/odom"):
+            copy.header.frame_id = "world"
+            pose = pose_stamped(copy.header, copy.pose.pose)
+            further = {
+                "/limo1/odom": [("/limo1/slam", copy), ("/limo1/goal_pose", pose)],
+                "/limo2/odom": [("/mocap/limo2/pose", pose), ("/limo2/ground_truth", copy)],
+            }
+            names = [topic, f"{topic}_lidar", f"{topic}etry/filtered"]
+            return [(name, message) for name in names] + further[topic]
+        return [(topic, message)]
+
+    bag, file = edited_bag(more), tmp_path / "fleet.yaml"
+    assert lie_ekf("init", bag, "--out", file).status == 0
+    fleet = load_fleet(file)
+    first, second = fleet.robots.values()
+    assert (first.imu.topic, first.imu.accel_topic) == ("/limo1/imu/gyro", "/limo1/imu/acc")
+    assert fleet.world_frame == "world" and second.odometry.topic == "/limo2/odom"
+    assert [s.topic for s in first.pose_sources] == ["/limo1/slam"]
+    assert [s.topic for s in second.pose_sources] == ["/mocap/limo2/pose"]
+    assert [s.topic for s in second.velocity_sources] == ["/limo2/odom_lidar"]
+    result = lie_ekf("check", bag, "--config", file)
+    assert result.status == 0 and result.out.count("Hz, latency") == 11, result.out
+
+
+@pytest.mark.parametrize("detector", ["apriltag_ros", "apriltag_tf"])
+def test_init_finds_apriltags_seen_by_a_camera_on_a_joint(lie_ekf, tmp_path, detector):
+    scenario = replace(SCENARIOS["circle"], robots=2, duration=3.0, pan=0.5)
+    write_recording(Simulation(scenario, seed=1), tmp_path, detector=detector)
+    fleet, true = drafted(lie_ekf, tmp_path / "bag"), load_fleet(tmp_path / "fleet.yaml")
+    for name, robot in fleet.robots.items():
+        (camera,), (expected,) = robot.cameras, true.robots[name].cameras
+        assert (camera.topic, camera.tf_frame) == (expected.topic, expected.tf_frame)
+        assert camera.T_base_sensor is None
+    assert {n: tag.family for n, tag in fleet.tags.items()} == {25: "tag36h11", 101: "tag36h11"}
+    out = lie_ekf("check", tmp_path / "bag", "--config", tmp_path / "fleet.yaml").out
+    assert out.count("Hz, latency") == 6 and out.endswith("0 errors, 0 warnings\n"), out
+
+
+def test_an_id_of_two_families_gets_two_keys():
+    seen = Counter({("tag36h11", 25): 90, ("tag25h9", 25): 50, ("", 1025): 20})
+    text = "\n".join(draft_markers.entries(seen, {}))
+    tags = parse_fleet({"robots": {"a": {}}, "markers": yaml.safe_load(text)}).tags
+    assert {key: (t.family, t.id) for key, t in tags.items()} == {
+        25: ("tag36h11", 25),
+        2025: ("tag25h9", 25),
+    }
+
+
+def test_a_jump_of_every_stamp_is_no_sensors_offset(lie_ekf, pair, edited_bag):
+    def jump(topic, message, seconds):
+        if seconds > 3.5 and hasattr(message, "header"):
+            message.header.stamp.sec -= 10
+        return [(topic, message)]
+
+    out = lie_ekf("check", edited_bag(jump), "--config", pair / "fleet.yaml").out
+    assert "/limo1/imu: its stamps jump back by 10.0 s" in out and "time_offset" not in out, out
+
+
+def test_check_gives_the_rate_and_latency_of_images(lie_ekf, edited_bag, edited_fleet):
+    image = typestore().types["sensor_msgs/msg/Image"]
+
+    def with_images(topic, message, _):
+        if topic != "/limo1/up/aruco_markers":
+            return [(topic, message)]
+        blank = image(message.header, 2, 2, "mono8", 0, 2, np.zeros(4, np.uint8))
+        return [(topic, message), ("/limo1/image", blank)]
+
+    def read_them(document):
+        camera = document["robots"]["limo1"]["cameras"][0]
+        camera |= {"image_topic": "image", "detector_marker_size": None}
+
+    out = lie_ekf("check", edited_bag(with_images), "--config", edited_fleet(read_them)).out
+    assert re.search(r"/limo1/image +15\.0 Hz, latency \d\d ms", out), out

@@ -12,14 +12,18 @@ import numpy as np
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Fleet, Robot, load_fleet, parse_fleet
+from lie_ekf_core.messages import input_topics
 from lie_ekf_tools.bags import Bag, open_bag
 from lie_ekf_tools.commands import BAG_HELP
 from lie_ekf_tools.inspection import signals
 from lie_ekf_tools.inspection.calibration import calibrate, local_gravity, standing
 from lie_ekf_tools.inspection.discovery import discover
+from lie_ekf_tools.inspection.roles import roles_of
 from lie_ekf_tools.inspection.streams import Inspection
 
 __all__ = ["add_arguments", "run"]
+
+_READ = ("imu", "accelerometer", "odometry")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -50,9 +54,8 @@ def run(args: argparse.Namespace) -> int:
             gravity = local_gravity(args.latitude, args.height or 0)
             remark = f"at latitude {args.latitude} and {args.height or 0:g} m"
         robots = [robot for robot in fleet.robots.values() if robot.pose_topic is None]
-        inspection = Inspection(
-            bag, {s.topic for robot in robots for s in (robot.imu, robot.odometry)}
-        )
+        kinds = (item for robot in robots for item in input_topics(robot).items())
+        inspection = Inspection(bag, {topic: kind for topic, kind in kinds if kind in _READ})
         lines, failures = [], []
         for robot in robots:
             try:
@@ -69,32 +72,32 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _guess_fleet(bag: Bag) -> Fleet:
-    robots = {
-        robot.name: {k: {"topic": t} for k in ("imu", "odometry") for t in robot.topics[k][:1]}
-        for robot in discover(bag)
-        if robot.topics["imu"]
-    }
+    robots = {}
+    for robot in discover(bag):
+        roles = roles_of(robot, bag)
+        if roles.imu:
+            imu = {"topic": roles.imu[0], "accel_topic": next(iter(roles.accelerometer), None)}
+            wheels = {"topic": roles.odometry[0]} if roles.odometry else {}
+            robots[robot.name] = {"imu": imu, "odometry": wheels}
     if not robots:
         raise InputError(f"{bag.path} has no IMU. It has:\n{bag.describe()}")
     return parse_fleet({"robots": robots})
 
 
 def _settings(robot: Robot, inspection: Inspection, bag: Bag, gravity: float) -> Iterator[str]:
-    imu, wheels = (
-        inspection.streams.get(robot.imu.topic),
-        inspection.streams.get(robot.odometry.topic),
-    )
+    imu, wheels = inspection.imu_of(robot), inspection.streams.get(robot.odometry.topic)
     if imu is None or imu.kind != "imu" or len(imu) < signals.ENOUGH or not imu.period > 0:
         raise InputError(
             f"too few IMU messages on {robot.imu.topic}. The bag has:\n{bag.describe()}"
         )
-    values = signals.in_si_units(imu, robot.imu.gyro_unit, robot.imu.accel_unit)
+    values = signals.as_set(imu, robot.imu)
     force = signals.gravity_reading(values)
     size = float(np.linalg.norm(force))
-    if abs(size - gravity) > 2:
+    missing = signals.missing_half(values)
+    if abs(size - gravity) > 2 and not missing:
         raise InputError(
             f"gravity reads {size:.2f} on {imu.topic}. If that is in g, say `accel_unit: g` in a "
-            "fleet file and give it as --config; the driver must not take gravity out."
+            "fleet file and give it as --config."
         )
     still = standing(imu, values, wheels)
 
@@ -105,7 +108,7 @@ def _settings(robot: Robot, inspection: Inspection, bag: Bag, gravity: float) ->
         mount = inspection.mount(robot.name, wheels.frame, imu.frame)
     level = mount is not None and mount[2, :3] @ force > np.cos(0.15) * size
     up = mount[2, :3] if mount is not None and level else None
-    result = calibrate(values[still], imu.period, gravity, up)
+    result = calibrate(values[still], imu.period, gravity, np.zeros(3) if missing else up)
 
     first, last = imu.received[still][[0, -1]] - bag.start
     yield f"# {imu.topic}, standing from {first:.1f} s to {last:.1f} s of the bag"
@@ -114,15 +117,20 @@ def _settings(robot: Robot, inspection: Inspection, bag: Bag, gravity: float) ->
         yield f"# That is brief: the gyro's bias is good to about {error:.1g}. A minute is better."
     yield f"gyro_bias: {_vector(result.gyro_bias, 5)}"
     remark = "if the floor is level: 1 degree adds 0.17" if level else "along gravity only"
-    yield f"accel_bias: {_vector(result.accel_bias, 3)}  # {remark}"
+    if missing:
+        yield f"# No accel_bias: {missing}."
+    else:
+        yield f"accel_bias: {_vector(result.accel_bias, 3)}  # {remark}"
     yield "# At rest. Driving adds vibration, which `lie-ekf check` measures: keep the larger."
     yield f"gyro_noise: {max(result.noise[0], 1e-6):.2g}"
-    yield f"accel_noise: {max(result.noise[1], 1e-5):.2g}"
+    if not missing:
+        yield f"accel_noise: {max(result.noise[1], 1e-5):.2g}"
     if result.bias_walk is None:
         yield "# The biases' walks need five minutes of standing."
     else:
         yield f"gyro_bias_walk: {result.bias_walk[0]:.2g}"
-        yield f"accel_bias_walk: {result.bias_walk[1]:.2g}"
+        if not missing:
+            yield f"accel_bias_walk: {result.bias_walk[1]:.2g}"
 
 
 def _vector(values: Array, digits: int) -> str:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import argparse
-from collections import Counter
+from collections import ChainMap, Counter
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -14,6 +14,9 @@ from lie_ekf_core.messages import input_topics
 from lie_ekf_core.results import Level, Mode, Reason, Status
 from lie_ekf_tools.bags import Bag, open_bag
 from lie_ekf_tools.commands import BAG_HELP
+from lie_ekf_tools.diagnosis.recording import recording_of
+from lie_ekf_tools.diagnosis.symptoms import with_causes
+from lie_ekf_tools.diagnosis.verdict import diagnose
 from lie_ekf_tools.inspection.quirks import robot_quirks
 from lie_ekf_tools.inspection.site import site_findings, unknown_markers, unseen_markers
 from lie_ekf_tools.inspection.streams import Inspection, Stream
@@ -54,35 +57,58 @@ def run(args: argparse.Namespace) -> int:
 def _examine(fleet: Fleet, bag: Bag) -> Iterator[tuple[list[str], list[Finding]]]:
     """A heading and the findings for the bag, then for each robot."""
     missing = topic_findings(fleet, bag)
-    topics = {name: input_topics(robot) for name, robot in fleet.robots.items()}
-    inspection = Inspection(bag, {topic for read in topics.values() for topic in read}, fleet)
+    kinds = {
+        name: input_topics(robot)
+        | {c.image_topic: "image" for c in robot.cameras if c.enabled and c.image_topic}
+        for name, robot in fleet.robots.items()
+    }
+    inspection = Inspection(bag, dict(ChainMap(*kinds.values())), fleet)
+    streams = {}
+    for name, robot in fleet.robots.items():
+        topics = dict.fromkeys([*kinds[name], *(camera.topic for camera in robot.cameras)])
+        streams[name] = [stream for topic in topics if (stream := inspection.streams.get(topic))]
     unusable = {f.source for found in missing.values() for f in found if f.level is Level.ERROR}
-    playback = Playback(fleet, bag, lambda *_: None, lambda *_: None, skip=unusable)
-    localized = set()
-    for _ in playback.play():
-        localized |= {name for name, s in playback.statuses.items() if s.mode is not Mode.STARTING}
+    found = mended = _run(fleet, bag, inspection, unusable)
+    diagnosis = diagnose(fleet, recording_of(fleet, bag, inspection))
+    if diagnosis.mended is not fleet:
+        mended = _run(diagnosis.mended, bag, inspection, unusable)
+    findings = with_causes(diagnosis.causes, found, mended)
 
     heading = [f"{bag.path}: {bag.end - bag.start:.1f} s, {bag.counts.total():,} messages"]
     general = [Finding(Level.WARN, "", warning) for warning in bag.warnings]
     if inspection.cut_at is not None:
-        message = f"rates, gaps, ids and noise are those of the first {inspection.cut_at:.0f} s."
+        message = f"rates, gaps, ids, noise and causes are of the first {inspection.cut_at:.0f} s."
         general.append(Finding(Level.OK, "", message))
     yield (
         heading + [bag.describe()] * bool(unusable),
-        [*general, *unseen_markers(fleet, inspection)],
+        [*findings[None], *general, *unseen_markers(fleet, inspection)],
     )
+    for name in fleet.robots:
+        width = max((len(stream.topic) for stream in streams[name]), default=0)
+        rows = (f"  {stream.topic:{width}}  {_describe(stream)}" for stream in streams[name])
+        named = {(finding.source, finding.reason) for finding in missing[name]}
+        others = [f for f in findings.get(name, []) if (f.source, f.reason) not in named]
+        yield [name, *rows], others + missing[name]
 
-    for name, robot in fleet.robots.items():
-        found = missing[name]
-        if status := playback.statuses.get(name):
-            found += unknown_markers(fleet, robot, inspection)
-            found += robot_quirks(fleet, robot, inspection, bag.start)
-            found = [*_merged(found, playback.findings(name)), *_rejections(status)]
-            if name not in localized and status.mode is Mode.STARTING:
-                found.append(Finding(Level.ERROR, "", f"never localized: {why_not(status)}"))
-        streams = [inspection.streams[t] for t in topics[name] if inspection.streams.get(t)]
-        width = max((len(stream.topic) for stream in streams), default=0)
-        yield [name, *(f"  {s.topic:{width}}  {_describe(s)}" for s in streams)], found
+
+def _run(
+    fleet: Fleet, bag: Bag, inspection: Inspection, unusable: set[str]
+) -> dict[str, list[Finding]]:
+    """What each robot's localizer says, and what its streams show."""
+    playback = Playback(fleet, bag, lambda *_: None, lambda *_: None, skip=unusable)
+    localized = set()
+    for _ in playback.play():
+        localized |= {name for name, s in playback.statuses.items() if s.mode is not Mode.STARTING}
+    findings = {}
+    for name, status in playback.statuses.items():
+        robot = fleet.robots[name]
+        found = [*unknown_markers(fleet, robot, inspection)]
+        found += robot_quirks(fleet, robot, inspection, bag.start)
+        found = [*_merged(found, playback.findings(name)), *_rejections(status)]
+        if name not in localized and status.mode is Mode.STARTING:
+            found.append(Finding(Level.ERROR, "", f"never localized: {why_not(status)}"))
+        findings[name] = found
+    return findings
 
 
 def _merged(ours: list[Finding], localizers: list[Finding]) -> list[Finding]:
@@ -101,13 +127,17 @@ def _rejections(status: Status) -> Iterator[Finding]:
         "camera": "check its mount, detector_marker_size, focal_px and the markers' places",
         "odometry": "check odometry.model, odometry.sigma and the IMU's mount",
         "pose": "check its frame, its mount and its covariance",
+        "velocity": "check its frame, its mount and its sigma",
     }
     for source in status.sources:
         refused = sum(source.counts.get(r, 0) for r in (Reason.OUTLIER, Reason.WHEEL_SLIP))
         tested = refused + sum(count for reason, count in source.counts.items() if reason.used)
         if refused > 0.1 * tested + 5 and source.kind in remedies:
-            message = f"{refused / tested:.0%} of it disagrees with the other sensors; "
-            yield Finding(Level.WARN, source.name, f"{message}{remedies[source.kind]}.")
+            message = (
+                f"{refused / tested:.0%} of it disagrees with the other sensors, and no one "
+                f"setting is found to explain that; {remedies[source.kind]}."
+            )
+            yield Finding(Level.WARN, source.name, message, Reason.OUTLIER)
 
 
 def _describe(stream: Stream) -> str:

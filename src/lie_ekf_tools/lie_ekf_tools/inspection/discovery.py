@@ -12,8 +12,13 @@ from lie_ekf_tools.replay.topics import IMAGE_TYPES
 
 __all__ = ["FoundRobot", "discover", "info_topic"]
 
-_NOT_A_SENSOR = re.compile(r"cmd|command|lie_ekf/(pose|odometry)|initialpose|depth|/ir/|infra")
-_SECOND_CHOICE = re.compile(r"filtered|truth|camera|visual|laser|lidar|gps|mocap")
+_NOT_A_SENSOR = re.compile(
+    r"cmd|command|goal|target|setpoint|waypoint|initialpose|lie_ekf/(pose|\w*odom)|depth|/ir/|infra"
+)
+_SECOND_CHOICE = re.compile(
+    r"filtered|truth|camera|visual|laser|lidar|scan|icp|rf2o|gps|mocap|vicon|vrpn|slam|amcl"
+    r"|(\b|_)(map|pose|vo|vio|lio)(\b|_)"
+)
 
 
 @dataclass
@@ -27,7 +32,7 @@ class FoundRobot:
 def discover(bag: Bag) -> list[FoundRobot]:
     """A robot for each namespace with an IMU or odometry, named after it."""
     types = {kind: MESSAGE_TYPES[kind] for kind in ("imu", "odometry", "camera")}
-    types["pose"] = MESSAGE_TYPES["pose"][:1]  # An Odometry is more often the wheels'.
+    types["pose"] = tuple(name for name in MESSAGE_TYPES["pose"] if name not in types["odometry"])
     found = {
         kind: sorted(
             (
@@ -43,9 +48,9 @@ def discover(bag: Bag) -> list[FoundRobot]:
 
     def owner(topic: str) -> str | None:
         """A lone robot owns everything, wherever its drivers put it."""
-        return next((s for s in _namespaces(topic) if s in spaces), None) or (
-            spaces[0] if len(spaces) == 1 else None
-        )
+        inside = [space for space in _namespaces(topic) if space in spaces]
+        named = [space for space in spaces if space != "/" and space in topic]  # /mocap/limo1/pose
+        return next(iter(inside + named + spaces * (len(spaces) == 1)), None)
 
     robots = []
     for space in spaces:

@@ -2,21 +2,23 @@
 
 from __future__ import annotations
 
-import json
 import math
-import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
+from scipy.integrate import cumulative_trapezoid
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
-from lie_ekf_core.fleet import Camera, Imu, Odometry
+from lie_ekf_core.fleet import Odometry
 from lie_ekf_tools.bags import Bag
 from lie_ekf_tools.inspection import signals
-from lie_ekf_tools.inspection.calibration import calibrate, standing
-from lie_ekf_tools.inspection.discovery import FoundRobot, discover, info_topic
+from lie_ekf_tools.inspection.discovery import FoundRobot, discover
+from lie_ekf_tools.inspection.draft_cameras import Tags, camera_lines, quoted, tags_on_tf
+from lie_ekf_tools.inspection.draft_imu import imu_lines, noise_line
 from lie_ekf_tools.inspection.draft_markers import marker_lines
+from lie_ekf_tools.inspection.roles import Roles, roles_of
 from lie_ekf_tools.inspection.streams import Inspection, Stream
 
 __all__ = ["STAND_IN_POSE", "draft_fleet"]
@@ -24,118 +26,126 @@ __all__ = ["STAND_IN_POSE", "draft_fleet"]
 STAND_IN_POSE = "initial_pose: {xyz: [0, 0, 0], rpy: [0, 0, 0]}  # until the markers are surveyed"
 """Lets a robot run with no map. A survey takes this line out."""
 
-_CLEARLY_MORE = 1.5  # A measured noise replaces a LIMO's from this ratio on.
+_POSE_STEP, _POSE_MISS = 1.0, 0.1  # s, and the metres by which a step may miss the wheels'
+
+
+class _Site(NamedTuple):
+    bag: Bag
+    inspection: Inspection
+    world: str
+    tf_frames: list[str]
+    alone: bool
 
 
 def draft_fleet(bag: Bag) -> str:
     robots = discover(bag)
     if not robots:
         raise InputError(f"{bag.path} has no IMU and no odometry. It has:\n{bag.describe()}")
-    chosen = {
-        topic
-        for robot in robots
-        for topic in robot.topics["imu"][:1] + robot.topics["odometry"][:1] + robot.topics["camera"]
-    }
-    inspection = Inspection(bag, chosen)
+    roles = {robot.name: roles_of(robot, bag) for robot in robots}
+    kinds = {topic: "camera" for robot in robots for topic in robot.topics["camera"]}
+    for each in roles.values():
+        kinds |= each.kinds()
+    inspection = Inspection(bag, kinds)
+    frames = [inspection.streams[topic].frame for each in roles.values() for topic in each.pose]
+    world = next(filter(None, frames), "map")
+    # apriltag_ros publishes on /tf as well, and its corners say more.
+    heard = {stream.frame for stream in inspection.streams.values() if stream.kind == "camera"}
+    on_tf = {frame: tags for frame, tags in tags_on_tf(bag, roles).items() if frame not in heard}
+    site = _Site(bag, inspection, world, [*on_tf], alone=len(robots) == 1)
     entries = ["robots:"]
     for robot in robots:
         entries += [
-            f"  {_text(robot.name)}:",
-            *(f"    {x}" for x in _robot(robot, bag, inspection)),
+            f"  {quoted(robot.name)}:",
+            *(f"    {x}" for x in _robot(robot, roles[robot.name], site)),
         ]
     lines = [
-        f"# Written by `lie-ekf init` from {_text(bag.name)}.",
+        f"# Written by `lie-ekf init` from {quoted(bag.name)}.",
         "# Metres, radians, seconds. Settle each TODO, then run `lie-ekf survey` on it.",
-        "world_frame: map",
+        f"world_frame: {quoted(world)}",
         f"gravity: {signals.STANDARD_GRAVITY}  # `lie-ekf calibrate imu` gives your site's",
         "",
-        *marker_lines(bag, inspection, "\n".join(entries)),
+        *marker_lines(bag, inspection, "\n".join(entries), sum(on_tf.values(), Tags())),
         "",
         *entries,
     ]
     return "\n".join(lines) + "\n"
 
 
-def _robot(robot: FoundRobot, bag: Bag, inspection: Inspection) -> Iterator[str]:
-    imu, wheels = (
-        next((inspection.streams[topic] for topic in robot.topics[kind][:1]), None)
-        for kind in ("imu", "odometry")
+def _robot(robot: FoundRobot, roles: Roles, site: _Site) -> Iterator[str]:
+    bag, inspection, world, tf_frames, alone = site
+    imu, accel, wheels = (
+        next((inspection.streams[topic] for topic in topics[:1]), None)
+        for topics in (roles.imu, roles.accelerometer, roles.odometry)
     )
     base = (
         (wheels and wheels.frame) or (imu and inspection.root(robot.name, imu.frame)) or "base_link"
     )
 
-    def mounted(frame: str) -> bool:
-        return inspection.mount(robot.name, base, frame) is not None
+    def mount(frame: str) -> Array | None:
+        return inspection.mount(robot.name, base, frame)
 
-    cameras = [*_cameras(robot, bag, inspection, mounted)]
-    yield f"base_frame: {_text(base)}"
+    def mounted(frame: str) -> bool:
+        return mount(frame) is not None
+
+    its_frames = [f for f in tf_frames if alone or mounted(f) or robot.name in f.split("/")]
+    cameras = [*camera_lines(robot, its_frames, bag, inspection, mounted)]
+    poses = [t for t in roles.pose if _follows(inspection.streams[t], wheels, world)][:1]
+    yield f"base_frame: {quoted(base)}"
     for kind, stream in (("imu", imu), ("odometry", wheels)):
         if stream is None:
             yield f"{kind}: {{enabled: false}}  # TODO: the bag has none"
             continue
-        others = "".join(f"; or {_text(topic)}" for topic in robot.topics[kind][1:])
+        others = "".join(f"; or {quoted(topic)}" for topic in getattr(roles, kind)[1:])
         yield f"{kind}:"
-        yield f"  topic: {_text(stream.topic)}  # {1 / stream.period:.0f} Hz{others}"
+        yield f"  topic: {quoted(stream.topic)}  # {1 / stream.period:.0f} Hz{others}"
+        if stream is imu and accel is not None:
+            yield f"  accel_topic: {quoted(accel.topic)}  # {1 / accel.period:.0f} Hz"
+            stream = stream.with_accelerometer(accel, mount(stream.frame), mount(accel.frame))
         if len(stream) >= signals.ENOUGH and math.isfinite(stream.period):
             details = (
-                _imu(stream, wheels, mounted, blind=not cameras)
-                if stream is imu
+                imu_lines(stream, wheels, mount(stream.frame), blind=not (cameras or poses))
+                if kind == "imu"
                 else _wheels(stream)
             )
             yield from (f"  {line}" for line in details)
 
+    if roles.velocity:
+        yield "velocity_sources:"
+    for topic in roles.velocity:
+        yield f"- topic: {quoted(topic)}"
+        if (frame := inspection.streams[topic].frame) and mount(frame) is None:
+            yield f"  enabled: false  # TODO: TF has no path to {quoted(frame)}; give it a mount"
     if cameras:
         yield "cameras:"
         yield from cameras
+    if cameras and not poses:
         yield STAND_IN_POSE
-    else:
+    elif not poses:
         yield "# The bag has no detections for it, so it dead-reckons from the origin."
-    if robot.topics["pose"]:
-        yield "# pose_sources:  # world poses that it could fuse, from motion capture or AMCL"
-        yield from (f"# - topic: {_text(topic)}" for topic in robot.topics["pose"])
+    yield from _pose_sources(poses, roles, bool(cameras))
 
 
-def _imu(
-    imu: Stream, wheels: Stream | None, mounted: Callable[[str], bool], blind: bool
-) -> Iterator[str]:
-    force = signals.gravity_reading(imu.values)
-    accel_unit = "g" if 0.8 < np.linalg.norm(force) < 1.2 else "m/s^2"
-    turning = np.percentile(np.linalg.norm(imu.values[:, :3], axis=1), 95)
-    by_wheels = np.percentile(abs(wheels.values[:, 5]), 95) if wheels else 0.0
-    gyro_unit = "deg/s" if turning > 8 or 0.05 < by_wheels < turning / 25 else "rad/s"
-    if accel_unit != Imu.accel_unit:
-        yield f"accel_unit: g  # gravity reads {np.linalg.norm(force):.2f}"
-    if gyro_unit != Imu.gyro_unit:
-        yield f"gyro_unit: deg/s  # it reads up to {turning:.0f}"
-
-    values = signals.in_si_units(imu, gyro_unit, accel_unit)
-    if not mounted(imu.frame):
-        axis = signals.up_axis(force)
-        roll, pitch, _ = signals.level_rpy(axis)
-        yaw = signals.mount_yaw(imu, values, wheels) if wheels else None
-        rpy = ", ".join(f"{angle:.5g}" for angle in (roll, pitch, yaw or 0))
-        how = "is a guess" if yaw is None else "from the wheels' accelerations"
-        yield f"# TODO: /tf_static has no path to {_text(imu.frame)}; measure its xyz."
-        yield f"# Roll and pitch are from gravity, which is on {axis}; yaw {how}."
-        yield f"mount: {{xyz: [0, 0, 0], rpy: [{rpy}]}}"
-    noises = signals.imu_noise(values, imu.period)
-    for key, noise in zip(("gyro_noise", "accel_noise"), noises, strict=True):
-        yield from _noise(key, noise, getattr(Imu, key))
-    if blind:
-        yield from _gyro_bias(imu, values, wheels)
+def _follows(poses: Stream, wheels: Stream | None, world: str) -> bool:
+    """Whether they are in the world frame, and cover about the way that the wheels do."""
+    if not len(poses) or poses.frame not in (world, ""):
+        return False
+    if not wheels:
+        return True
+    rows = np.unique(poses.received // _POSE_STEP, return_index=True)[1]
+    driven = cumulative_trapezoid(wheels.values[:, 0], wheels.received, initial=0)
+    driven = abs(np.diff(np.interp(poses.received[rows], wheels.received, driven)))
+    moved = np.linalg.norm(np.diff(poses.values[rows, :2], axis=0), axis=1)
+    return not len(moved) or bool(np.median(abs(moved - driven)) < _POSE_MISS + driven.mean() / 2)
 
 
-def _gyro_bias(imu: Stream, values: Array, wheels: Stream | None) -> Iterator[str]:
-    """With no markers, nothing but standing still tells the bias that turns the heading."""
-    try:
-        still = values[standing(imu, values, wheels)]
-    except InputError:
-        return
-    result = calibrate(still, imu.period, signals.STANDARD_GRAVITY, None)
-    yield f"# From {len(still) * imu.period:.1f} s of standing. It may differ after a power-up."
-    yield f"gyro_bias: [{', '.join(f'{bias:.5f}' for bias in result.gyro_bias)}]"
-    yield f"gyro_bias_sigma: {max(result.gyro_bias_sigma, 1e-4):.2g}"
+def _pose_sources(chosen: list[str], roles: Roles, has_cameras: bool) -> Iterator[str]:
+    spare = [topic for topic in roles.pose + roles.spare_poses if topic not in chosen]
+    if chosen and has_cameras:
+        yield "# TODO: the markers' places must be in this source's frame."
+    if chosen or spare:
+        yield f"{'# ' * (not chosen)}pose_sources:  # world poses, from motion capture or AMCL"
+    yield from (f"- topic: {quoted(topic)}" for topic in chosen)
+    yield from (f"# - topic: {quoted(topic)}" for topic in spare)
 
 
 def _wheels(wheels: Stream) -> Iterator[str]:
@@ -143,49 +153,4 @@ def _wheels(wheels: Stream) -> Iterator[str]:
         yield "model: limo_ackermann  # its sideways speed follows its steering; else body_velocity"
     else:
         yield "model: body_velocity  # limo_ackermann for a LIMO in Ackermann mode"
-    yield from _noise("sigma", signals.wheel_noise(wheels), Odometry.sigma[0])
-
-
-def _noise(key: str, measured: float, default: float) -> Iterator[str]:
-    if _CLEARLY_MORE * default < measured < 100:
-        yield f"{key}: {measured:.2g}  # estimated from this bag; a LIMO's is {default:g}"
-
-
-def _cameras(
-    robot: FoundRobot, bag: Bag, inspection: Inspection, mounted: Callable[[str], bool]
-) -> Iterator[str]:
-    for topic in robot.topics["camera"]:
-        frame = inspection.streams[topic].frame
-        yield f"- topic: {_text(topic)}"
-        if not bag.topics[topic].startswith("lie_ekf_msgs/"):
-            yield "  # detector_marker_size: 0.1  # TODO: the one size that its detector was told"
-        yield from _lens(info_topic(bag, topic))
-        yield from _camera_mount(frame, mounted)
-    if robot.topics["camera"]:
-        return
-    images = [t for t in robot.topics["image"] if f"{t}/compressed" not in robot.topics["image"]]
-    for number, topic in enumerate(images, 1):
-        first = next((message for _, message, _ in bag.messages([topic])), None)
-        yield f"- topic: markers{number}  # what our detector finds in these images"
-        yield f"  image_topic: {_text(topic)}"
-        yield f"  dictionary: {Camera.dictionary}  # TODO: the one that you printed"
-        yield from _lens(info_topic(bag, topic))
-        yield from _camera_mount(first.header.frame_id if first else "", mounted)
-
-
-def _lens(info: str | None) -> Iterator[str]:
-    if info:
-        yield f"  info_topic: {_text(info)}"
-    else:
-        yield f"  focal_px: {Camera.focal_px:g}  # TODO: a LIMO's; or give an info_topic"
-
-
-def _camera_mount(frame: str, mounted: Callable[[str], bool]) -> Iterator[str]:
-    if frame and not mounted(frame):
-        yield f"  # TODO: /tf_static has no path to {_text(frame)}. This looks straight ahead."
-        yield "  mount: {xyz: [0, 0, 0], rpy: [-1.5708, 0, -1.5708]}"
-
-
-def _text(name: str) -> str:
-    """A name from the bag, quoted unless it is plain."""
-    return name if re.fullmatch(r"[A-Za-z/_][\w/.-]*", name, re.ASCII) else json.dumps(name)
+    yield from noise_line("sigma", signals.wheel_noise(wheels), Odometry.sigma[0])

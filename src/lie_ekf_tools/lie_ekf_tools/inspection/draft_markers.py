@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import yaml
 
@@ -12,42 +12,70 @@ from lie_ekf_core.fleet import Fleet, parse_fleet
 from lie_ekf_tools.bags import Bag
 from lie_ekf_tools.inspection import signals
 from lie_ekf_tools.inspection.carriers import Carrier, Watcher, guess_carriers
+from lie_ekf_tools.inspection.draft_cameras import Tags, quoted
 from lie_ekf_tools.inspection.images import detect
 from lie_ekf_tools.inspection.streams import Inspection
 from lie_ekf_tools.replay.topics import needs_detector
 
-__all__ = ["marker_lines"]
+__all__ = ["entries", "marker_lines"]
 
 _MOST_IDS = 1000
+_OTHER_FAMILY = 1000  # added to an id to make another key
 _SELDOM = 10  # sightings; fewer may be misreadings
 _IMAGE_PERIOD = 0.3  # s between the images that are searched for ids
 
 
-def marker_lines(bag: Bag, inspection: Inspection, robots: str) -> Iterator[str]:
-    """`robots` is that part of the file."""
+def marker_lines(bag: Bag, inspection: Inspection, robots: str, on_tf: Tags) -> Iterator[str]:
+    """`robots` is that part of the file, and `on_tf` what its detectors publish only there."""
     yield "# A marker needs only its size, the side of its black square, and its robot if one"
     yield "# carries it. `lie-ekf survey` then finds where it is."
     yield "markers:"
+    named = {topic: stream.tags for topic, stream in inspection.streams.items() if stream.tags}
     try:
-        carriers = _carriers(bag, inspection, parse_fleet(yaml.load(robots, yaml.BaseLoader)))
+        fleet = parse_fleet(yaml.load(robots, yaml.BaseLoader))
+        named |= {c.topic: Tags() for r in fleet.robots.values() for c in r.cameras if c.tf_frame}
+        carriers = _carriers(bag, inspection, fleet)
     except InputError:
         carriers = {}  # The draft has a name to mend, which `check` will explain.
-    seen = sum((stream.ids for stream in inspection.streams.values()), Counter[int]())
+    seen = Tags()
+    for (family, number), count in sum(named.values(), on_tf).items():
+        seen[family if family.startswith("tag") else "", number] += count
+    for topic, stream in inspection.streams.items():
+        seen.update({("", n): count for n, count in stream.ids.items() if topic not in named})
     if seen:
         yield "  # TODO: measure each size."
-    for number, count in sorted(seen.most_common(_MOST_IDS)):
-        robot, remark = "", f"seen {count:,} times"
-        if carrier := carriers.get(number):
-            robot = f", robot: {carrier.robot}"
+    yield from entries(seen, carriers)
+
+
+def entries(seen: Tags, carriers: Mapping[int, Carrier]) -> Iterator[str]:
+    """A family of "" is none."""
+    ids = Counter(number for _, number in seen)
+    for key, ((family, number), count) in sorted(_keyed(seen).items()):
+        more, remark = f", family: {quoted(family)}" * bool(family), f"seen {count:,} times"
+        more += f", id: {number}" * (key != number)
+        if ids[number] == 1 and (carrier := carriers.get(number)):
+            more += f", robot: {carrier.robot}"
             remark += "; it moves as this robot does"
             remark += "" if carrier.sure else ". TODO: so do others; check its robot"
         doubtful = count < _SELDOM or number < 0
         remark += "; a misreading?" * doubtful
-        yield f"  {'# ' * doubtful}{number}: {{size: 0.1{robot}}}  # {remark}"
+        yield f"  {'# ' * doubtful}{key}: {{size: 0.1{more}}}  # {remark}"
+
+
+def _keyed(seen: Tags) -> dict[int, tuple[tuple[str, int], int]]:
+    """An id is its own key, but where families share it. One with no family can have no other."""
+    ids, keyed = {number for _, number in seen}, {}
+    for tag, count in sorted(seen.most_common(_MOST_IDS), key=lambda item: bool(item[0][0])):
+        key = tag[1]
+        while key in keyed or (key != tag[1] and key in ids):
+            key += _OTHER_FAMILY
+        keyed[key] = tag, count
+    return keyed
 
 
 def _carriers(bag: Bag, inspection: Inspection, fleet: Fleet) -> dict[int, Carrier]:
     """Also adds the markers in the images to `inspection`."""
+    inspection.read_cameras(fleet)
     watchers, streams = {}, inspection.streams
     for name, robot in fleet.robots.items():
         cameras = []
@@ -55,13 +83,12 @@ def _carriers(bag: Bag, inspection: Inspection, fleet: Fleet) -> dict[int, Carri
             if needs_detector(camera, bag):
                 streams[camera.topic], _ = detect(bag, fleet, camera, _IMAGE_PERIOD, lambda _: None)
             if stream := streams.get(camera.topic):
-                mount = camera.T_base_sensor
-                if mount is None:
-                    mount = inspection.mount(name, robot.base_frame, stream.frame)
-                cameras += [] if mount is None else [(stream, mount)]
+                mount = inspection.mount_of(robot, camera, stream)
+                if mount is not None and not inspection.moving_mount(robot, camera, stream):
+                    cameras.append((stream, mount))
         wheels = streams.get(robot.odometry.topic)
         if wheels is not None and len(wheels) >= signals.ENOUGH:
-            imu, units = streams.get(robot.imu.topic), (robot.imu.gyro_unit, robot.imu.accel_unit)
-            readings = (imu.stamps, signals.in_si_units(imu, *units)) if imu else None
+            imu = inspection.imu_of(robot)
+            readings = (imu.stamps, signals.as_set(imu, robot.imu)) if imu else None
             watchers[name] = Watcher(wheels, readings, cameras)
     return guess_carriers(watchers)

@@ -6,6 +6,7 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Fleet, Robot, Sensor
@@ -17,6 +18,7 @@ from lie_ekf_tools.replay.findings import Finding
 
 __all__ = ["robot_quirks"]
 
+_JUMP = 1.0  # s
 _SPIKE = {"linear.x": (0, 1.0, "m/s"), "linear.y": (1, 1.0, "m/s"), "angular.z": (5, 10.0, "rad/s")}
 
 
@@ -26,8 +28,9 @@ def robot_quirks(
     """`start` is the bag's, from which times are counted."""
 
     def stream_of(sensor: Sensor, kind: str) -> Stream | None:
-        stream = inspection.streams.get(sensor.topic) if sensor.enabled else None
-        return stream if stream and stream.kind == kind and len(stream) >= signals.ENOUGH else None
+        stream = inspection.imu_of(robot) if kind == "imu" else inspection.streams.get(sensor.topic)
+        usable = sensor.enabled and stream and stream.kind == kind and len(stream) >= signals.ENOUGH
+        return stream if usable else None
 
     imu, wheels = stream_of(robot.imu, "imu"), stream_of(robot.odometry, "odometry")
     for stream, sensor in ((imu, robot.imu), (wheels, robot.odometry)):
@@ -39,13 +42,10 @@ def robot_quirks(
     if wheels:
         yield from _wheels(wheels, robot)
     if imu:
-        values = signals.in_si_units(imu, robot.imu.gyro_unit, robot.imu.accel_unit)
-        mount = robot.imu.T_base_sensor
-        if mount is None:
-            mount = inspection.mount(robot.name, robot.base_frame, imu.frame)
+        values, mount = signals.as_set(imu, robot.imu), inspection.mount_of(robot, robot.imu, imu)
         yield from _imu(imu, values, robot, fleet.gravity, mount)
         if wheels:
-            yield from _turning(imu, values, wheels)
+            yield from _turning(imu, values, wheels, mount, abs(robot.odometry.scale))
 
 
 def _timing(stream: Stream, sensor: Sensor, max_delay: float, start: float) -> Iterator[Finding]:
@@ -72,7 +72,18 @@ def _timing(stream: Stream, sensor: Sensor, max_delay: float, start: float) -> I
         )
         yield Finding(Level.WARN, topic, message, Reason.SILENT)
 
-    delays = stream.received - stream.stamps - sensor.time_offset
+    delays = stream.received - stream.stamps
+    if jump := _jump(stream):
+        message = (
+            f"its stamps jump {'back' if jump[0] < 0 else 'ahead'} by {abs(jump[0]):.1f} s at "
+            f"{jump[1] - start:.0f} s: a clock was set, or a bag looped. No setting mends that; "
+            "set the clock before the drivers start."
+        )
+        yield Finding(Level.WARN, topic, message, Reason.CLOCK_OFFSET)
+        return
+    # A `time_offset` that undoes a sensor's delay takes the stamps further from their arrival.
+    if abs(np.median(delays) - sensor.time_offset) < abs(np.median(delays)):
+        delays = delays - sensor.time_offset
     usual = float(np.median(delays))
     if not -0.05 < usual < 0.1:
         side = "behind" if usual > 0 else "ahead of"
@@ -92,11 +103,25 @@ def _timing(stream: Stream, sensor: Sensor, max_delay: float, start: float) -> I
         yield Finding(Level.WARN, topic, message, Reason.TOO_LATE)
 
 
+def _jump(stream: Stream) -> tuple[float, float] | None:
+    """The size and time of the largest lasting step that the stamps take and arrivals don't."""
+    ahead = median_filter(stream.stamps - stream.received, signals.ENOUGH + 1, mode="mirror")
+    worst = int(np.argmax(abs(np.diff(ahead)))) + 1
+    # A stall delays some messages too, but never the quickest ones.
+    step = ahead[worst:].max() - ahead[:worst].max()
+    sudden = abs(ahead[worst] - ahead[worst - 1]) > _JUMP
+    return (step, stream.received[worst]) if sudden and abs(step) > _JUMP else None
+
+
 def _imu(
     imu: Stream, values: Array, robot: Robot, gravity: float, mount: Array | None
 ) -> Iterator[Finding]:
     force = signals.gravity_reading(values) - robot.imu.accel_bias
     size, axis = float(np.linalg.norm(force)), signals.up_axis(force)
+    if missing := signals.missing_half(values):
+        message = f"{missing}. A slip then shows only against markers or a velocity source."
+        yield Finding(Level.OK, imu.topic, message)
+        return
     if 0.025 < abs(size / gravity - 1) < 0.3:
         message = (
             f"gravity reads {size:.2f} m/s^2, not {gravity:.2f}. The filter learns the bias; "
@@ -139,8 +164,8 @@ def _wheels(wheels: Stream, robot: Robot) -> Iterator[Finding]:
             "is one, set odometry.model: limo_ackermann."
         )
         yield Finding(Level.WARN, wheels.topic, message)
-    sigma = robot.odometry.sigma[0]
-    yield from _understated(wheels, "odometry.sigma", sigma, signals.wheel_noise(wheels))
+    sigma, noise = robot.odometry.sigma[0], abs(robot.odometry.scale) * signals.wheel_noise(wheels)
+    yield from _understated(wheels, "odometry.sigma", sigma, noise)
 
 
 def _understated(stream: Stream, key: str, given: float, measured: float) -> Iterator[Finding]:
@@ -152,15 +177,25 @@ def _understated(stream: Stream, key: str, given: float, measured: float) -> Ite
         yield Finding(Level.WARN, stream.topic, message)
 
 
-def _turning(imu: Stream, values: Array, wheels: Stream) -> Iterator[Finding]:
+def _turning(
+    imu: Stream, values: Array, wheels: Stream, mount: Array | None, scale: float
+) -> Iterator[Finding]:
     up = signals.gravity_reading(values)
+    if signals.missing_half(values):
+        if mount is None:
+            return
+        up = mount[2, :3]
     rate = values[:, :3] @ up / max(float(np.linalg.norm(up)), 1e-9)
     gyro = np.interp(wheels.received, imu.received, rate)
     turning = wheels.values[:, 5]
     steps = np.clip(np.diff(wheels.stamps, append=wheels.stamps[-1]), 0, 5 * wheels.period)
     steps[abs(turning) > _SPIKE["angular.z"][1]] = 0
     by_wheels, by_gyro, apart = turning @ steps, gyro @ steps, abs(turning - gyro) @ steps
-    differ = abs(by_wheels - by_gyro) > max(1, 0.5 * min(abs(by_gyro), abs(by_wheels)))
+    # A wrong radius, which `scale` mends, is in the wheels' turns as well.
+    differ = all(
+        abs(turn - by_gyro) > max(1, 0.5 * min(abs(by_gyro), abs(turn)))
+        for turn in (by_wheels, scale * by_wheels)
+    )
     if differ and apart > 0.5 * (abs(turning) @ steps) > 0.5:
         message = (
             f"the wheels turn by {by_wheels:.1f} rad in all and the gyro by {by_gyro:.1f}. "

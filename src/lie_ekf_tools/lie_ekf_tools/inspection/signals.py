@@ -7,26 +7,38 @@ import math
 import numpy as np
 
 from lie_ekf_core.arrays import Array
+from lie_ekf_core.fleet import Imu
 from lie_ekf_core.fleet.settings import STANDARD_GRAVITY
 from lie_ekf_core.groups.poses import from_xyz_rpy
 from lie_ekf_tools.inspection.streams import Stream
 
 __all__ = [
     "ENOUGH",
+    "NO_GRAVITY",
     "STANDARD_GRAVITY",
+    "as_set",
     "gravity_reading",
+    "has_gravity",
     "imu_noise",
     "in_si_units",
     "level_rpy",
     "longest_run",
     "looks_steered",
+    "missing_half",
     "mount_yaw",
+    "trimmed_mean",
+    "turning_axis",
     "up_axis",
     "wheel_noise",
 ]
 
 ENOUGH = 20
 """Fewer samples than this say nothing."""
+
+NO_GRAVITY = 0.06
+"""An accelerometer that reads less than this share of gravity has had it taken out."""
+
+_TURNING, _LEAST_TURN = 0.08, 2.0  # rad/s, and the seconds of it that show an axis
 
 
 def in_si_units(imu: Stream, gyro_unit: str, accel_unit: str) -> Array:
@@ -35,9 +47,26 @@ def in_si_units(imu: Stream, gyro_unit: str, accel_unit: str) -> Array:
     return imu.values * np.repeat([gyro, accel], 3)
 
 
+def as_set(imu: Stream, settings: Imu) -> Array:
+    """In SI units and times the fleet file's factors, with the biases still in."""
+    factors = np.repeat([settings.gyro_scale, settings.accel_scale], 3)
+    return np.asarray(in_si_units(imu, settings.gyro_unit, settings.accel_unit) * factors)
+
+
 def gravity_reading(values: Array) -> Array:
     """The typical specific force, which on a ground robot is gravity's reaction."""
     return np.asarray(np.median(values[:, 3:], axis=0))
+
+
+def has_gravity(force: Array) -> bool:
+    """Whether a typical specific force, in m/s^2, shows which way is up."""
+    return bool(0.6 < np.linalg.norm(force) / STANDARD_GRAVITY < 1.6)
+
+
+def trimmed_mean(values: Array) -> Array:
+    """Each column's mean without its outer tenths. A median would stick to a sensor's steps."""
+    cut = len(values) // 10
+    return np.asarray(np.sort(values, axis=0)[cut : len(values) - cut].mean(axis=0))
 
 
 def up_axis(force: Array) -> str:
@@ -53,8 +82,30 @@ def level_rpy(axis: str) -> tuple[float, float, float]:
     return roll, {"+x": -quarter, "-x": quarter}.get(axis, 0.0), 0.0
 
 
-def mount_yaw(imu: Stream, values: Array, wheels: Stream) -> float | None:
-    """The yaw that completes `level_rpy`, in quarter turns; None if the drive doesn't show it.
+def missing_half(values: Array) -> str:
+    """In words, what the accelerometer lacks, if anything."""
+    if not values[:, 3:].any():
+        return "its accelerometer reads zeros, so the gyro is used alone"
+    if np.linalg.norm(gravity_reading(values)) < NO_GRAVITY * STANDARD_GRAVITY:
+        return "its accelerometer has gravity taken out, so the gyro is used alone"
+    return ""
+
+
+def turning_axis(imu: Stream, values: Array, wheels: Stream) -> Array | None:
+    """The gyro's axis that turns as the wheels do; None if the drive doesn't show it."""
+    by_wheels = np.interp(imu.received, wheels.received, wheels.values[:, 5])
+    by_wheels = np.clip(by_wheels, *np.percentile(by_wheels, [1, 99]))
+    turning = abs(by_wheels) > _TURNING
+    if turning.sum() * imu.period < _LEAST_TURN:
+        return None
+    rates = values[turning, :3] * np.sign(by_wheels[turning, None])
+    axis = rates.mean(axis=0)
+    size = np.linalg.norm(axis)
+    return axis / size if size > np.linalg.norm(rates, axis=1).mean() / 2 else None
+
+
+def mount_yaw(imu: Stream, values: Array, wheels: Stream, up: str) -> float | None:
+    """The yaw that completes `level_rpy(up)`, in quarter turns; None if the drive doesn't show it.
 
     As complex numbers, the base's acceleration dv/dt + i v w is e^(i yaw) times the levelled
     accelerometer's. Their changes from second to second are correlated, which leaves out tilt.
@@ -63,7 +114,7 @@ def mount_yaw(imu: Stream, values: Array, wheels: Stream) -> float | None:
     count = (len(values) - 1) // width
     if count < 10:
         return None
-    R = from_xyz_rpy((0, 0, 0), level_rpy(up_axis(gravity_reading(values))))[:3, :3]
+    R = from_xyz_rpy((0, 0, 0), level_rpy(up))[:3, :3]
     speed = np.interp(imu.received, wheels.received, wheels.values[:, 0])
 
     def means(samples: Array) -> Array:

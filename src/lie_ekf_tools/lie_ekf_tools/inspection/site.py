@@ -41,7 +41,13 @@ def site_findings(fleet: Fleet) -> Iterator[Finding]:
 
     users = defaultdict(list)
     for robot in robots:
-        for sensor in (robot.imu, robot.odometry, *robot.cameras, *robot.pose_sources):
+        for sensor in (
+            robot.imu,
+            robot.odometry,
+            *robot.cameras,
+            *robot.pose_sources,
+            *robot.velocity_sources,
+        ):
             if sensor.enabled:
                 users["read", sensor.topic, "remap each robot's driver"].append(robot.name)
         users["have the base_frame", robot.base_frame, "prefix each robot's"].append(robot.name)

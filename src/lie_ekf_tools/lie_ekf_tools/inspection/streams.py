@@ -5,27 +5,39 @@ from __future__ import annotations
 import math
 from array import array
 from collections import Counter, defaultdict
-from collections.abc import Collection
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_core.fleet import Fleet
+from lie_ekf_core.fleet import Fleet, Robot, Sensor
 from lie_ekf_core.groups import SE3
-from lie_ekf_core.groups.poses import from_xyz_quat
+from lie_ekf_core.groups.poses import from_xyz_quat, to_xyz_rpy
 from lie_ekf_core.localizer.inputs.frames import Frames
 from lie_ekf_core.localizer.inputs.markers import MarkerReader
-from lie_ekf_core.measurements import Detections, ImuSample, Measurement, Transforms, VelocitySample
+from lie_ekf_core.measurements import (
+    AccelSample,
+    Detections,
+    ImuSample,
+    Measurement,
+    PoseSample,
+    Transforms,
+    VelocitySample,
+)
 from lie_ekf_core.messages import MESSAGE_TYPES, to_measurement
+from lie_ekf_core.messages.reading import seconds
 from lie_ekf_tools.bags import Bag
 from lie_ekf_tools.replay.reading import needs_reading, read_detections, read_moving
+from lie_ekf_tools.replay.topics import IMAGE_TYPES
 
 __all__ = ["Inspection", "Stream", "topics_of"]
 
-_KINDS = ("imu", "odometry", "camera", "pose")
+_KINDS = ("imu", "odometry", "camera", "pose")  # for a topic whose kind is not given
+_TYPES = {kind: MESSAGE_TYPES[kind] for kind in (*_KINDS, "accelerometer", "velocity")}
+_TYPES["image"] = IMAGE_TYPES
 _MOST_SAMPLES = 2_000_000  # Shared among the topics; 64 bytes each.
 
 
@@ -35,12 +47,14 @@ def topics_of(bag: Bag, types: Collection[str]) -> list[str]:
 
 @dataclass
 class Stream:
-    """A topic's samples. `values` are gyro then accelerometer, or linear then angular velocity."""
+    """A topic's samples. `values` are gyro and accelerometer, a twist, or xyz and rpy."""
 
     topic: str
     kind: str
     frames: Counter[str] = field(default_factory=Counter)
     ids: Counter[int] = field(default_factory=Counter)
+    tags: Counter[tuple[str, int]] = field(default_factory=Counter)
+    child: str = ""
     zero_covariance: bool = False
     has_twist: bool = False
     last_pose: tuple[float, Array] | None = None
@@ -52,15 +66,39 @@ class Stream:
         values: tuple[float, ...] = (0.0,) * 6
         if isinstance(sample, ImuSample):
             values = (*sample.gyro, *sample.accel)
+        elif isinstance(sample, AccelSample):
+            values = (0.0, 0.0, 0.0, *sample.accel)
         elif isinstance(sample, VelocitySample):
             values = _twist(self, sample)
+        elif isinstance(sample, PoseSample) and any(sample.pose[3:]):
+            xyz, rpy = to_xyz_rpy(from_xyz_quat(sample.pose))
+            values, self.child = (*xyz, *rpy), sample.child
         elif isinstance(sample, Detections):
             self.ids.update(int(marker) for marker in sample.ids)
+            self.tags.update(zip(sample.families, sample.ids, strict=False))
             if len(sample.ids) == len(sample.poses):
                 for marker, pose in zip(sample.ids, sample.poses, strict=True):
                     self.detected.extend((sample.stamp, received, marker, *pose))
-        self.frames[sample.frame] += 1
-        self.numbers.extend((sample.stamp, received, *values))
+        self.note(sample.stamp, sample.frame, received, values)
+
+    def note(
+        self, stamp: float, frame: str, received: float, values: tuple[float, ...] = (0.0,) * 6
+    ) -> None:
+        self.frames[frame] += 1
+        self.numbers.extend((stamp, received, *values))
+
+    def with_accelerometer(
+        self, accel: Stream, T_base_gyro: Array | None, T_base_accel: Array | None
+    ) -> Stream:
+        """This gyro's samples, with the other's force at their times and in their axes."""
+        if not (len(self) and len(accel)):
+            return self
+        order = np.argsort(accel.stamps)
+        force = [np.interp(self.stamps, accel.stamps[order], c) for c in accel.values[order, 3:].T]
+        rows = np.column_stack([self._rows[:, :5], *force])
+        if T_base_gyro is not None and T_base_accel is not None:
+            rows[:, 5:] = rows[:, 5:] @ T_base_accel[:3, :3].T @ T_base_gyro[:3, :3]
+        return replace(self, numbers=array("d", rows.tobytes()))
 
     @property
     def detections(self) -> Array:
@@ -103,9 +141,10 @@ class Stream:
 
 
 class Inspection:
-    """`cut_at` is the second of the bag at which a long one's samples stop, if they do.
+    """`topics` may map each to its kind, which a type alone doesn't always give.
 
-    With a `fleet`, each camera's stream has poses under the fleet file's keys, whatever its
+    `cut_at` is the second of the bag at which a long one's samples stop, if they do. With a
+    `fleet`, each camera's stream has poses under the fleet file's keys and axes, whatever its
     detector gives, and `focal_px` has the focal length of those that give corners.
     """
 
@@ -113,12 +152,11 @@ class Inspection:
         self._bag, self._world = bag, fleet.world_frame if fleet else Fleet.world_frame
         self._frames: dict[tuple[str, str, str], Frames] = {}
         self.focal_px: dict[str, float] = {}
-        self.streams = {
-            topic: Stream(topic, kind)
-            for kind in reversed(_KINDS)  # An Odometry is first of all the wheels'.
-            for topic in topics_of(bag, MESSAGE_TYPES[kind])
-            if topic in topics
-        }
+        self.streams: dict[str, Stream] = {}
+        for topic in sorted(topics):
+            for kind in [topics[topic]] if isinstance(topics, Mapping) else _KINDS:
+                if bag.topics.get(topic) in _TYPES.get(kind, ()):
+                    self.streams.setdefault(topic, Stream(topic, kind))
         self.cut_at: float | None = None
         self._transforms: dict[str, dict[tuple[str, str], Array]] = defaultdict(dict)
         static = {t for t in topics_of(bag, MESSAGE_TYPES["tf_static"]) if t.endswith("/tf_static")}
@@ -135,7 +173,7 @@ class Inspection:
             except ValueError:
                 continue  # A malformed message, which the localizer counts and names.
         if fleet is not None:
-            self._read_cameras(fleet)
+            self.read_cameras(fleet)
 
     def mount(self, robot: str, base: str, frame: str) -> Array | None:
         """T_base_frame as the localizer will find it; if it moves, as it is last."""
@@ -151,6 +189,38 @@ class Inspection:
                 read_moving(self._bag, robot, frames)
         return self._frames[robot, base, frame]
 
+    def mount_of(self, robot: Robot, sensor: Sensor, stream: Stream) -> Array | None:
+        """The fleet file's, else TF's. A twist with no frame is the base's."""
+        if sensor.T_base_sensor is not None:
+            return sensor.T_base_sensor
+        frame = stream.child if stream.kind == "pose" else stream.frame
+        if not frame and stream.kind in ("odometry", "velocity", "pose"):
+            frame = robot.base_frame
+        return self.mount(robot.name, robot.base_frame, frame)
+
+    def moving_mount(
+        self, robot: Robot, sensor: Sensor, stream: Stream
+    ) -> Callable[[float], Array | None] | None:
+        """For a sensor on a joint, what gives T_base_sensor at a stamp, if /tf does."""
+        if sensor.T_base_sensor is not None:
+            return None
+        frames = self.frames(robot.name, robot.base_frame, stream.frame)
+        route = frames.route(stream.frame)
+
+        def at(stamp: float) -> Array | None:
+            T_base_sensor = frames.base_from_at(stream.frame, stamp, hold=True)
+            return T_base_sensor if isinstance(T_base_sensor, np.ndarray) else None
+
+        return at if route is not None and frames.joint(route, math.inf) else None
+
+    def imu_of(self, robot: Robot) -> Stream | None:
+        """Both halves as one stream, though they may have a topic each."""
+        gyro, accel = (self.streams.get(t or "") for t in (robot.imu.topic, robot.imu.accel_topic))
+        if gyro is None or accel is None:
+            return gyro
+        mounts = (self.mount_of(robot, robot.imu, half) for half in (gyro, accel))
+        return gyro.with_accelerometer(accel, *mounts)
+
     def root(self, robot: str, frame: str) -> str:
         """The top of the static tree that holds `frame`."""
         parents = {child: parent for parent, child in self._known_to(robot)}
@@ -158,7 +228,8 @@ class Inspection:
             frame = parents.pop(frame)
         return frame
 
-    def _read_cameras(self, fleet: Fleet) -> None:
+    def read_cameras(self, fleet: Fleet) -> None:
+        """Make poses of what only a fleet file lets one read: corners, /tf, and families."""
         for name, robot in fleet.robots.items():
             for camera in filter(lambda c: needs_reading(fleet, c, self._bag), robot.cameras):
                 reader = MarkerReader(fleet, name, camera)
@@ -194,6 +265,8 @@ def _twist(stream: Stream, sample: VelocitySample) -> tuple[float, ...]:
 
 
 def _add(stream: Stream, message: Any, received: float) -> None:
+    if stream.kind == "image":
+        return stream.note(seconds(message.header.stamp), message.header.frame_id, received)
     sample = to_measurement(stream.kind, stream.topic, message)
     covariance = None
     if isinstance(sample, ImuSample):

@@ -15,6 +15,7 @@ LAST_STAMP = 2.0**32
 TOLERANCE = 0.3
 _CONFIRMING = 3
 _AHEAD = 0.25
+_OTHER_FOLLOWS = 0.9  # s
 
 
 class Now(NamedTuple):
@@ -93,12 +94,16 @@ class Stream:
 class Clocks:
     """The time base: the stamps of the IMU and the wheels, or of the one nearer the arrivals."""
 
-    def __init__(self, imu: Stream, wheels: Stream) -> None:
-        self._streams = (imu, wheels)
+    def __init__(self, imu: Stream, wheels: Stream, wheels_delay: float = 0.0) -> None:
+        """The fleet file may say that the wheels come `wheels_delay` late, by a sound clock."""
+        self._streams, self._wheels_delay = (imu, wheels), wheels_delay
         self._seen = (imu.offset, wheels.offset)
-        self._disagreements, self._apart = 0, 0.0
+        self._disagreements, self._apart, self._shifted_at = 0, 0.0, math.nan
         self.offset = 0.0
         """Added to an arrival time, it gives the time base."""
+
+    def _agree(self, apart: float) -> bool:
+        return min(abs(apart), abs(apart - self._wheels_delay)) <= TOLERANCE
 
     def reconcile(self) -> None:
         """Blame and mend one stream if the two disagree. Cheap while the offsets stand."""
@@ -111,7 +116,7 @@ class Clocks:
         live = [s for s in heard if newest - s.last_received < 1.0]
         if len(live) == 1:
             self.offset = live[0].offset + live[0].correction
-        elif min(abs(imu.offset - wheels.offset), abs(imu.last - wheels.last)) <= TOLERANCE:
+        elif self._agree(imu.offset - wheels.offset) or self._agree(imu.last - wheels.last):
             self.offset, imu.correction, wheels.correction = imu.offset, 0.0, 0.0
             self._disagreements = 0
         else:
@@ -124,7 +129,10 @@ class Clocks:
                 return
             self.offset, good.correction = good.offset, 0.0
             if abs(good.offset - bad.offset - bad.correction) > 0.05:
-                bad.correction = good.offset - bad.offset
+                bad.correction, self._shifted_at = good.offset - bad.offset, newest
+            # When the robot's whole clock is set, one stream shows it a moment before the other.
+            if jumped and abs(good.last_received - self._shifted_at) < _OTHER_FOLLOWS:
+                return
             bad.source.report(
                 Level.WARN,
                 Reason.CLOCK_OFFSET,

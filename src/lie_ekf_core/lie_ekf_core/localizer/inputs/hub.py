@@ -62,7 +62,8 @@ class Inputs:
         accel = source(robot.imu.accel_topic, "imu") if robot.imu.accel_topic else gyro
         self.imu = ImuInput(robot.imu, frames, gyro, accel, delay)
         self.wheels = WheelInput(robot.odometry, frames, source(robot.odometry.topic, "odometry"))
-        self.clocks = Clocks(self.imu.stream, self.wheels.stream)
+        trailing = robot.imu.time_offset - robot.odometry.time_offset
+        self.clocks = Clocks(self.imu.stream, self.wheels.stream, min(max(trailing, 0), delay))
         self.cameras = {
             c.topic: CameraInput(c, fleet, robot.name, frames, source(c.topic, "camera"), delay)
             for c in robot.cameras

@@ -1,0 +1,218 @@
+"""Dead reckoning on a level floor, and its comparisons with the IMU.
+
+Seen from above, positions and directions are complex numbers.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from lie_ekf_core.arrays import Array
+from lie_ekf_core.fleet import ImuTolerances, OdometryTolerances
+from lie_ekf_core.fleet.settings import STANDARD_GRAVITY
+from lie_ekf_core.groups import SO3
+from lie_ekf_tools.diagnosis.comparison import Comparison, Memo, evenly
+from lie_ekf_tools.diagnosis.readings import Readings
+from lie_ekf_tools.diagnosis.unknowns import Part, Unknowns
+
+__all__ = ["Inertial", "Path", "Places", "drift"]
+
+# Tolerances that no fleet file has.
+_DELAY = 0.02  # s
+_BIAS_AFTER_STANDING = 0.001  # rad/s
+_SKID = 0.5  # the share by which wheels misjudge a turn
+
+# Standard deviations of dead reckoning, once the tolerances are fitted.
+_SLIP, _SLIDE = 0.015, 0.015  # m for each metre driven, and for each radian turned
+_CREEP, _GYRO_NOISE = 0.002, 0.003  # m and rad for each root of a second
+_GYRO_ERROR, _WHEEL_TURN_ERROR = 0.01, 0.15  # shares of a turn
+
+_SECOND, _HOP, _MOST_STRETCHES = 1.0, 0.25, 800
+_SPEED_SPAN = 0.2  # s over which the wheels give one speed
+_LEAST_FORCE, _FORCE_ERROR = 0.02, 0.1  # m/s^2, and a share
+_BIAS = 0.08  # rad by which a bias may tilt gravity
+_LEVEL, _ROCKING = 0.04, 0.04  # rad, and rad/s
+_SLOPE, _WOBBLE_ERROR = 0.005, 0.25  # rad, and the share of a bump's tilt that stays unknown
+_WITHIN = np.array([0.125, 0.375, 0.625, 0.875])
+_RATE, _RATE_ERROR = 0.03, 0.15  # rad/s, and a share
+
+
+class Places(NamedTuple):
+    """Where the base is, and how much it has driven and turned since the start."""
+
+    position: Array
+    heading: Array
+    driven: Array
+    turned: Array
+
+    def rows(self, rows: Array) -> Places:
+        return Places(*(column[rows] for column in self))
+
+
+class Path:
+    """A robot's way, by its wheels' speed and its gyro's turns."""
+
+    def __init__(self, readings: Readings, unknowns: Unknowns) -> None:
+        self.readings, robot = readings, readings.robot
+        self.wheels = Part("odometry", robot.odometry.topic, robot.name)
+        self.imu = Part("imu", robot.imu.topic, robot.name)
+        self._at: dict[tuple[Part, str], Array] = {}
+
+        def add(part: Part, name: str, *tolerances: float) -> None:
+            self._at[part, name] = unknowns.add(part, name, *tolerances)
+
+        if readings.wheels:
+            given, usual = robot.odometry.tolerances, OdometryTolerances()
+            pivot = max(given.pivot, usual.pivot)
+            add(self.wheels, "scale", max(given.scale, usual.scale))
+            add(self.wheels, "pivot", pivot, pivot / 5)
+            add(self.wheels, "yaw", max(given.angle, usual.angle))
+            add(self.wheels, "delay", _DELAY)
+            add(self.wheels, "spin", 0.0 if readings.imu else _SKID)
+        if readings.imu:
+            least = max(robot.imu.tolerances.gyro_scale, ImuTolerances().gyro_scale)
+            add(self.imu, "scale", least)
+            add(
+                self.imu,
+                "bias",
+                _BIAS_AFTER_STANDING if readings.stood else robot.imu.gyro_bias_sigma,
+            )
+            add(self.imu, "turn", 0.0, 0.0, 0.0)
+            add(self.imu, "delay", 0.0)
+            add(self.imu, "force", 0.0)
+        self.columns = np.concatenate([np.zeros(0, int), *self._at.values()])
+        self.turn_error = _GYRO_ERROR if readings.imu else _WHEEL_TURN_ERROR
+        self._reckoned = Memo(self._reckon, self.columns)
+
+    def at(self, x: Array, times: Array) -> Places:
+        return Places(*(np.interp(times, self.readings.grid, c) for c in self._reckoned(x)))
+
+    def imu_sums(self, x: Array, times: Array) -> tuple[Array, Array]:
+        """The integrals of the rate and of the specific force, in the base's axes."""
+        assert self.readings.imu
+        R = self.readings.mount(self.readings.robot.imu)[:3, :3]
+        R = R @ SO3.exp(x[self._at[self.imu, "turn"]])
+        sums = self.readings.imu.at(times - self._one(x, self.imu, "delay"))
+        turned = (1 + self._one(x, self.imu, "scale")) * (sums[..., :3] @ R.T)
+        turned[..., 2] -= self._one(x, self.imu, "bias") * times
+        return turned, (1 + self._one(x, self.imu, "force")) * (sums[..., 3:] @ R.T)
+
+    def wheel_sums(self, x: Array, times: Array) -> tuple[Array, Array]:
+        """The integrals of the velocity in the base's axes, and of the rate of turn."""
+        assert self.readings.wheels
+        sums = self.readings.wheels.at(times - self._one(x, self.wheels, "delay"))
+        factor = (1 + self._one(x, self.wheels, "scale")) * np.exp(
+            1j * self._one(x, self.wheels, "yaw")
+        )
+        spin = 1 + self._one(x, self.wheels, "spin")
+        return factor * (sums[..., 0] + 1j * sums[..., 1]), spin * sums[..., 2]
+
+    def pivot(self, x: Array) -> complex:
+        """The point of the base whose speed the wheels give."""
+        settings = self.readings.robot.odometry
+        mount = self.readings.mount(settings)
+        behind = settings.rear_axle if settings.model == "limo_ackermann" else 0.0
+        point = mount[:2, 3] - behind * mount[:2, 0] + settings.pivot
+        return complex(*(point + x[self._at[self.wheels, "pivot"]]))
+
+    def _one(self, x: Array, part: Part, name: str) -> float:
+        return float(x[self._at[part, name][0]])
+
+    def _reckon(self, x: Array) -> Places:
+        grid = self.readings.grid
+        if not self.readings.wheels:
+            return Places(*np.zeros((4, len(grid))))
+        rolled, heading = self.wheel_sums(x, grid)
+        if self.readings.imu:
+            heading = self.imu_sums(x, grid)[0][:, 2]
+        steps, turns = np.diff(rolled, prepend=rolled[0]), np.diff(heading, prepend=heading[0])
+        position = np.cumsum(steps * np.exp(1j * (heading - turns / 2)))
+        position -= self.pivot(x) * np.exp(1j * heading)
+        moving = self.readings.moving
+        return Places(
+            position, heading, np.cumsum(moving * abs(steps)), np.cumsum(moving * abs(turns))
+        )
+
+
+def drift(path: Path, a: Places, b: Places, seconds: Array) -> tuple[Array, Array]:
+    """The variances that dead reckoning gathers from `a` to `b`: of position and of heading."""
+    driven, turned = b.driven - a.driven, b.turned - a.turned
+    heading = _GYRO_NOISE**2 * seconds + (path.turn_error * turned) ** 2
+    position = _CREEP**2 * seconds + (_SLIP * driven) ** 2 + (_SLIDE * turned) ** 2
+    return position + heading * abs(b.position - a.position) ** 2 / 3, heading
+
+
+class Inertial(Comparison):
+    """The IMU against the level floor and the wheels, from each second to the next.
+
+    The base's acceleration is dv/dt + i v w. Only its change is compared, which leaves out the
+    accelerometer's bias and a lasting slope.
+    """
+
+    subject = "its IMU and its wheels"
+
+    def __init__(self, path: Path) -> None:
+        self._path, readings = path, path.readings
+        middles = np.arange(_SECOND + _HOP, readings.grid[-1] - _SECOND - _HOP, _HOP)
+        if readings.wheels:
+            middles = middles[readings.measured(middles - _SECOND - _HOP, middles + _SECOND + _HOP)]
+        middles = middles[evenly(len(middles), _MOST_STRETCHES)]
+        self._edges = middles + _SECOND * np.array([[-1], [0], [1]])
+        super().__init__((readings.robot.name,), [path.columns], self._edges[::2].T, _HOP / _SECOND)
+
+    def compare(self, x: Array) -> Array:
+        path, readings = self._path, self._path.readings
+        turned, pushed = path.imu_sums(x, self._edges)
+        rate, force = np.diff(turned, axis=0) / _SECOND, np.diff(pushed, axis=0) / _SECOND
+        rocking = (rate[1, :, :2] - np.median(rate[1, :, :2], axis=0)) / _ROCKING
+        rocking /= np.hypot(1, _RATE_ERROR * rate[1, :, 2:] / _ROCKING)
+        misses = [*rocking.T]
+        if readings.has_gravity:
+            level = force[1, :, 0] + 1j * force[1, :, 1]
+            lean = np.maximum(np.arctan2(abs(level), force[1, :, 2]) - _BIAS, 0) / _LEVEL
+            lean = lean * np.exp(1j * np.angle(level))
+            misses += [lean.real, lean.imag]
+        if readings.wheels:
+            rolled, spun = path.wheel_sums(x, self._edges)
+            misses.append(_opposed(rate[1, :, 2], (spun[2] - spun[1]) / _SECOND))
+            if math.isfinite(readings.accel_noise):
+                miss = self._force_miss(x, np.diff(rolled, axis=0) / _SECOND, rate, force)
+                misses += [miss.real, miss.imag]
+        return np.column_stack(misses)
+
+    def _force_miss(self, x: Array, velocity: Array, rate: Array, force: Array) -> Array:
+        path, readings = self._path, self._path.readings
+        around = self._edges + _SPEED_SPAN / 2 * np.array([-1, 1])[:, None, None]
+        turned = path.imu_sums(x, around)[0]
+        arm = complex(*readings.mount(readings.robot.imu)[:2, 3]) - path.pivot(x)
+        rolled = path.wheel_sums(x, around)[0] + 1j * arm * turned[..., 2]
+        speed = (rolled[1] - rolled[0]) / _SPEED_SPAN
+        w = rate[..., 2]
+        driven = np.diff(speed, axis=0) / _SECOND + 1j * w * (velocity + 1j * w * arm)
+        driven, felt = driven[1] - driven[0], (force[1] - force[0]) @ (1, 1j, 0)
+        wheel_noise = readings.robot.odometry.sigma[0]
+        variance = (
+            2 * readings.accel_noise**2 / _SECOND
+            + (wheel_noise / _SECOND) ** 2
+            + _LEAST_FORCE**2
+            + _FORCE_ERROR**2 * abs(driven) * abs(felt)
+        )
+        if readings.has_gravity:
+            wobble = readings.wobble[readings.index(self._edges)].max(axis=0)
+            unknown = np.hypot(_WOBBLE_ERROR * wobble, _SLOPE * w.mean(axis=0) * _SECOND)
+            variance = variance + (STANDARD_GRAVITY * unknown) ** 2
+            # A base that rocks feels gravity sideways.
+            inside = self._edges[:2] + _SECOND * _WITHIN[:, None, None]
+            tilt = path.imu_sums(x, inside)[0].mean(axis=0)
+            rocked = (tilt[1] - tilt[0])[:, :2]
+            felt -= STANDARD_GRAVITY * (rocked - np.median(rocked, axis=0)) @ (1j, -1)
+        return np.asarray((felt - driven) / np.sqrt(variance))
+
+
+def _opposed(gyro: Array, wheels: Array) -> Array:
+    """Wheels that skid overstate a turn many times, so only its sense is compared."""
+    slower = np.minimum(abs(gyro), abs(wheels))
+    return np.asarray((gyro * wheels < 0) * 2 * slower / np.hypot(_RATE, _RATE_ERROR * slower))
