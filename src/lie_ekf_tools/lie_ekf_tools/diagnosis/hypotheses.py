@@ -27,6 +27,7 @@ _QUARTERS = Rotation.create_group("O")
 _QUARTERS = _QUARTERS[np.argsort(_QUARTERS.magnitude().round(6), kind="stable")[1:]]
 _FOR_A_VALUE, _FOR_A_TWIN = 3.0, 12.0
 _SUSPECT = 0.15  # the share of a marker's pairs that must disagree before it is tried
+_NO_MISREADING = 4  # sightings of a second print; a marker may be misread for a second or two
 _ONE_PLACE = 0.25  # m within which two votes agree
 
 # Less than this is left to the filter and to `survey`. Shares, seconds, radians and metres.
@@ -52,6 +53,7 @@ _BOUNDS = {
     "focal": (-0.8, 4),
     "distortion": (-0.7, 0.7),
 }
+_IMAGE_EDGE = 0.6  # the tangent of a bearing
 _ON_A_ROBOT = 0.2  # m by which a place on a robot is usually wrong, if it is
 _LEAST_OF_IMU = {"scale": 0.03, "turn": 0.25}
 
@@ -96,6 +98,8 @@ class Hypothesis:
         return float(on_a_robot * (values @ values) / _ON_A_ROBOT**2)
 
     def matters(self, values: Array) -> bool:
+        if self.names == ("distortion",):  # k2 may undo k1.
+            return bool(abs(values @ (1, _IMAGE_EDGE**2)) > self.least[0])
         sized = self.least > 0
         return bool(np.linalg.norm(values[sized] / self.least[sized]) > 1)
 
@@ -217,9 +221,9 @@ class _Maker:
             yield self.make((part,), ("shift",), np.zeros(3), (0, 1))
             return
         votes = [v.votes(self._x, part) for v in self._evidence.views if part in v.markers]
-        shifts, turns = (np.concatenate(column) for column in zip(*votes, strict=True))
+        shifts, turns, times = (np.concatenate(column) for column in zip(*votes, strict=True))
         elsewhere = np.linalg.norm(shifts, axis=1) > _LEAST["shift"]
-        shifts, turns = shifts[elsewhere], turns[elsewhere]
+        shifts, turns, times = shifts[elsewhere], turns[elsewhere], times[elsewhere]
         if not len(shifts):
             return
         near = np.linalg.norm(shifts - shifts[:, None], axis=2) < _ONE_PLACE
@@ -229,4 +233,5 @@ class _Maker:
         turn = Rotation.from_matrix(turns[apart.argmin()]).as_rotvec()
         yield self.make((part,), ("shift",), shift)
         yield self.make((part,), ("shift", "turn"), np.r_[shift, turn])
-        yield self.make((part,), ("shift", "turn", "twin"), np.r_[shift, turn, 1], range(6))
+        if len(set(times[agreeing])) >= _NO_MISREADING:
+            yield self.make((part,), ("shift", "turn", "twin"), np.r_[shift, turn, 1], range(6))

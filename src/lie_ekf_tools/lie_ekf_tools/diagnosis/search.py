@@ -23,7 +23,7 @@ from lie_ekf_tools.diagnosis.screening import finalists
 __all__ = ["Explanation", "Outcome", "search"]
 
 # Costs, which count as a chi-square does.
-_CONVINCING, _STRAINED = 9.0, 6.0
+_CONVINCING = 9.0
 _TIE, _TIE_SHARE = 6.0, 0.01  # and a share of what the best one gains
 _SAME = 1.0
 
@@ -125,7 +125,7 @@ def _best(evidence: Evidence, now: Solution) -> list[_Trial]:
 
 
 def _suspect(comparison: Comparison, now: Solution) -> bool:
-    strained = now.strain is not None and now.strain[comparison.columns].max() > _STRAINED
+    strained = now.strain is not None and now.strain[comparison.columns].max() > _CONVINCING
     return bool(strained or disagree(comparison.misses(now.x)).mean() > _SUSPECT)
 
 

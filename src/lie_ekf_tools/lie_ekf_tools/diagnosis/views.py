@@ -141,8 +141,8 @@ class Views(Comparison):
         options = np.array([self._misses(seen, places, a, b) for a in prints for b in prints])
         return np.asarray(options[(options**2).sum(axis=2).argmin(axis=0), np.arange(len(self._a))])
 
-    def votes(self, x: Array, part: Part) -> tuple[Array, Array]:
-        """Where its pairs with other markers put a fixed one: a shift and a turn from each."""
+    def votes(self, x: Array, part: Part) -> tuple[Array, Array, Array]:
+        """Where each pair with another marker puts a fixed one: a shift, a turn, and when."""
         a, b = np.r_[self._a, self._b], np.r_[self._b, self._a]
         pairs = (self.seen.id[a] != part.name) & (self.seen.id[b] == part.name)
         a, b = a[pairs], b[pairs]
@@ -154,7 +154,7 @@ class Views(Comparison):
         step = (flat[b] - flat[a]) * np.exp(-1j * yaw)
         shift = listed.p[a] + np.c_[step.real, step.imag, seen.p[b, 2] - seen.p[a, 2]] - listed.p[b]
         R_map_marker = about_z(place.heading[b] - yaw) @ seen.R[upright[b], b]
-        return shift, inverse(listed.R[b]) @ R_map_marker
+        return shift, inverse(listed.R[b]) @ R_map_marker, self.seen.arrival[b]
 
     def _through_lenses(self, x: Array) -> tuple[Array, Array]:
         R, p = self.seen.R.copy(), self.seen.p.copy()
