@@ -32,6 +32,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("lie-ekf: interrupted", file=sys.stderr)
         return 130
+    except ModuleNotFoundError as error:
+        if error.name is None or error.name.startswith("lie_ekf"):
+            raise
+        remedy = "In the lie_ekf repository, run: make setup && source scripts/env.sh"
+        print(f"lie-ekf: error: {error.name} is not installed. {remedy}", file=sys.stderr)
+        return 2
     except BrokenPipeError:
         # The reader left, as `head` does. Keep Python from complaining again on its way out.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -17,7 +17,7 @@ from lie_ekf_tools.diagnosis.unknowns import Part
 
 __all__ = ["Hypothesis", "hypotheses"]
 
-_FACTORS = np.array([0.1, 0.25, 0.5, 0.75, 1, 1.4, 2, 4, 10])
+_FACTORS = np.array([0.1, 0.25, 0.5, 0.7, 0.85, 1, 1.2, 1.5, 2, 4, 10])
 _SIGNED = np.r_[_FACTORS, -0.5, -1, -2]
 _DEGREES = np.array([math.radians(1), math.degrees(1)])
 _DELAYS = np.array([-1.5, -0.8, -0.4, -0.2, 0, 0.2, 0.4, 0.8, 1.5])
@@ -27,7 +27,6 @@ _QUARTERS = Rotation.create_group("O")
 _QUARTERS = _QUARTERS[np.argsort(_QUARTERS.magnitude().round(6), kind="stable")[1:]]
 _FOR_A_VALUE, _FOR_A_TWIN = 3.0, 12.0
 _SUSPECT = 0.15  # the share of a marker's pairs that must disagree before it is tried
-_NO_MISREADING = 4  # sightings of a second print; a marker may be misread for a second or two
 _ONE_PLACE = 0.25  # m within which two votes agree
 
 # Less than this is left to the filter and to `survey`. Shares, seconds, radians and metres.
@@ -221,9 +220,9 @@ class _Maker:
             yield self.make((part,), ("shift",), np.zeros(3), (0, 1))
             return
         votes = [v.votes(self._x, part) for v in self._evidence.views if part in v.markers]
-        shifts, turns, times = (np.concatenate(column) for column in zip(*votes, strict=True))
+        shifts, turns = (np.concatenate(column) for column in zip(*votes, strict=True))
         elsewhere = np.linalg.norm(shifts, axis=1) > _LEAST["shift"]
-        shifts, turns, times = shifts[elsewhere], turns[elsewhere], times[elsewhere]
+        shifts, turns = shifts[elsewhere], turns[elsewhere]
         if not len(shifts):
             return
         near = np.linalg.norm(shifts - shifts[:, None], axis=2) < _ONE_PLACE
@@ -233,5 +232,4 @@ class _Maker:
         turn = Rotation.from_matrix(turns[apart.argmin()]).as_rotvec()
         yield self.make((part,), ("shift",), shift)
         yield self.make((part,), ("shift", "turn"), np.r_[shift, turn])
-        if len(set(times[agreeing])) >= _NO_MISREADING:
-            yield self.make((part,), ("shift", "turn", "twin"), np.r_[shift, turn, 1], range(6))
+        yield self.make((part,), ("shift", "turn", "twin"), np.r_[shift, turn, 1], range(6))

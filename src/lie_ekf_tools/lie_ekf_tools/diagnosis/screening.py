@@ -17,7 +17,7 @@ __all__ = ["finalists"]
 
 _WORTH_A_FIT = 6.0  # of cost
 _SHARE, _SLACK = 0.7, 10.0  # A finalist gains this share of the best gain, less this.
-_OFF_GRID = 0.25  # the share of that which a start that is yet to be fitted must gain
+_HOPE = 6  # A fit goes on while so many steps like its last would pass the bar.
 _FINALISTS = 8
 
 
@@ -37,11 +37,8 @@ def finalists(evidence: Evidence, base: Solution, suspects: list[Comparison]) ->
         batch = [h for h in listed if (h.marker is not None) == single]
         starts = [s for h in batch if screen.reach(h) > _bar(found) for s in screen.starts(h)]
         for start in sorted(starts, key=lambda rough: -rough.gain):
-            hypothesis = start.guess.hypothesis
-            # What a quarter turn leaves, or a shift, can't be judged before a step is taken.
-            if len(hypothesis.free) > 1 or start.gain > _OFF_GRID * _bar(found) - _SLACK:
-                rough = screen.fitted(start, _bar(found))
-                found += [rough] * hypothesis.allows(rough.guess.values)
+            rough = screen.fitted(start, _bar(found))
+            found += [rough] * start.guess.hypothesis.allows(rough.guess.values)
     if not any(r.gain > _WORTH_A_FIT and r.guess.hypothesis.matters(r.guess.values) for r in found):
         return []
     best = sorted((r for r in found if r.gain > _bar(found)), key=lambda rough: -rough.gain)
@@ -81,7 +78,7 @@ class _Screen:
             guess = refine(self._evidence, start, [last], np.zeros(0, int), 1).guesses[last]
             before, rough = rough.gain, self._judged(guess, among)
             step = rough.gain - before
-            if step < _WORTH_A_FIT / 2 or rough.gain + step / _OFF_GRID < bar:
+            if step < _WORTH_A_FIT / 2 or rough.gain + _HOPE * step < bar:
                 break
         return rough
 

@@ -29,6 +29,7 @@ _SAME = 1.0
 
 _SUSPECT = 0.03  # the share of stretches that may disagree with nothing being tried
 _MOST_CAUSES, _MOST_MARKERS = 6, 3
+_NO_MISREADING = 4  # sightings; a detector may give a marker a wrong id for a second or two
 _LASTING = 0.1  # the share of a gain that must lie outside any one mishap
 _CHANGED, _STRICT = 1.0, 3.0  # standard deviations
 _LEFT, _LEFT_AT_MOST = 0.08, 0.4  # of the changed stretches: without one mishap, and with it
@@ -147,6 +148,10 @@ def _lasts(evidence: Evidence, trial: _Trial) -> bool:
     hypothesis, values = trial.guess
     among, x = evidence.touched_by(hypothesis.columns), trial.solution.x
     without = hypothesis.added(x, -values)
+    if part := hypothesis.marker:
+        its = (views for views in evidence.views if part in views.markers)
+        if sum(v.sightings_among(part, _changed(v, without, x)) for v in its) < _NO_MISREADING:
+            return False
     gains = np.concatenate(
         [c.weight * (cost_of(c.misses(without)) - cost_of(c.misses(x))) for c in among]
     )
@@ -154,6 +159,10 @@ def _lasts(evidence: Evidence, trial: _Trial) -> bool:
     # A marker may be in view for no longer than a slip lasts, but a slip can't move it alone.
     lasting = gains[apart_from_a_mishap(gains, spans, 0.0 if hypothesis.marker else MISHAP)].sum()
     return bool(lasting > min(_LASTING * gains.sum(), 2 * _CONVINCING))
+
+
+def _changed(comparison: Comparison, without: Array, x: Array) -> Array:
+    return np.asarray(abs(comparison.misses(without) - comparison.misses(x)).max(axis=1) > _CHANGED)
 
 
 def _repeats(trial: _Trial, other: _Trial) -> bool:
@@ -173,7 +182,7 @@ def _holds(evidence: Evidence, solution: Solution, guess: Guess) -> bool:
     x, left, spans = solution.x, [], []
     without = guess.hypothesis.added(x, -guess.values)
     for each in evidence.touched_by(guess.hypothesis.columns):
-        changed = abs(each.misses(without) - each.misses(x)).max(axis=1) > _CHANGED
+        changed = _changed(each, without, x)
         left.append(disagree(each.misses(x), _STRICT)[changed])
         spans.append(each.spans[changed])
     still = np.concatenate(left)

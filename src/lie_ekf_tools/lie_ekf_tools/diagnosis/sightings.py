@@ -20,6 +20,7 @@ _SLOT, _STANDING_SLOT = 0.5, 3.0  # s in which one sighting of a marker is enoug
 _MOST_SIGHTINGS, _MOST_PAIRS = 500, 1500
 _SAME_LAGS, _OTHER_LAGS, _LONGEST = (1.0, 3.5), (0.0, 2.0, -2.0), 12.0  # s
 _USUAL_SPEED, _SLOWEST = 0.25, 2.5  # m/s; below it those lags grow, by at most this factor
+_MOST_PIXELS = 1.5  # A larger corner_sigma_px stands for errors that are fitted here.
 _WIDEST = 4.0  # the tangent of a bearing
 _NEAR, _NEIGHBOUR_PERIODS = 0.25, 2.5  # a share of the range; images
 _MEDIAN_OF_NORMAL = 0.6745
@@ -70,7 +71,7 @@ def choose(fleet: Fleet, readings: Readings, index: int, focal_px: float) -> Ite
         its, p = its[supported], p[supported]
         if not len(its):
             continue
-        blur = _blur(p, size, camera.corner_sigma_px / focal_px)
+        blur = _blur(p, size, min(camera.corner_sigma_px, _MOST_PIXELS) / focal_px)
         keys = _typical(readings, timed.arrivals[its], p[:, 2])
         keys = keys[evenly(len(keys), _MOST_SIGHTINGS)]
         mounts = [readings.mount_at(camera, stamp) for stamp in rows[its[keys], 0]]

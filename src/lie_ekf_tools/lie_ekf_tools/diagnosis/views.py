@@ -26,6 +26,7 @@ from lie_ekf_tools.survey.rotations import about_z, exp, heading_of, inverse, ro
 __all__ = ["Views"]
 
 _WEIGHT = 0.15
+_CARRIED_SIZE = 0.01  # a share
 _DISTORTION = 0.01  # of k1: what a calibration leaves
 _DELAY = 0.03  # s: what is usual. The filter's default tolerance leaves room for more.
 _BEARING, _RANGE = 0.005, 0.006  # rad and a share: a sighting's least errors
@@ -87,12 +88,14 @@ class Views(Comparison):
             index: _camera_columns(unknowns, part, robot.cameras[index].tolerances)
             for index, part in self.cameras.items()
         }
-        widths = {"size": 1, "turn": 3, "shift": 3, "twin": 1}
+        # A carried marker's size shows only in turns, and so must be fitted to be noticed.
+        size = _CARRIED_SIZE if carrier else 0.0
+        tolerances = {"size": [size], "turn": [0.0] * 3, "shift": [0.0] * 3, "twin": [0.0]}
         self._of_markers = {
             name: np.array(
-                [unknowns.add(part, name, *[0.0] * width) for part in self.markers], int
-            ).reshape(-1, width)
-            for name, width in widths.items()
+                [unknowns.add(part, name, *values) for part in self.markers], int
+            ).reshape(-1, len(values))
+            for name, values in tolerances.items()
         }
         self._T_parent_marker = np.array([m.T_parent_marker for m in markers]).reshape(-1, 4, 4)
         usual = MarkerTolerances()
@@ -129,6 +132,12 @@ class Views(Comparison):
         its = self.seen.id == part.name
         return np.asarray(its[self._a] | its[self._b])
 
+    def sightings_among(self, part: Part, pairs: Array) -> int:
+        """How many of a marker's sightings have most of their pairs among these."""
+        ends = np.r_[self._a, self._b]
+        some, every = (np.bincount(ends, w, len(self.seen)) for w in (np.tile(pairs, 2), None))
+        return int(((2 * some > every) & (self.seen.id == part.name)).sum())
+
     def compare(self, x: Array) -> Array:
         """Along the step, across it, up, the yaw, and the first marker's tilt about two axes."""
         seen, places = self._in_base(x), self._places(x)
@@ -141,8 +150,8 @@ class Views(Comparison):
         options = np.array([self._misses(seen, places, a, b) for a in prints for b in prints])
         return np.asarray(options[(options**2).sum(axis=2).argmin(axis=0), np.arange(len(self._a))])
 
-    def votes(self, x: Array, part: Part) -> tuple[Array, Array, Array]:
-        """Where each pair with another marker puts a fixed one: a shift, a turn, and when."""
+    def votes(self, x: Array, part: Part) -> tuple[Array, Array]:
+        """Where its pairs with other markers put a fixed one: a shift and a turn from each."""
         a, b = np.r_[self._a, self._b], np.r_[self._b, self._a]
         pairs = (self.seen.id[a] != part.name) & (self.seen.id[b] == part.name)
         a, b = a[pairs], b[pairs]
@@ -154,7 +163,7 @@ class Views(Comparison):
         step = (flat[b] - flat[a]) * np.exp(-1j * yaw)
         shift = listed.p[a] + np.c_[step.real, step.imag, seen.p[b, 2] - seen.p[a, 2]] - listed.p[b]
         R_map_marker = about_z(place.heading[b] - yaw) @ seen.R[upright[b], b]
-        return shift, inverse(listed.R[b]) @ R_map_marker, self.seen.arrival[b]
+        return shift, inverse(listed.R[b]) @ R_map_marker
 
     def _through_lenses(self, x: Array) -> tuple[Array, Array]:
         R, p = self.seen.R.copy(), self.seen.p.copy()
