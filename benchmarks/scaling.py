@@ -11,6 +11,7 @@ import subprocess
 import sys
 import tempfile
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,6 +23,7 @@ FULL = 10  # From so many robots on, teams are full.
 class Site(NamedTuple):
     team_size: int | None  # None: the default
     taped: bool
+    placed: bool
 
 
 def simulate(folder: Path, site: Site, robots: int, duration: float) -> None:
@@ -31,7 +33,7 @@ def simulate(folder: Path, site: Site, robots: int, duration: float) -> None:
 
     flaws = Flaws() if site.taped else None
     scenario = Scenario(robots=robots, duration=duration, radius=10.0, speed=0.2, flaws=flaws)
-    write_recording(Simulation(scenario), folder)
+    write_recording(Simulation(replace(scenario, start_known=site.placed)), folder)
     if site.team_size is not None:
         with (folder / "fleet.yaml").open("a") as fleet:
             print(f"team_size: {site.team_size}", file=fleet)
@@ -61,8 +63,10 @@ def timed(folder: Path) -> tuple[float, float]:
     return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
 
 
-def measure(site: Site, fleets: list[int], seconds: float, limits: table.Limits) -> None:
-    """One table: each fleet, and then the first on a bag ten times as long."""
+def measure(
+    site: Site, fleets: list[int], seconds: float, longer: int, limits: table.Limits
+) -> None:
+    """One table: each fleet, and then the first on a bag `longer` times as long."""
     fewest, teams = fleets[0], site.team_size != 1
     # Start-up would flatter the larger runs, so growth is measured without it.
     start_up, _, _ = replay(site, fewest, 1.0)
@@ -80,7 +84,7 @@ def measure(site: Site, fleets: list[int], seconds: float, limits: table.Limits)
     )
     costs: dict[bool, float] = {}
     memories = []
-    for robots, times in [*((count, 1) for count in fleets), (fewest, 10)]:
+    for robots, times in dict.fromkeys([*((count, 1) for count in fleets), (fewest, longer)]):
         duration = times * seconds
         cpu, memory, localized = replay(site, robots, duration)
         cost = (cpu - start_up) / (robots * duration - fewest)
@@ -104,10 +108,18 @@ def main() -> int:
         "--team-sizes", type=int, nargs="+", default=[None, 1], help="(the default size, then 1)"
     )
     parser.add_argument("--taped", action="store_true", help="a site with errors to be learnt")
+    parser.add_argument(
+        "--placed", action="store_true", help="robots know where they start, so teams form at once"
+    )
+    parser.add_argument(
+        "--longer", type=int, default=10, help="times, the last bag (default: 10; 1 for none)"
+    )
     args = parser.parse_args()
     limits = table.Limits()
     for size in args.team_sizes:
-        measure(Site(size, args.taped), args.robots, args.duration, limits)
+        measure(
+            Site(size, args.taped, args.placed), args.robots, args.duration, args.longer, limits
+        )
     return int(limits.missed)
 
 
