@@ -88,6 +88,10 @@ class Hypothesis:
         return result
 
     def allows(self, values: Array) -> bool:
+        if self.free and self.names == ("turn",) and self.parts[0].kind == "imu":
+            # An accelerometer gives angles too roughly to overrule a quarter turn nearby.
+            apart = Rotation.from_rotvec(self.starts[1:]) * Rotation.from_rotvec(values).inv()
+            return bool(apart.magnitude().min() > self.least[0])
         low, high = _BOUNDS.get(self.names[0], (-np.inf, np.inf))
         return bool(low < values.min() and values.max() < high)
 

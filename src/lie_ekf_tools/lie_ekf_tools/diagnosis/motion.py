@@ -37,6 +37,7 @@ _BIAS = 0.08  # rad by which a bias may tilt gravity
 _LEVEL, _ROCKING = 0.04, 0.04  # rad, and rad/s
 _SLOPE, _WOBBLE_ERROR = 0.005, 0.25  # rad, and the share of a bump's tilt that stays unknown
 _WITHIN = np.array([0.125, 0.375, 0.625, 0.875])
+_TINY = 1e-9
 _RATE, _RATE_ERROR = 0.03, 0.15  # rad/s, and a share
 
 
@@ -90,13 +91,16 @@ class Path:
     def at(self, x: Array, times: Array) -> Places:
         return Places(*(np.interp(times, self.readings.grid, c) for c in self._reckoned(x)))
 
+    def gyro_factor(self, x: Array) -> float:
+        return 1 + self._one(x, self.imu, "scale")
+
     def imu_sums(self, x: Array, times: Array) -> tuple[Array, Array]:
         """The integrals of the rate and of the specific force, in the base's axes."""
         assert self.readings.imu
         R = self.readings.mount(self.readings.robot.imu)[:3, :3]
         R = R @ SO3.exp(x[self._at[self.imu, "turn"]])
         sums = self.readings.imu.at(times - self._one(x, self.imu, "delay"))
-        turned = (1 + self._one(x, self.imu, "scale")) * (sums[..., :3] @ R.T)
+        turned = self.gyro_factor(x) * (sums[..., :3] @ R.T)
         turned[..., 2] -= self._one(x, self.imu, "bias") * times
         return turned, (1 + self._one(x, self.imu, "force")) * (sums[..., 3:] @ R.T)
 
@@ -161,14 +165,21 @@ class Inertial(Comparison):
             middles = middles[readings.measured(middles - _SECOND - _HOP, middles + _SECOND + _HOP)]
         middles = middles[evenly(len(middles), _MOST_STRETCHES)]
         self._edges = middles + _SECOND * np.array([[-1], [0], [1]])
+        assert readings.imu
+        rates = readings.imu.mean(middles, _SECOND)[:, :3]
+        # The axis that varies most is the one that it turns about, however the IMU is mounted.
+        variances = np.linalg.eigvalsh(np.cov(rates.T)) if len(rates) > 1 else np.zeros(3)
+        self._rocking = math.sqrt(max(_ROCKING**2, variances[1]))
         super().__init__((readings.robot.name,), [path.columns], self._edges[::2].T, _HOP / _SECOND)
 
     def compare(self, x: Array) -> Array:
         path, readings = self._path, self._path.readings
         turned, pushed = path.imu_sums(x, self._edges)
         rate, force = np.diff(turned, axis=0) / _SECOND, np.diff(pushed, axis=0) / _SECOND
-        rocking = (rate[1, :, :2] - np.median(rate[1, :, :2], axis=0)) / _ROCKING
-        rocking /= np.hypot(1, _RATE_ERROR * rate[1, :, 2:] / _ROCKING)
+        # Rocking shrinks with the gyro's scale, so its limit must, or a small scale would fit.
+        usual = self._rocking * abs(path.gyro_factor(x)) + _TINY
+        rocking = rate[1, :, :2] - np.median(rate[1, :, :2], axis=0)
+        rocking /= np.hypot(usual, _RATE_ERROR * rate[1, :, 2:])
         misses = [*rocking.T]
         if readings.has_gravity:
             level = force[1, :, 0] + 1j * force[1, :, 1]

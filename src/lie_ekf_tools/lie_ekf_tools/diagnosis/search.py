@@ -127,7 +127,7 @@ def _best(evidence: Evidence, now: Solution) -> list[_Trial]:
 
 def _suspect(comparison: Comparison, now: Solution) -> bool:
     strained = now.strain is not None and now.strain[comparison.columns].max() > _CONVINCING
-    return bool(strained or disagree(comparison.misses(now.x)).mean() > _SUSPECT)
+    return bool(strained or disagree(comparison.misses(now.x), _STRICT).mean() > _SUSPECT)
 
 
 def _tried(evidence: Evidence, now: Solution, guess: Guess) -> _Trial:

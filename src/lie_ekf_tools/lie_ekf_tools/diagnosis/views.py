@@ -27,6 +27,7 @@ __all__ = ["Views"]
 
 _WEIGHT = 0.15
 _CARRIED_SIZE = 0.01  # a share
+_UPRIGHT = 0.98  # a cosine
 _DISTORTION = 0.01  # of k1: what a calibration leaves
 _DELAY = 0.03  # s: what is usual. The filter's default tolerance leaves room for more.
 _BEARING, _RANGE = 0.005, 0.006  # rad and a share: a sighting's least errors
@@ -85,7 +86,12 @@ class Views(Comparison):
             for index in np.unique(seen.camera)
         }
         self._of_cameras = {
-            index: _camera_columns(unknowns, part, robot.cameras[index].tolerances)
+            index: _camera_columns(
+                unknowns,
+                part,
+                robot.cameras[index].tolerances,
+                path.readings.mount(robot.cameras[index]),
+            )
             for index, part in self.cameras.items()
         }
         # A carried marker's size shows only in turns, and so must be fitted to be noticed.
@@ -279,14 +285,17 @@ class Views(Comparison):
         return np.column_stack([along, across, up, turn, nod, roll])
 
 
-def _camera_columns(unknowns: Unknowns, part: Part, given: CameraTolerances) -> dict[str, Array]:
-    usual = CameraTolerances()
+def _camera_columns(
+    unknowns: Unknowns, part: Part, given: CameraTolerances, T_base_camera: Array
+) -> dict[str, Array]:
+    """Looking straight up, a focal length changes only the height, which nothing here measures."""
+    usual, upright = CameraTolerances(), abs(T_base_camera[2, 2]) > _UPRIGHT
     tolerances = {
         "turn": [max(given.angle + usual.angle)] * 3,
         "shift": [0.0, 0.0],
         "delay": [given.delay if given.delay > usual.delay else _DELAY],
         "range": [max(given.range_scale, usual.range_scale)],
-        "focal": [max(given.focal_length, usual.focal_length)],
+        "focal": [0.0 if upright else max(given.focal_length, usual.focal_length)],
         "distortion": [_DISTORTION, 0.0],
     }
     return {name: unknowns.add(part, name, *values) for name, values in tolerances.items()}
