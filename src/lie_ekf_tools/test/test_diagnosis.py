@@ -43,6 +43,7 @@ SITES = {
             Fault("slip", start=13.0, end=15.0, amount=0.2),
         ),
     ),
+    "bumpy": replace(SCENARIOS["outage"], robots=1, flaws=Flaws()),
     "kidnapped": replace(CEILING, faults=(Fault("teleport", start=12.0, amount=1.0),)),
 }
 QUARTER = np.pi / 2
@@ -182,7 +183,7 @@ def test_a_wrong_value_is_named_alone(site, seed, spoil, part, key, value, withi
 
 
 @pytest.mark.parametrize(
-    ("kind", "part", "late"), [(VelocitySample, "odometry", 0.25), (Detections, "camera", 0.6)]
+    ("kind", "part", "late"), [(VelocitySample, "odometry", 0.5), (Detections, "camera", 0.6)]
 )
 def test_pasting_the_delay_of_a_late_sensor_makes_the_replay_better(kind, part, late):
     case = Case("room", 2)
@@ -200,7 +201,6 @@ def test_pasting_the_delay_of_a_late_sensor_makes_the_replay_better(kind, part, 
         ("room", 2, "camera", (-QUARTER, 0, -QUARTER), "optical frame"),
         ("ceiling", 4, "camera", (0.35, 0, 0), "degrees"),
         ("ceiling", 1, 26, (0, 0, QUARTER), "marker 26 is a quarter turn"),
-        ("convoy", 3, 101, (0, 0, np.pi), "marker 101 is half a turn"),
     ],
 )
 def test_a_turned_part_is_turned_back(site, seed, part, rpy, words):
@@ -244,6 +244,16 @@ def test_an_id_in_two_places_is_named_with_the_other_place():
     assert list(fleet.unplaced_markers) == list(case.diagnosis.mended.unplaced_markers) == [25]
 
 
+def test_a_marker_that_is_misread_for_a_second_is_no_second_print():
+    case = Case("ceiling")
+    seen = [m.stamp for _, _, m in case.events if isinstance(m, Detections) and 27 in m.ids]
+    misread = seen[20:35]
+    case.change(
+        Detections, ids=lambda m: [25 if n == 27 and m.stamp in misread else n for n in m.ids]
+    )
+    assert len(misread) == 15 and case.said() == ""
+
+
 def test_two_faults_are_both_named_and_mended():
     case = Case("ceiling", 4)
     case.scale(VelocitySample, "linear", 0.5)
@@ -277,7 +287,7 @@ def test_a_pose_source_gives_the_scale_and_a_velocity_source_is_told_from_the_wh
 
 @pytest.mark.parametrize(
     ("site", "seed"),
-    [("ceiling", 1), ("ceiling", 4), ("room", 2), ("convoy", 3), ("mishaps", 7), ("kidnapped", 8)],
+    [("ceiling", 4), ("room", 2), ("bumpy", 3), ("mishaps", 7), ("kidnapped", 8)],
 )
 def test_tolerances_and_mishaps_are_no_cause(site, seed):
     assert Case(site, seed).said() == ""

@@ -1,5 +1,7 @@
 """`init`, `check`, `calibrate` and `replay` on real robots' bags, recorded by others."""
 
+import re
+
 import numpy as np
 import pytest
 import yaml
@@ -53,6 +55,11 @@ def test_check_finds_the_known_quirks(lie_ekf, drafted, name):
     result = lie_ekf("check", bag, "--config", fleet)
     assert result.status == 0, result.out
     assert [quirk for quirk in QUIRKS[name] if quirk not in result.out] == []
+    # The Husky's wheels do trail its gyro: their rates of turn correlate best 0.35 s apart.
+    advice = re.findall(r"(\w+): (\S+)  # under robots\.robot\.(\w+)", result.out)
+    expected = [("time_offset", pytest.approx(-0.35, abs=0.1), "odometry")] * (name == HUSKY)
+    assert [(key, float(value), part) for key, value, part in advice] == expected
+    assert "times the true" not in result.out
 
 
 @pytest.mark.parametrize(

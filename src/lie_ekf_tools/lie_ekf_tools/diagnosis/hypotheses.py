@@ -11,8 +11,11 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from lie_ekf_core.arrays import Array
+from lie_ekf_core.localizer.inputs.clocks import TOLERANCE
 from lie_ekf_tools.diagnosis.comparison import disagree
 from lie_ekf_tools.diagnosis.evidence import Evidence
+from lie_ekf_tools.diagnosis.motion import Inertial
+from lie_ekf_tools.diagnosis.sources import Speeds
 from lie_ekf_tools.diagnosis.unknowns import Part
 
 __all__ = ["Hypothesis", "hypotheses"]
@@ -158,10 +161,18 @@ class _Maker:
         yield self.delay(parts)
 
     def of_imus(self, parts: tuple[Part, ...]) -> Iterator[Hypothesis]:
-        yield self.make(parts, ("scale",), np.r_[_FACTORS, _DEGREES, -1] - 1)
+        """Against the wheels alone, a gyro shows only its sign, and a delay is taken for theirs."""
+        evidence = self._evidence
+        others = (each for each in evidence.comparisons if not isinstance(each, Inertial | Speeds))
+        witnessed = {part.robot for part in parts} <= {r for each in others for r in each.robots}
+        if witnessed:
+            yield self.make(parts, ("scale",), np.r_[_FACTORS, _DEGREES, -1] - 1)
+        else:
+            yield self.make(parts, ("scale",), np.array([-2.0]), ())
         yield self.make(parts, ("force",), np.array([-2.0]), ())
         yield from self._turns(parts)
-        yield self.delay(parts)
+        if witnessed or abs(evidence.lags[parts[0]]) > TOLERANCE:
+            yield self.delay(parts)
 
     def of_cameras(self, parts: tuple[Part, ...]) -> Iterator[Hypothesis]:
         if not any(part.name in self._evidence.drive.solved_here for part in parts):

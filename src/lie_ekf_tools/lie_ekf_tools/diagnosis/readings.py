@@ -30,6 +30,7 @@ _STILL_SPEED, _STILL_RATE = 0.015, 0.03  # m/s and rad/s, as means over _SMOOTH
 _SMOOTH, _LEAST_STAND, _WOBBLE_SPAN = 0.5, 1.0, 3.0  # s
 _SHAKE, _ONE_SIGMA = 6 * STEP, 68  # s, and a percentile
 _MOST_WOBBLE = 0.06  # rad
+_WILDEST = 1e3  # Any reading, even in a wrong unit; a larger one would drown the integrals.
 _SPIKES = (1.0, 1.0, 1.0, 10.0, 10.0, 10.0)  # m/s and rad/s from the samples around
 
 
@@ -112,7 +113,8 @@ class Readings:
 
     def timed(self, sensor: Sensor, stamps: Array, received: Array) -> Timed | None:
         """None if too few of the stamps can be believed."""
-        inside = (self._span[0] <= received) & (received <= self._span[1])
+        first, last = max(self._span[0], self._drive.start), min(self._span[1], self._drive.end)
+        inside = (first <= received) & (received <= last)
         if inside.sum() < signals.ENOUGH:
             return None
         arrivals = received - self._drive.start
@@ -139,7 +141,7 @@ class Readings:
         settings = self.robot.odometry
         if (timed := self.timed(settings, stream.stamps, stream.received)) is None:
             return None
-        values = stream.values[timed.rows]
+        values = np.clip(stream.values[timed.rows], -_WILDEST, _WILDEST)
         around = median_filter(values, (5, 1), mode="mirror")
         values = np.where(abs(values - around) > _SPIKES, around, values)
         if settings.model == "limo_ackermann":
@@ -158,7 +160,7 @@ class Readings:
         settings = self.robot.imu
         if (timed := self.timed(settings, stream.stamps, stream.received)) is None:
             return None
-        values = signals.as_set(stream, settings)[timed.rows]
+        values = np.clip(signals.as_set(stream, settings)[timed.rows], -_WILDEST, _WILDEST)
         values -= (*settings.gyro_bias, *settings.accel_bias)
         fresh = np.r_[True, np.diff(values, axis=0).any(axis=1)]
         if fresh.mean() > 0.5:  # Else it has no noise, and a repeat is no sign that it hangs.

@@ -20,6 +20,7 @@ from lie_ekf_tools.survey.recording import Drive, surveyed_robots
 
 __all__ = ["Recording", "recording_of"]
 
+_LONGEST = 3600.0  # s that are used; a recorder whose clock was set may claim decades
 _IMAGE_PERIOD = 0.15  # s between the images that are searched
 
 
@@ -68,6 +69,10 @@ def recording_of(fleet: Fleet, bag: Bag, inspection: Inspection) -> Recording:
                 if camera.topic in images or camera.topic in inspection.focal_px:
                     recording.solved_here.add(camera.topic)
                 _read_info(recording, bag, camera, stream.frame)
+    if arrivals := [stream.received for stream in recording.streams.values()]:
+        middle = float(np.median(np.concatenate(arrivals)))
+        recording.start = max(recording.start, middle - _LONGEST / 2)
+        recording.end = min(recording.end, middle + _LONGEST / 2)
     return recording
 
 

@@ -21,6 +21,7 @@ _MOST_SIGHTINGS, _MOST_PAIRS = 500, 1500
 _SAME_LAGS, _OTHER_LAGS, _LONGEST = (1.0, 3.5), (0.0, 2.0, -2.0), 12.0  # s
 _USUAL_SPEED, _SLOWEST = 0.25, 2.5  # m/s; below it those lags grow, by at most this factor
 _MOST_PIXELS = 1.5  # A larger corner_sigma_px stands for errors that are fitted here.
+_DEPTHS = (1e-3, 1e4)  # m, by a detector that may have been told any size
 _WIDEST = 4.0  # the tangent of a bearing
 _NEAR, _NEIGHBOUR_PERIODS = 0.25, 2.5  # a share of the range; images
 _MEDIAN_OF_NORMAL = 0.6745
@@ -60,6 +61,7 @@ def choose(fleet: Fleet, readings: Readings, index: int, focal_px: float) -> Ite
         return
     rows = stream.detections
     possible = (abs(rows[:, 3:5]).max(axis=1) < _WIDEST * rows[:, 5]) & rows[:, 6:].any(axis=1)
+    possible &= (_DEPTHS[0] < rows[:, 5]) & (rows[:, 5] < _DEPTHS[1])
     rows = rows[possible & np.isin(rows[:, 2], list(fleet.markers))]
     if (timed := readings.timed(camera, rows[:, 0], rows[:, 1])) is None:
         return
