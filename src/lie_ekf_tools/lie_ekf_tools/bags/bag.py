@@ -90,12 +90,12 @@ class Bag:
         self,
         topics: Collection[str],
         *,
-        reuse: bool = False,
+        quick: bool = False,
         wanted: Callable[[str, bytes], bool] | None = None,
     ) -> Iterator[tuple[str, Any, float]]:
         """Topic, message and time of recording. Topics that the bag lacks yield nothing.
 
-        `reuse` is faster, but a message then has only the fields that a localizer reads. One whose
+        `quick` is faster, but a message then has only the fields that a localizer reads. One whose
         topic and bytes are not `wanted` is not decoded.
         """
         decoders: dict[str, Callable[[bytes], Any]] = {}
@@ -104,7 +104,7 @@ class Bag:
             if name not in typestore().types:
                 raise InputError(f"{topic} is a {name}, which lie-ekf can't read.")
             decode = partial(typestore().deserialize_cdr, typename=name)
-            decoders[topic] = wire.reader(name, decode) if reuse else decode
+            decoders[topic] = wire.reader(name, decode) if quick else decode
         self._undecodable.clear()
         for topic, data, received in self.raw_messages(topics):
             if wanted is not None and not wanted(topic, data):

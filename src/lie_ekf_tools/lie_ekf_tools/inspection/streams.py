@@ -160,7 +160,7 @@ class Inspection:
         self.cut_at: float | None = None
         self._transforms: dict[str, dict[tuple[str, str], Array]] = defaultdict(dict)
         static = {t for t in topics_of(bag, MESSAGE_TYPES["tf_static"]) if t.endswith("/tf_static")}
-        messages = bag.messages({*self.streams, *static}, reuse=True)
+        messages = bag.messages({*self.streams, *static}, quick=True)
         for count, (topic, message, received) in enumerate(messages):
             if count == _MOST_SAMPLES:
                 self.cut_at = received - bag.start

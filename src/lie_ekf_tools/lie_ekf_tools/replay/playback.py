@@ -65,7 +65,7 @@ class Playback:
         for_detectors = self._detectors.topics - self._skip if self._detectors else set()
         due = _STATUS_PERIOD
         with _rare_collections(), _progress(bag) as show:
-            messages = bag.messages(topics | for_detectors, reuse=True, wanted=run.wants)
+            messages = bag.messages(topics | for_detectors, quick=True, wanted=run.wants)
             for topic, message, received in messages:
                 self._elapsed = received - bag.start
                 if topic in topics:

@@ -75,7 +75,7 @@ def open_truth(
     frames = {}
     with ExitStack() as stack:
         files = {t: stack.enter_context(paths[robot].open("w")) for t, robot in topics.items()}
-        for topic, message, _ in bag.messages(topics, reuse=True):
+        for topic, message, _ in bag.messages(topics, quick=True):
             p, q = _POSE_OF[bag.topics[topic]](message)
             stamp = seconds(message.header.stamp)
             print(TUM_ROW % (stamp, p.x, p.y, p.z, q.x, q.y, q.z, q.w), file=files[topic])
