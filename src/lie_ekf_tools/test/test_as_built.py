@@ -76,7 +76,6 @@ def louder_than_its_fleet_file():
     return trial.play()
 
 
-@pytest.mark.xfail(strict=True, reason="10.6 cm: the first fix comes before the noise is measured")
 def test_a_start_with_noise_far_above_the_fleet_files_is_soon_put_right():
     louder_than_its_fleet_file().assert_localized(start=8.0, within=0.1)
 

@@ -14,7 +14,8 @@ from lie_ekf_core.filter import Innovation, Kalman, Residual
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.localizer.fusion.lasting import Lasting
 from lie_ekf_core.localizer.fusion.member import OFFSET, Member
-from lie_ekf_core.localizer.fusion.site import Site
+from lie_ekf_core.localizer.fusion.site import Site, corner_modes
+from lie_ekf_core.localizer.monitors.corners import unmeasured
 from lie_ekf_core.localizer.monitors.excitation import CAMERA_ROTATION, DELAY
 from lie_ekf_core.models import sighting
 from lie_ekf_core.models.pose import pose_residual
@@ -159,8 +160,14 @@ class Fixes:
         if turned := member.turned_errors(topic, fix.T_body_camera):
             jacobians[turned[0]] = J[:, sighting.MOUNT] @ turned[1]
         if fix.lasting:
-            jacobians[self._site.view(member.name, fix)] = J[:, sighting.CORNERS] * fix.lasting
-        R, R_shared, by_carrier = fix.sigma**2 * _UNIT[len(value)], None, J[:, sighting.CARRIER]
+            by_warp = J[:, sighting.CORNERS] @ corner_modes(predicted) * fix.lasting
+            jacobians[self._site.view(member.name, fix)] = by_warp
+        doubt = 1.0 if fix.observer else unmeasured(member.images(topic, fix.stamp))
+        R, R_shared, by_carrier = (
+            doubt * fix.sigma**2 * _UNIT[len(value)],
+            None,
+            J[:, sighting.CARRIER],
+        )
         if member.learns_delay(topic) and (other is None or not _in_step(J)):
             member.note_sweep(topic)
         if other is not None and other.in_team:

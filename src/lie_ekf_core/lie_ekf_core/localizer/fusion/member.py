@@ -20,8 +20,8 @@ from lie_ekf_core.results import Learnt
 
 MOTION, OFFSET = "motion", "offset"
 # What was learnt is forgotten over so long (s) of further learning, in such steps. Tyres wear, and
-# over hours of one route the small errors of the models would add up to a false certainty.
-_MEMORY, _FORGETTING_STEP = 200.0, 5.0
+# where one route reveals little, the linearisation's bias drags a calibration a sigma in 200 s.
+_MEMORY, _FORGETTING_STEP = 70.0, 5.0
 # A block needs some variance, even on an axis that is exact.
 _EXACT = 1e-9
 # A robot is nearly symmetric, so its pivot strays sideways by only this share of its tolerance.
@@ -52,6 +52,7 @@ class Member:
         self._swept_at: dict[str, float] = {}
         self._cameras = {camera.topic: camera.tolerances for camera in robot.cameras}
         self._first_seen: dict[str, Array] = {}
+        self._images: dict[str, tuple[float, int]] = {}
         self._twists: dict[bool, Array] = {}
         self._excitation, self._learning = kinds.Excitation(), 0.0
         self._units: dict[tuple[str, str, str], str] = {}
@@ -164,6 +165,12 @@ class Member:
     def note_sweep(self, camera: str) -> None:
         """A marker is moving across this camera's image. Without that, no delay can show."""
         self._swept_at[camera] = self.stamp
+
+    def images(self, camera: str, stamp: float) -> int:
+        """How many of this camera's images came before the one with this stamp."""
+        last, count = self._images.get(camera, (stamp, 0))
+        self._images[camera] = (stamp, count := count + (stamp != last))
+        return count
 
     def end_record(self, troubled: bool) -> None:
         """Decide what to learn from the next one."""

@@ -22,6 +22,13 @@ _CONSECUTIVE = 0.5
 _MARGIN = 0.2
 # So much (px) may last without showing, unless the camera is said to be exact.
 _UNSEEN = 0.15
+# Before it is measured, the noise may be this many times the fleet file's.
+_UNMEASURED = 4.0
+
+
+def unmeasured(images: int) -> float:
+    """The factor on the corners' variance that covers its own doubt, after so many images."""
+    return 1 + (_UNMEASURED**2 - 1) / (1 + images) ** 2
 
 
 class Evidence(NamedTuple):
@@ -54,7 +61,7 @@ class CornerNoise:
         self._least = self._changing = least_px**2
         self._lasting = 0.0
         self._count = 0
-        self._recent = deque([self._least] * _PRIOR_COUNT, maxlen=_WINDOW)
+        self._recent = deque([_UNMEASURED * self._least] * _PRIOR_COUNT, maxlen=_WINDOW)
         self._last: dict[int, tuple[float, Array]] = {}
 
     def note(self, stamp: float, marker: int, evidence: Evidence, focal_px: float) -> None:
