@@ -88,6 +88,7 @@ class Reason(str, Enum):
     FROZEN = "frozen"
     SILENT = "silent"
     REPEATED_RESETS = "repeated_resets"
+    SENSORS_DISAGREE = "sensors_disagree"
 
     NEIGHBOUR_STALE = "neighbour_stale"
     NEIGHBOUR_LOST = "neighbour_lost"

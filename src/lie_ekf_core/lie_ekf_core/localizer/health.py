@@ -8,6 +8,7 @@ from lie_ekf_core.fleet import Robot
 from lie_ekf_core.localizer.fusion.observer import FRESH
 from lie_ekf_core.localizer.fusion.run import Run
 from lie_ekf_core.localizer.inputs.hub import BACKLOG, Inputs
+from lie_ekf_core.localizer.inputs.source import Source
 from lie_ekf_core.results import Level, Mode, Problem, Reason, Role, Status
 
 _TRACKING = {
@@ -27,6 +28,7 @@ _UNUSABLE = {
     Reason.ONLY_BOARDS: "a detector reports only boards",
     Reason.NO_CALIBRATION: "markers are in view, but their camera has no calibration",
 }
+_GUESSES = {("odometry", Reason.WHEEL_SLIP), ("camera", Reason.NOISY), ("camera", Reason.OUTLIER)}
 
 
 def status(
@@ -41,6 +43,8 @@ def status(
     if run is not None:
         run.report()
     found, learnt = inputs.problems(now), {} if run is None else run.learnt()
+    if any(problem.reason is Reason.SENSORS_DISAGREE for problem in found[inputs.own]):
+        found = {s: [p for p in each if not _is_guess(s, p)] for s, each in found.items()}
     problems = sorted((p for each in found.values() for p in each), key=lambda p: -p.level)
     mode, role = Mode.STARTING, Role.NONE
     sightings = () if run is None else run.observer.sightings(now - run.horizon.lag)
@@ -53,6 +57,8 @@ def status(
         why = "the IMU and the wheels have given nothing usable"
     elif mode is Mode.STARTING and not (inputs.cameras or inputs.poses):
         why = "it waits to be seen by a teammate that has a pose; else give it an initial_pose"
+    elif inputs.poses and not inputs.cameras:
+        why = "its pose source has not spoken lately"
     why = next((_UNUSABLE[p.reason] for p in problems if run and p.reason in _UNUSABLE), why)
     why = next(
         (_WHY_NOT[s.reason].format(**vars(s)) for s in sightings if s.reason in _WHY_NOT), why
@@ -78,6 +84,11 @@ def status(
         resets=dict(resets),
         team=() if run is None else run.team.members,
     )
+
+
+def _is_guess(source: Source, problem: Problem) -> bool:
+    """Whether it blames slip, glare or one marker, as any wrong setting makes it seem."""
+    return (source.kind, problem.reason) in _GUESSES
 
 
 def _summary(mode: Mode, role: Role, why: str, problems: Sequence[Problem]) -> tuple[Level, str]:

@@ -25,6 +25,7 @@ REASONS = {reason: reason.value.replace("_", " ") for reason in Reason} | {
     Reason.DUPLICATE_NAME: "two robots with one name",
     Reason.TEAMMATE_DROPPED: "dropped from the team",
     Reason.REPEATED_RESETS: "pose reset again and again",
+    Reason.SENSORS_DISAGREE: "sensors keep disagreeing",
     Reason.RESET_MARKERS_AGREE: "pose reset to agreeing markers",
     Reason.RESET_VELOCITY: "velocity reset to the wheels'",
     Reason.RESET_GYRO_BIAS: "gyro's bias learnt anew",

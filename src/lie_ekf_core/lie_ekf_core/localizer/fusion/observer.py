@@ -28,7 +28,8 @@ FRESH = 1.0
 _MISPLACED = 45
 # A fix that misses the gate by this ratio says nothing about a drift of the filter.
 _WRONG_ID = 100.0
-# Corners that scatter this many times as much as the fleet file says, and by a pixel, are reported.
+# Corners that scatter this many times as much as the fleet file says, by a pixel, and by more than
+# their lasting error, are reported.
 _GLARE = 3.0
 # An estimate this close (s) behind an image is as good as a later one.
 _NEAR_ENOUGH = 0.03
@@ -117,7 +118,9 @@ class Observer:
         if fix is None:
             return
         if item.marker.robot != self._robot:
-            self._team.judge(fix, self._estimator.correct(fix, True))
+            cameras = self._inputs.fleet.robots[item.observer].cameras
+            camera = next(each for each in cameras if each.topic == item.camera)
+            self._team.judge(fix, self.corrector.correct_reported(fix, camera))
             return
         outcome = self._with_teammate(fix, item.observer)
         if outcome.test.ratio < _WRONG_ID:
@@ -208,11 +211,12 @@ class Observer:
         return self.conclude(seen, reason, outcome)
 
     def _watch(self, seen: Seen, outcome: Outcome) -> None:
-        camera, source = seen.camera, seen.camera.source
+        camera, source, agreement = seen.camera, seen.camera.source, self.recovery.agreement
         if outcome.evidence is not None:
             noise = self.corners[source.name]
             noise.note(seen.stamp, seen.id, outcome.evidence, camera.focal_px)
-            if noise.sigma > _GLARE * camera.settings.corner_sigma_px and noise.sigma > 1:
+            agreement.corners(seen.stamp, source.name, noise.strained)
+            if noise.sigma > max(_GLARE * camera.settings.corner_sigma_px, 1, noise.lasting):
                 message = (
                     f"corners scatter by {noise.sigma:.1f} px, so they count for less: look for "
                     "glare, blur or poor focus"
@@ -221,7 +225,9 @@ class Observer:
         self._refusals[seen.id] = (
             self._refusals.get(seen.id, 0) + 1 if outcome.test.ratio > 1 else 0
         )
-        if self._refusals[seen.id] >= _MISPLACED:
+        if self._refusals[seen.id] >= _MISPLACED and (
+            seen.marker.robot or agreement.may_blame(seen.id)
+        ):
             message = (
                 f"marker {seen.id} keeps disagreeing with the pose; check its size, xyz and "
                 "rpy in the fleet file, and that no other marker has its id"

@@ -13,6 +13,7 @@ from lie_ekf_core.localizer.fusion.predictor import Predictor
 from lie_ekf_core.localizer.inputs.hub import Inputs
 from lie_ekf_core.localizer.inputs.imu import ImuReading
 from lie_ekf_core.localizer.inputs.wheels import WheelReading
+from lie_ekf_core.localizer.monitors.agreement import Agreement
 from lie_ekf_core.localizer.monitors.motion import MotionMonitors
 from lie_ekf_core.localizer.monitors.stand_in import StandIn
 from lie_ekf_core.localizer.monitors.standstill import HINDSIGHT
@@ -37,6 +38,7 @@ class Recorder:
         steps: Steps,
         predictor: Predictor,
         monitors: MotionMonitors,
+        agreement: Agreement,
         inputs: Inputs,
         gate_probability: float,
         on_reset: Callable[[float, Reason], None],
@@ -46,7 +48,7 @@ class Recorder:
         self._steps, self._predictor, self._monitors = steps, predictor, monitors
         self._imu, self._wheels, self._origin = inputs.imu, inputs.wheels, inputs.imu.origin
         self._gate = gate(gate_probability, 3)
-        self._on_reset = on_reset
+        self._on_reset, self._agreement = on_reset, agreement
         self._stand_in = StandIn(inputs.fleet.gravity, predictor.state)
         self._last_imu: tuple[float, Sequence[float]] = (-math.inf, _ZERO * 2)
         self._alone_since = -math.inf
@@ -163,6 +165,9 @@ class Recorder:
         distance, innovation = kernel.try_wheels(mean, P, wheels, motion)
         test = Test(0.0 if monitors.still else distance / self._gate, innovation)
         reason, doubt = monitors.judge(stamp, wheels, test)
+        self._agreement.wheels(
+            stamp, math.hypot(*reading.velocity), reason, math.hypot(*innovation)
+        )
         if reason is Reason.FUSED or doubt:
             predictor.changed(steps.add(Step(stamp, motion, wheels, doubt)))
             source.fused(stamp)

@@ -58,12 +58,13 @@ class Run:
         self.steps = steps = Steps(stamp, Motion(BLIND, _ZERO, _ZERO))
         self.predictor = predictor = Predictor(steps, method.noise, *estimator.robot())
         self.monitors = monitors = method.monitors(predictor.state)
-        self.recorder = Recorder(
-            steps, predictor, monitors, inputs, robot.gate_probability, on_reset
-        )
         self._sighted = can_be_located(inputs.fleet, robot)
         located = robot.T_map_initial is not None or not self._sighted
         self.recovery, graph = Recovery(method.quorums, located), method.graph(robot.name)
+        self._agreement = agreement = self.recovery.agreement
+        self.recorder = Recorder(
+            steps, predictor, monitors, agreement, inputs, robot.gate_probability, on_reset
+        )
         self.team, self.writer = Alone(), None
         if method.team is not None:
             self.team = method.team(
@@ -113,6 +114,8 @@ class Run:
         if (unrest := self.recovery.unrest(stamp)) is not None:
             yaw, distance = unrest
             covariance += np.diag((distance, distance, distance / 4, 0.0, 0.0, yaw))
+        if (widening := self._agreement.widening(stamp)) is not None:
+            covariance += widening
         role = self.role()
         return Estimate(
             stamp, T_map_base, covariance, twist, twist_covariance, self.mode(P, role), role
@@ -168,6 +171,9 @@ class Run:
                 "hangs twice"
             )
             own.report(Level.ERROR, Reason.REPEATED_RESETS, message)
+        if (disagreement := self._agreement.message(stamp)) is not None:
+            own.last_heard = stamp
+            own.report(Level.WARN, Reason.SENSORS_DISAGREE, disagreement)
 
     def _uneven(self) -> bool:
         return self.estimator.stamp - self.estimator.uneven_at < SUSPENSION

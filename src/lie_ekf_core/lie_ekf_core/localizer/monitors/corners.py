@@ -16,14 +16,25 @@ _RATE, _PRIOR_COUNT, _CLIP = 0.03, 3, 9.0
 _STRAY, _QUANTILE, _WINDOW = 12.0, 0.3, 20
 # No corner is taken to err by more than this (px): beyond it, something else is wrong.
 _MOST = 8.0
+# No noise gives such a squared Mahalanobis distance: it is another print with the same id.
+_ELSEWHERE = 5000.0
 # Sightings further apart (s) than this say nothing of what changes from image to image.
 _CONSECUTIVE = 0.5
 # The estimates' own scatter, as a share of the changing part's variance.
 _MARGIN = 0.2
 # So much (px) may last without showing, unless the camera is said to be exact.
 _UNSEEN = 0.15
+# No working lens leaves a lasting error of so many times the fleet file's noise, and so much (px).
+_STRAIN, _STRAIN_PX = 2.5, 1.0
+# One sighting's variance scatters widely, so this share of that bears it out.
+_BORNE_OUT = 0.25
 # Before it is measured, the noise may be this many times the fleet file's.
 _UNMEASURED = 4.0
+
+
+def most_lasting(camera: Camera) -> float:
+    """The largest lasting error (px) that is put down to the lens and the detector."""
+    return max(_STRAIN * camera.corner_sigma_px, _STRAIN_PX)
 
 
 def unmeasured(images: int) -> float:
@@ -58,6 +69,9 @@ class CornerNoise:
         """Of what is new with each image (px)."""
         self.lasting = 0.0
         """Of what persists while the view stays the same (px)."""
+        self.strained = False
+        """Whether more persists than a lens explains, and the latest sighting bore that out."""
+        self._most_lasting = most_lasting(camera) ** 2
         self._least = self._changing = least_px**2
         self._lasting = 0.0
         self._count = 0
@@ -68,6 +82,9 @@ class CornerNoise:
         """Take one sighting."""
         residual, after, whiten, lasting, plausible = evidence
         W = whiten.T @ whiten
+        weighted = W @ residual
+        if residual @ weighted > _ELSEWHERE:
+            return
         scale = focal_px**2 / float(W.ravel() @ W.ravel())
         before, left = self._last.get(marker, (-math.inf, after))
         self._last[marker] = (stamp, after)
@@ -85,10 +102,12 @@ class CornerNoise:
         self._changing += rate * (changing - self._changing)
         if plausible:
             # A step of Fisher scoring on the variance that all six rows have in common.
-            weighted, allowed = W @ residual, (lasting * focal_px) ** 2
+            allowed = (lasting * focal_px) ** 2
             surplus = scale * float(weighted @ weighted - W.trace())
             found = allowed + min(surplus, _CLIP * (self.sigma**2 + allowed))
             self._lasting += rate * (min(found, _MOST**2) - self._lasting)
+            most = max(self._most_lasting, self._changing)
+            self.strained = self._lasting > most and found > _BORNE_OUT * most
         self._settle()
 
     def lasting_among(self, markers: int) -> float:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lie_ekf_core.arrays import Array
+from lie_ekf_core.localizer.monitors.agreement import Agreement
 from lie_ekf_core.localizer.monitors.votes import YAWS, Vote, pair_cost
 
 # Chi-square differences: up to the first a heading is plausible, up to the second two votes agree.
@@ -113,6 +114,7 @@ class Recovery:
         self.confirmed = False
         self.doubted_at = self.moved_at = -math.inf
         self.resets_allowed = quorums is not None
+        self.agreement = Agreement(self.resets_allowed)
         self._quorums = quorums or Quorums()
         self._candidates: list[Candidate] = []
         self._resets: deque[tuple[float, float, float]] = deque(maxlen=2 * _REPEATS)
@@ -120,6 +122,7 @@ class Recovery:
     def confirm(self, anchored: bool) -> None:
         """A fix has passed the gate."""
         self.confirmed = True
+        self.agreement.fixed()
         if self._candidates:
             self._oppose(anchored, None)
 
@@ -153,6 +156,7 @@ class Recovery:
     def moved(self, stamp: float) -> None:
         """The pose starts afresh."""
         self.settle()
+        self.agreement.dissent.moved()
         self.located, self.confirmed = True, False
         self.doubted_at, self.moved_at = -math.inf, stamp
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 from collections.abc import Sequence
 
 from lie_ekf_core.filter import Test
@@ -18,6 +19,12 @@ WHEELS_SUSPECT, IMU_SUSPECT = 3.0, 0.25
 BACKED = 5.0
 # A fix speaks for the filter for this long (s), which includes its wait at the horizon.
 _FRESH = 1.0
+# Wheels have proved themselves once they have set off, beyond this speed (m/s), and have passed
+# for so long (s).
+_MOVING, _PROOF = 0.05, 1.5
+# Slips this far apart (s) are two. So many in this time (s), or one so long (s), is no accident.
+_APART, _REPEATS, _REPEAT_TIME, _ENDLESS = 1.0, 3, 30.0, 5.0
+_AVERAGING = 0.2
 
 
 class SlipGate:
@@ -36,6 +43,7 @@ class SlipGate:
         self._rejections = 0
         self._jumped = self._stubborn = False
         self._accepted: Sequence[float] = (0.0, 0.0, 0.0)
+        self._last = self._accepted
 
     def markers(self, stamp: float, agree: bool) -> None:
         """Note that a fix has confirmed the filter, or has narrowly contradicted it."""
@@ -52,6 +60,7 @@ class SlipGate:
         `parked` is whether the wheels have gone nowhere for a while, and `lifted` whether the robot
         is known to be in the air.
         """
+        before, self._last = self._last, wheels.velocity
         if lifted:
             self._since = self._since if self._rejections else stamp
             self._rejections, self._stubborn = SLIP_SAMPLES + 1, True
@@ -62,13 +71,15 @@ class SlipGate:
             self._rejections, self._accepted = 0, wheels.velocity
             return Reason.FUSED
         gap, sigma = math.hypot(*test.innovation), math.sqrt(max(wheels.variance))
-        if test.ratio <= 1 and gap < max(0.4 * self.gap, 2 * sigma):
+        # The filter may have drifted meanwhile, so it also counts that the wheels drop back.
+        gripped = self._jumped and math.hypot(*before) - math.hypot(*wheels.velocity) > self.gap / 2
+        if test.ratio <= 1 and (gripped or gap < max(0.4 * self.gap, 2 * sigma)):
             self._rejections, self._accepted = 0, wheels.velocity
             return Reason.FUSED
         if self._rejections == 0:
             self._since, self.gap, self._jumped, self._stubborn = stamp, gap, False, False
         self._rejections += 1
-        self.gap += 0.2 * (gap - self.gap)
+        self.gap += _AVERAGING * (gap - self.gap)
         if self._rejections <= SLIP_SAMPLES:
             speed = math.hypot(*wheels.velocity)
             believed = math.dist(wheels.velocity, test.innovation)
@@ -94,3 +105,46 @@ class SlipGate:
         imu_erred = not self._stubborn and stamp - self._confirmed_at > lasted + _FRESH / 2
         way = self.gap * lasted * (0.5 if imu_erred else 1.0)
         return Doubt(2 * self.gap, lasted * imu_erred, way, tilt=0.01, accel_bias=0.02)
+
+
+class RecurringSlip:
+    """A slip is an accident. Wheels that are refused whenever the speed changes are not slipping:
+    their scale, or the IMU's mount, is wrong."""
+
+    def __init__(self) -> None:
+        self.gap = 0.0
+        """The largest mean disagreement (m/s) of the latest slip."""
+        self.driven = 0.0
+        """For how long (s) the wheels have turned, in all."""
+        self._onsets: deque[float] = deque(maxlen=_REPEATS)
+        self._stamp = self._set_off = math.inf
+        self._slipped_at = self._recurred_at = -math.inf
+        self._mean_gap, self._proven = 0.0, False
+
+    def note(self, stamp: float, speed: float, reason: Reason, gap: float) -> None:
+        """Take the verdict on a sample."""
+        moving = speed > _MOVING
+        if self._stamp == math.inf:
+            self._set_off = stamp  # A run may begin under way.
+        self.driven += moving * min(max(stamp - self._stamp, 0.0), _APART)
+        self._stamp = stamp
+        if reason is not Reason.WHEEL_SLIP:
+            self._set_off = self._set_off if moving else stamp
+            self._proven |= stamp - self._set_off > _PROOF
+            return
+        self._set_off = math.inf
+        if stamp - self._slipped_at > _APART:
+            if not moving:
+                return  # The robot is carried.
+            self._onsets.append(stamp)
+            self.gap = self._mean_gap = gap
+        self._slipped_at = stamp
+        self._mean_gap += _AVERAGING * (gap - self._mean_gap)
+        self.gap = max(self.gap, self._mean_gap)
+        repeats = len(self._onsets) == _REPEATS and stamp - self._onsets[0] < _REPEAT_TIME
+        if repeats or not self._proven or (moving and stamp - self._onsets[-1] > _ENDLESS):
+            self._recurred_at, self._proven = stamp, False
+
+    def recurs(self, stamp: float) -> bool:
+        """Whether slips have lately been no accident."""
+        return stamp - self._recurred_at < _REPEAT_TIME
