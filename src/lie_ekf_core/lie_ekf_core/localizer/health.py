@@ -43,7 +43,7 @@ def status(
     if run is not None:
         run.report()
     found, learnt = inputs.problems(now), {} if run is None else run.learnt()
-    if any(problem.reason is Reason.SENSORS_DISAGREE for problem in found[inputs.own]):
+    if run is not None and run.recovery.agreement.in_question(run.steps.newest):
         found = {s: [p for p in each if not _is_guess(s, p)] for s, each in found.items()}
     problems = sorted((p for each in found.values() for p in each), key=lambda p: -p.level)
     mode, role = Mode.STARTING, Role.NONE

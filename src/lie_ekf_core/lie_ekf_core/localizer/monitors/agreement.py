@@ -108,6 +108,10 @@ class Agreement:
         """Whether a fixed marker that keeps being refused is itself the likely cause."""
         return not self._enabled or self.dissent.is_outvoted(marker)
 
+    def in_question(self, stamp: float) -> bool:
+        """Whether it is wrong, or too early, to blame slip, glare or one marker."""
+        return self._slip.recurs(stamp) or self._slip.undecided(stamp) or self._by_markers(stamp)
+
     def message(self, stamp: float) -> str | None:
         """What disagrees, and what to do about it."""
         found = ["the wheels with the IMU"] * self._slip.recurs(stamp)

@@ -20,10 +20,10 @@ BACKED = 5.0
 # A fix speaks for the filter for this long (s), which includes its wait at the horizon.
 _FRESH = 1.0
 # Wheels have proved themselves once they have set off, beyond this speed (m/s), and have passed
-# for so long (s).
+# for so long (s). A slip that ends by itself does so in that time.
 _MOVING, _PROOF = 0.05, 1.5
-# Slips this far apart (s) are two. So many in this time (s), or one so long (s), is no accident.
-_APART, _REPEATS, _REPEAT_TIME, _ENDLESS = 1.0, 3, 30.0, 5.0
+# Slips this far apart (s) are two. So many in this time (s) that don't end so are no accident.
+_APART, _REPEATS, _REPEAT_TIME = 1.0, 3, 30.0
 _AVERAGING = 0.2
 
 
@@ -108,7 +108,7 @@ class SlipGate:
 
 
 class RecurringSlip:
-    """A slip is an accident. Wheels that are refused whenever the speed changes are not slipping:
+    """A slip ends by itself. Wheels that stay refused whenever the speed changes are not slipping:
     their scale, or the IMU's mount, is wrong."""
 
     def __init__(self) -> None:
@@ -116,35 +116,43 @@ class RecurringSlip:
         """The largest mean disagreement (m/s) of the latest slip."""
         self.driven = 0.0
         """For how long (s) the wheels have turned, in all."""
-        self._onsets: deque[float] = deque(maxlen=_REPEATS)
+        self._unended: deque[float] = deque(maxlen=_REPEATS)
         self._stamp = self._set_off = math.inf
-        self._slipped_at = self._recurred_at = -math.inf
+        self._onset = self._slipped_at = self._recurred_at = -math.inf
         self._mean_gap, self._proven = 0.0, False
 
     def note(self, stamp: float, speed: float, reason: Reason, gap: float) -> None:
         """Take the verdict on a sample."""
-        moving = speed > _MOVING
-        if self._stamp == math.inf:
-            self._set_off = stamp  # A run may begin under way.
+        moving, going_on = speed > _MOVING, stamp - self._slipped_at < _APART
+        if not moving or self._stamp == math.inf:  # A run may begin under way.
+            self._set_off = stamp
         self.driven += moving * min(max(stamp - self._stamp, 0.0), _APART)
         self._stamp = stamp
-        if reason is not Reason.WHEEL_SLIP:
-            self._set_off = self._set_off if moving else stamp
+        if reason is Reason.WHEEL_SLIP and (moving or going_on):  # Else the robot is carried.
+            if not going_on:
+                self._onset, self._mean_gap, self.gap = stamp, gap, gap
+            self._slipped_at, self._set_off = stamp, max(self._set_off, stamp)
+            self._mean_gap += _AVERAGING * (gap - self._mean_gap)
+            self.gap = max(self.gap, self._mean_gap)
+            if moving and stamp - self._onset > _PROOF:
+                self._fail(stamp)
+        elif reason is Reason.RESET_VELOCITY and going_on:
+            self._fail(stamp)
+        else:
             self._proven |= stamp - self._set_off > _PROOF
-            return
-        self._set_off = math.inf
-        if stamp - self._slipped_at > _APART:
-            if not moving:
-                return  # The robot is carried.
-            self._onsets.append(stamp)
-            self.gap = self._mean_gap = gap
-        self._slipped_at = stamp
-        self._mean_gap += _AVERAGING * (gap - self._mean_gap)
-        self.gap = max(self.gap, self._mean_gap)
-        repeats = len(self._onsets) == _REPEATS and stamp - self._onsets[0] < _REPEAT_TIME
-        if repeats or not self._proven or (moving and stamp - self._onsets[-1] > _ENDLESS):
-            self._recurred_at, self._proven = stamp, False
 
     def recurs(self, stamp: float) -> bool:
         """Whether slips have lately been no accident."""
         return stamp - self._recurred_at < _REPEAT_TIME
+
+    def undecided(self, stamp: float) -> bool:
+        """Whether wheels that have yet to prove themselves are being refused."""
+        return not self._proven and stamp - self._slipped_at < _APART
+
+    def _fail(self, stamp: float) -> None:
+        """The present slip has not ended by itself."""
+        unended, self._set_off = self._unended, math.inf
+        if self._onset not in unended:
+            unended.append(self._onset)
+        if not self._proven or (len(unended) == _REPEATS and stamp - unended[0] < _REPEAT_TIME):
+            self._recurred_at, self._proven = stamp, False
