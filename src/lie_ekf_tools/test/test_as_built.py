@@ -6,7 +6,8 @@ from trial import Trial, sigma
 
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.groups.poses import from_xyz_quat, from_xyz_rpy, to_xyz_quat
-from lie_ekf_core.localizer.fusion.site import MAX_MARKERS
+from lie_ekf_core.localizer.fusion.site import MAX_MARKERS, corner_modes
+from lie_ekf_core.models.marker import corners, project
 from lie_ekf_core.results import Level, Mode, Reason
 from lie_ekf_tools.simulator import Fault, Fixed, Flaws
 
@@ -97,6 +98,16 @@ def test_a_corner_error_that_persists_is_told_from_one_that_changes():
     trial = alone("taped_room", flaws=Flaws.only(corner_px=1.0)).play()
     assert 0.5 < learnt(trial, "lasting corner error")[0][0] < 1.5
     assert learnt(trial, "corner noise")[0][0] < 0.6 and trial.errors(ROBOT, 5.0).mean_nees < 3
+
+
+def test_a_warp_of_the_image_is_one_lasting_error_however_the_marker_is_turned():
+    stretch, found = np.array([[1.0, 0.3], [0.0, -0.5]]), []
+    for degrees in (0, 40, 170):
+        T = from_xyz_rpy((0, 0, 3), (np.pi, 0, np.radians(degrees)))
+        modes, error = corner_modes(T), (project(corners(T, 1.0)).reshape(4, 2) @ stretch).ravel()
+        assert np.allclose(modes @ modes.T, np.eye(8))
+        found.append(error @ modes)
+    assert np.allclose(found, found[0])
 
 
 def test_a_fast_camera_is_thinned():

@@ -117,6 +117,7 @@ def test_a_second_print_is_named_and_does_not_move_the_robot():
     [
         Fault("slip", start=15.0, end=16.0, amount=0.4),
         Fault("slip", start=3.0, end=3.5, amount=0.4, every=5.0),
+        Fault("glare", amount=8.0),
         Fault("teleport", start=9.0, amount=0.15),
         Fault("wrong_ids", amount=0.2),
     ],

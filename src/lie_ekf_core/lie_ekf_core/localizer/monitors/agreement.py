@@ -22,6 +22,8 @@ from lie_ekf_core.results import Reason
 # Corners must be strained for this long (s). That is remembered up to so long (s), and sightings
 # that fit take it back at this pace. One sighting stands for so long (s) at most.
 _STRAINED, _MOST_STRAIN, _RELIEF, _SIGHTING = 2.0, 10.0, 0.5, 0.5
+# Glare swells a teammate's figure too, and that can't be told here. It must be so many times more.
+_UNCHECKED = 3.0
 # A camera that has seen nothing for this long (s) no longer bears on the pose.
 _UNSEEN = 60.0
 # A marker's miss is averaged by this share a sighting, and the largest fades by this one.
@@ -76,7 +78,7 @@ class Agreement:
         in_view = {id: stamp for id, stamp in seen if fix.stamp - stamp < _SIGHTING}
         self._in_view[fix.camera] = in_view = in_view | {fix.id: fix.stamp}
         lasting_px = fix.lasting * camera.focal_px / math.sqrt(len(in_view))
-        self.corners(fix.stamp, fix.camera, lasting_px > most_lasting(camera))
+        self.corners(fix.stamp, fix.camera, lasting_px > _UNCHECKED * most_lasting(camera))
 
     def fixed(self) -> None:
         """Something has confirmed the pose."""

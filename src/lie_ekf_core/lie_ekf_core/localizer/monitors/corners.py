@@ -26,7 +26,8 @@ _MARGIN = 0.2
 _UNSEEN = 0.15
 # No working lens leaves a lasting error of so many times the fleet file's noise, and so much (px).
 _STRAIN, _STRAIN_PX = 2.5, 1.0
-# One sighting's variance scatters widely, so this share of that bears it out.
+# One sighting's variance scatters widely, so this share of that bears it out, unless it is the
+# error of that image alone.
 _BORNE_OUT = 0.25
 # Before it is measured, the noise may be this many times the fleet file's.
 _UNMEASURED = 4.0
@@ -82,7 +83,7 @@ class CornerNoise:
         """Take one sighting."""
         residual, after, whiten, lasting, plausible = evidence
         W = whiten.T @ whiten
-        weighted = W @ residual
+        weighted, self.strained = W @ residual, False
         if residual @ weighted > _ELSEWHERE:
             return
         scale = focal_px**2 / float(W.ravel() @ W.ravel())
@@ -107,7 +108,7 @@ class CornerNoise:
             found = allowed + min(surplus, _CLIP * (self.sigma**2 + allowed))
             self._lasting += rate * (min(found, _MOST**2) - self._lasting)
             most = max(self._most_lasting, self._changing)
-            self.strained = self._lasting > most and found > _BORNE_OUT * most
+            self.strained = self._lasting > most and found > max(_BORNE_OUT * most, 2 * changing)
         self._settle()
 
     def lasting_among(self, markers: int) -> float:
