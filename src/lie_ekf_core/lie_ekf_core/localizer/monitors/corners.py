@@ -76,7 +76,7 @@ class CornerNoise:
         self._least = self._changing = least_px**2
         self._lasting = 0.0
         self._count = 0
-        self._recent = deque([_UNMEASURED * self._least] * _PRIOR_COUNT, maxlen=_WINDOW)
+        self._recent = deque([self._least] * _PRIOR_COUNT, maxlen=_WINDOW)
         self._last: dict[int, tuple[float, Array]] = {}
 
     def note(self, stamp: float, marker: int, evidence: Evidence, focal_px: float) -> None:
