@@ -116,8 +116,11 @@ class Agreement:
 
     def message(self, stamp: float) -> str | None:
         """What disagrees, and what to do about it."""
-        found = ["the wheels with the IMU"] * self._slip.recurs(stamp)
-        found += ["the markers with each other or with the motion"] * self._by_markers(stamp)
+        signs = {
+            "the wheels with the IMU": self._slip.recurs(stamp),
+            "the markers with each other or with the motion": self._by_markers(stamp),
+        }
+        found = [what for what, disagrees in signs.items() if disagrees]
         return f"sensors keep disagreeing ({'; '.join(found)}), {_ADVICE}" if found else None
 
     def widening(self, stamp: float) -> Array | None:
