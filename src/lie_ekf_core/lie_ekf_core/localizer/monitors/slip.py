@@ -43,7 +43,7 @@ class SlipGate:
         self._rejections = 0
         self._jumped = self._stubborn = False
         self._accepted: Sequence[float] = (0.0, 0.0, 0.0)
-        self._last = self._accepted
+        self._last: Sequence[float] = self._accepted
 
     def markers(self, stamp: float, agree: bool) -> None:
         """Note that a fix has confirmed the filter, or has narrowly contradicted it."""
