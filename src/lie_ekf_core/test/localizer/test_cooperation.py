@@ -199,7 +199,7 @@ def test_a_parked_follower_is_never_surer_than_its_leader_allows():
 
 
 def test_the_simulators_documented_example_runs():
-    page = (Path(__file__).parents[3] / "docs/simulator.md").read_text()
+    page = (Path(__file__).parents[4] / "docs/simulator.md").read_text()
     names = {}
     exec("".join(re.findall(r"```python\n(.*?)```", page, re.S)), names)
     assert np.linalg.norm(names["miss"]) < 0.05
