@@ -1,6 +1,7 @@
 """TF by REP-105: the tree gives the estimate, and no frame gets a second parent."""
 
 import signal
+import sys
 
 import numpy as np
 import pytest
@@ -69,13 +70,13 @@ class Tree:
 
 @pytest.fixture
 def robot(ros, simulated):
-    def start(tf, topic="/tf", twin=False, odom_tf=False):
+    def start(tf, topic="/tf", twin=False, odom_tf=False, prefix=()):
         fleet = simulated()
         fleet.description["defaults"]["output"].update(tf=tf, odom_tf=odom_tf)
         if twin:
             fleet.description["robots"]["limo2"] = {"base_frame": BASE}
         tree = Tree(ros, fleet, topic)
-        fleet.start(remaps={"/tf": topic}).edit = tree.edit
+        fleet.start(remaps={"/tf": topic}, prefix=prefix).edit = tree.edit
         return fleet, tree
 
     return start
@@ -90,18 +91,30 @@ def test_map_to_odom_over_a_stock_driver(ros, robot):
     tree.assert_gives_truth(ODOM, tree.T_odom_base.get)
 
 
-def test_map_to_odom_holds_still_through_a_stall(ros, robot):
-    fleet, tree = robot("map_to_odom")
+# Stopping the whole process would stop DDS too, which then loses the backlog.
+STALLING = """
+import os, runpy, signal, sys, time
+_, flag, *sys.argv = sys.argv
+def stall(*_):
+    while os.path.exists(flag):
+        time.sleep(0.01)
+signal.signal(signal.SIGUSR1, stall)
+runpy.run_path(sys.argv[0], run_name="__main__")
+"""
+
+
+def test_map_to_odom_holds_still_through_a_stall(robot, tmp_path):
+    (flag := tmp_path / "stalled").touch()
+    fleet, tree = robot("map_to_odom", prefix=[sys.executable, "-c", STALLING, str(flag)])
     fleet.localize()
     fleet.feed.until(tree.heard, "a broadcast")
     fleet.feed.play(2.0)
     tree.forget()
     fleet.feed.leave("limo1")
-    fleet.nodes["limo1"].popen.send_signal(signal.SIGSTOP)
-    try:
-        fleet.feed.play(0.8)
-    finally:
-        fleet.nodes["limo1"].popen.send_signal(signal.SIGCONT)
+    fleet.nodes["limo1"].popen.send_signal(signal.SIGUSR1)
+    fleet.feed.play(0.8)
+    assert len(tree.heard()) < 4
+    flag.unlink()
     fleet.feed.join("limo1")
     fleet.feed.play(1.0)
     poses = np.array([seven(item.transform) for item in tree.heard()])
