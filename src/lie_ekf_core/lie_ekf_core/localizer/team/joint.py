@@ -14,11 +14,16 @@ from lie_ekf_core import kernel
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.filter import Residual
 from lie_ekf_core.fleet import Robot
+from lie_ekf_core.groups import skew
 from lie_ekf_core.localizer.fusion.estimator import BlockEstimator
+from lie_ekf_core.localizer.fusion.startup import LEVEL_SIGMA
+from lie_ekf_core.models import state
 from lie_ekf_core.models.pseudo_pose import PoseFix
 
 # Neither side of an intersection has less weight than this.
 _LEAST_WEIGHT = 0.05
+# A newcomer that is further from level, in squared Mahalanobis distance, is not taken to be so.
+_ON_A_SLOPE = 6.0
 _POSE = np.eye(6)
 
 
@@ -29,8 +34,13 @@ def enter(
 
     Sightings then tie it to the team, and `compare` takes what it really knew.
     """
-    member = estimator.admit(robot, stamp, x, P, lever)
-    estimator.kalman.widen(member.motion, _POSE, 1 / _LEAST_WEIGHT)
+    kalman, member = estimator.kalman, estimator.admit(robot, stamp, x, P, lever)
+    kalman.widen(member.motion, _POSE, 1 / _LEAST_WEIGHT)
+    # That it is about level is its own knowledge, so what the widening took of that is given back.
+    up, R = state.rotation(x)[2], LEVEL_SIGMA**2 / (1 - _LEAST_WEIGHT) * np.eye(2)
+    level = kalman.innovate(Residual(-up[:2], {member.motion: skew(up)[:2] @ _POSE[:3]}, R))
+    if level.distance < _ON_A_SLOPE:
+        kalman.update(level)
 
 
 def compare(estimator: BlockEstimator, name: str, fix: PoseFix, rivals: Sequence[str]) -> float:
