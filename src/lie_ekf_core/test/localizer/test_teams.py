@@ -103,7 +103,8 @@ def test_a_team_that_forms_counts_nothing_twice():
     assert 0.5 < nees_down_the_chain(teams) < 1.5
     # All that standing followers know of tilt, but through the leader, is that each is about level.
     own, joint = (t.errors("limo1", 3.0).sigmas[0, 3:5] for t in (alone, teams[0]))
-    assert (joint**-2 < own**-2 + 5 * LEVEL_SIGMA**-2).all()
+    repeated = 5 / 20  # Each joins with a twentieth of what it knew.
+    assert (joint**-2 < (1 + repeated) * (own**-2 + 5 * LEVEL_SIGMA**-2)).all()
 
 
 def test_the_edges_of_teams_count_nothing_twice():
