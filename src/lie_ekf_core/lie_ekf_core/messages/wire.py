@@ -18,6 +18,7 @@ from lie_ekf_core.arrays import Array
 # Plain little-endian CDR. A number is aligned to its size, counting from byte 4.
 _ENCODING = b"\0\1"
 _STAMP = Struct("<iI")
+_HEADER = Struct("<iII")  # the stamp, and the length of the frame
 _LENGTH = Struct("<I")
 _POSE = Struct("<7d")
 _IMU = Struct("<32x 72x 3d 72x 3d 72x")  # angular velocity, acceleration
@@ -36,8 +37,9 @@ def _length(data: bytes, at: int) -> tuple[int, int]:
 
 
 def _text(data: bytes, at: int) -> tuple[str, int]:
-    length, at = _length(data, at)
-    return data[at : at + length - 1].decode(), at + length
+    at += -at % 4
+    end = at + 4 + _LENGTH.unpack_from(data, at)[0]
+    return data[at + 4 : end - 1].decode(), end
 
 
 def _texts(data: bytes, at: int) -> tuple[list[str], int]:
@@ -62,8 +64,9 @@ def _stamp(data: bytes, at: int) -> Fields:
 
 
 def _header(data: bytes) -> tuple[Fields, int]:
-    frame, end = _text(data, 12)
-    return Fields(stamp=_stamp(data, 4), frame_id=frame), end
+    sec, nanosec, length = _HEADER.unpack_from(data, 4)
+    stamp, frame = Fields(sec=sec, nanosec=nanosec), data[16 : 15 + length].decode()
+    return Fields(stamp=stamp, frame_id=frame), 16 + length
 
 
 def _pose(x: float, y: float, z: float, qx: float, qy: float, qz: float, qw: float) -> Fields:
