@@ -112,7 +112,8 @@ def team_estimates(
     localizers = {r: Localizer(fleet, f"robot{r}") for r in ROBOTS}
     for each in localizers.values():  # A reset would need a marker's orientation.
         estimator = partial(Estimator, each.robot, fleet.gravity)
-        each._method = replace(each._method, estimator=estimator, quorums=None)
+        supervisor = each._supervisor
+        supervisor.method = replace(supervisor.method, estimator=estimator, quorums=None)
     queue: list[tuple[float, int, int, Any]] = []
     for seen in data.sightings:
         if seen.subject in ROBOTS or seen.robot in leaders:

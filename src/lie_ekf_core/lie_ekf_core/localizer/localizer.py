@@ -1,10 +1,9 @@
-"""The `Localizer`: it routes input to where it is checked, and starts and restarts the filter."""
+"""The `Localizer`: measurements go in, and estimates, verdicts and a status come out."""
 
 from __future__ import annotations
 
 import math
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -15,26 +14,17 @@ from lie_ekf_core.fleet import Fleet, Robot
 from lie_ekf_core.localizer.bugs import Bugs, malformation
 from lie_ekf_core.localizer.default import default_method
 from lie_ekf_core.localizer.fusion.dead_reckoning import DeadReckoning
-from lie_ekf_core.localizer.fusion.observer import Item
-from lie_ekf_core.localizer.fusion.outputs import Pacer
-from lie_ekf_core.localizer.fusion.run import Run
-from lie_ekf_core.localizer.fusion.startup import Warmup, given_pose, handed_over
+from lie_ekf_core.localizer.fusion.startup import handed_over
 from lie_ekf_core.localizer.health import status
 from lie_ekf_core.localizer.inputs.checks import Refusal, is_rigid
-from lie_ekf_core.localizer.inputs.clocks import LAST_STAMP, Stream
+from lie_ekf_core.localizer.inputs.clocks import LAST_STAMP
 from lie_ekf_core.localizer.inputs.frames import Frames
 from lie_ekf_core.localizer.inputs.hub import Inputs
-from lie_ekf_core.localizer.inputs.poses import SeenPose
 from lie_ekf_core.localizer.method import Alone, Method
 from lie_ekf_core.localizer.speech import Speaker, shared_estimate, team_records
+from lie_ekf_core.localizer.supervisor import NUMERICAL, Supervisor
 from lie_ekf_core.measurements import (
-    AccelSample,
-    Detections,
-    ImuSample,
     Measurement,
-    PoseSample,
-    Transforms,
-    VelocitySample,
 )
 from lie_ekf_core.results import (
     Estimate,
@@ -46,10 +36,6 @@ from lie_ekf_core.results import (
     TeamRecords,
     Verdict,
 )
-
-# Stamps this far (s) before the filter's mean that time itself has jumped back.
-JUMP = 1.0
-_NUMERICAL = (np.linalg.LinAlgError, ArithmeticError)
 
 
 def _method(fleet: Fleet, robot: Robot) -> Method:
@@ -80,18 +66,11 @@ class Localizer:
         if fleet.robots[robot].pose_topic is not None:
             raise InputError(f"{robot} has a pose_topic, so other software localizes it")
         self.fleet, self.robot = fleet, fleet.robots[robot]
-        self._session, self._epoch = session, 0
+        self._session = session
         self._inputs = Inputs(fleet, self.robot, session, on_verdict)
-        self._method = _method(fleet, self.robot)
-        self._resets: Counter[Reason] = Counter()
-        self._given: tuple[Array, Array] | None = None
-        self._early: tuple[float, SeenPose] | None = None
-        self._run: Run | None = None
-        self._warmup = Warmup(self.robot.imu.enabled)
-        self._latest: Estimate | None = None
+        self._supervisor = Supervisor(self.robot, _method(fleet, self.robot), self._inputs)
         self._bugs = Bugs()
         self._dead_reckoning = DeadReckoning()
-        self._pace()
 
     @property
     def wanted_neighbours(self) -> frozenset[str]:
@@ -101,7 +80,8 @@ class Localizer:
     @property
     def wanted_teammates(self) -> frozenset[str]:
         """The robots whose records should be passed to `add`."""
-        return (Alone() if self._run is None else self._run.team).wanted
+        run = self._supervisor.run
+        return (Alone() if run is None else run.team).wanted
 
     @property
     def wanted_frames(self) -> frozenset[str]:
@@ -152,21 +132,14 @@ class Localizer:
         in here is a problem in the status, and its traceback goes to the logger "lie_ekf".
         """
         inputs = self._inputs
-        self._latest, inputs.speaker = None, inputs.own
+        inputs.speaker = inputs.own
         try:
             arrival = received if received is not None and 0 < received < LAST_STAMP else math.nan
-            if isinstance(measurement, ImuSample):
-                self._add_imu(measurement, arrival)
-            elif isinstance(measurement, VelocitySample) and not self._is_further(measurement):
-                self._add_wheels(measurement, arrival)
-            else:
-                self._observe(measurement, arrival)
-            if inputs.images_wait:
-                self._release()
+            self._supervisor.add(measurement, arrival)
         except Refusal as refusal:
             inputs.speaker.refuse(inputs.now, refusal.reason, str(refusal))
-        except _NUMERICAL:
-            self._restart(Reason.RESET_NUMERICAL)
+        except NUMERICAL:
+            self._supervisor.restart(Reason.RESET_NUMERICAL)
         except Exception as error:
             if (cause := malformation(measurement)) is not None:
                 self.drop(inputs.speaker.name, cause)
@@ -184,15 +157,7 @@ class Localizer:
 
         The covariance is in ROS order. Where it has no variance for z, the height is kept.
         """
-        if T_map_base is None:
-            self._given = None
-            self._restart(Reason.RESET_REQUESTED)
-            return
-        current = self.estimate()
-        self._given = given_pose(T_map_base, covariance, current)
-        if self._run is not None:
-            self._place(self._run)
-            self._note_reset(self._inputs.now, Reason.RESET_REQUESTED)
+        self._supervisor.give(T_map_base, covariance)
 
     def continue_from(self, other: Localizer) -> None:
         """Take over the pose and the smooth odometry of a localizer with an earlier fleet file."""
@@ -203,60 +168,40 @@ class Localizer:
 
     def estimate(self) -> Estimate | None:
         """The newest estimate; None until the pose in the world is known."""
-        estimate = self._unconstrained()
-        if self.robot.planar and estimate is not None and self._run is not None:
-            return self._run.on_floor(estimate)
-        return estimate
-
-    def _unconstrained(self) -> Estimate | None:
-        run = self._sound_run()
-        if self._latest is None and run is not None and run.recovery.located:
-            self._latest = run.estimate()
-        return self._latest
-
-    def _sound_run(self) -> Run | None:
-        """The predictor runs only when it is asked, so this is where its arithmetic can fail."""
-        if self._latest is None and self._run is not None:
-            try:
-                x, P = self._run.predictor.state()
-                if math.isfinite(x[0] + x[9] + P[3, 3]):
-                    return self._run
-            except _NUMERICAL:
-                pass
-            self._restart(Reason.RESET_NUMERICAL)
-        return self._run
+        return self._supervisor.estimate()
 
     def due_estimate(self) -> Estimate | None:
         """After each `add`: the estimate, at `output.rate`. Stamps rise unless time jumps back."""
-        run = self._run
-        if run is None or run.steps.newest < self._output.next or not run.recovery.located:
+        run, pacer = self._supervisor.run, self._supervisor.estimates
+        if run is None or run.steps.newest < pacer.next or not run.recovery.located:
             return None
-        self._output.take(run.steps.newest)
-        return self.estimate()
+        pacer.take(run.steps.newest)
+        return self._supervisor.estimate()
 
     def due_odometry(self) -> SmoothOdometry | None:
         """After each `add`: dead reckoning since the first call, at `output.rate`.
 
         It needs no pose in the world, and goes on through every reset.
         """
-        if (run := self._run) is None:
+        run, pacer = self._supervisor.run, self._supervisor.odometry
+        if run is None:
             return None
         self._dead_reckoning.follow(run.steps.newest, run.steps.motion)
-        if run.steps.newest < self._odometry.next or self._sound_run() is None:
+        if run.steps.newest < pacer.next or self._supervisor.sound_run() is None:
             return None
-        self._odometry.take(run.steps.newest)
-        estimate = self._unconstrained() or run.estimate()
+        pacer.take(run.steps.newest)
+        estimate = self._supervisor.unconstrained() or run.estimate()
         return self._dead_reckoning.advance(estimate, run.recorder.present())
 
     def due_shared(self) -> SharedEstimate | None:
         """After each `add`: what to tell the neighbours, at `output.share_rate`."""
-        run = self._run
-        if run is None or run.steps.newest < self._share.next:
+        run, pacer = self._supervisor.run, self._supervisor.shared
+        if run is None or run.steps.newest < pacer.next:
             return None
-        estimate = self._unconstrained()  # A neighbour's camera sees the real tilt.
+        estimate = self._supervisor.unconstrained()  # A neighbour's camera sees the real tilt.
         if estimate is None:
             return None
-        self._share.take(estimate.stamp)
+        pacer.take(estimate.stamp)
         return shared_estimate(run, estimate, self._speaker())
 
     def due_records(self) -> TeamRecords | None:
@@ -265,145 +210,25 @@ class Localizer:
         Pass it to each robot whose `wanted_teammates` names this one. If it has a `state`, pass it
         also to this one's `wanted_neighbours`, which can't know that they are seen.
         """
-        run = self._run
-        if run is None or run.writer is None or not run.writer.due or self._sound_run() is None:
+        run = self._supervisor.run
+        if run is None or run.writer is None or not run.writer.due:
+            return None
+        if self._supervisor.sound_run() is None:
             return None
         try:
             return team_records(run, self._speaker())
-        except _NUMERICAL:
-            self._restart(Reason.RESET_NUMERICAL)
+        except NUMERICAL:
+            self._supervisor.restart(Reason.RESET_NUMERICAL)
             return None
 
     def status(self, now: float | None = None) -> Status:
         """The robot's health. Given the robot's clock, it also notices that all input is silent."""
-        inputs = self._inputs
+        inputs, supervisor = self._inputs, self._supervisor
         stamp = now + inputs.clocks.offset if now and 0 < now < LAST_STAMP else inputs.now
-        return status(
-            self.robot, self._method.backend, inputs, self._sound_run(), self._resets, stamp
-        )
-
-    def _add_imu(self, sample: ImuSample, received: float) -> None:
-        reading, imu = self._inputs.read_imu(sample, received), self._inputs.imu
-        if reading is None:
-            return
-        stamp = reading.stamp
-        run = self._running(stamp, imu.stream)
-        if run is not None and run.origin == imu.origin:
-            run.recorder.add_imu(reading)
-            run.horizon.tick()
-            return
-        if run is not None:
-            self._remount()
-        imu.source.tally(Reason.STARTING)
-        run = self._start(stamp, self._warmup.imu(reading))
-        if run is not None:
-            run.recorder.prime(reading)
-
-    def _is_further(self, sample: VelocitySample) -> bool:
-        return any(source.topic == sample.topic for source in self.robot.velocity_sources)
-
-    def _add_wheels(self, sample: VelocitySample, received: float) -> None:
-        inputs = self._inputs
-        reading = inputs.read_wheels(sample, received)
-        if reading is None:
-            return
-        imu_leads = abs(inputs.now - inputs.imu.source.last_fused) < JUMP
-        run = self._run if imu_leads else self._running(reading.stamp, inputs.wheels.stream)
-        if run is None:
-            inputs.wheels.source.tally(Reason.STARTING)
-            self._start(reading.stamp, self._warmup.wheels(reading.stamp))
-            return
-        run.recorder.add_wheels(reading)
-        run.horizon.tick()
-
-    def _observe(self, message: Measurement, received: float) -> None:
-        inputs, run = self._inputs, self._run
-        reached = math.nan if run is None else run.steps.newest
-        items: Sequence[Item] = ()
-        if isinstance(message, Detections):
-            inputs.read_detections(message, received, reached)
-        elif isinstance(message, Transforms):
-            inputs.read_transforms(message, received, reached)
-        elif isinstance(message, TeamRecords):
-            for reported in inputs.read_records(message, received, reached):
-                if run is not None and reported.marker.robot == self.robot.name:
-                    run.team.contact(reported.observer, reported.stamp, False)
-        elif isinstance(message, PoseSample):
-            items = inputs.read_pose(message, received, reached)
-        elif isinstance(message, VelocitySample):
-            items = inputs.read_velocity(message, received, reached)
-        elif isinstance(message, AccelSample):
-            return inputs.read_accel(message, received, reached)
-        else:
-            inputs.read_estimate(message, received, reached)  # type: ignore[arg-type]
-        if run is None:
-            for item in items:
-                if isinstance(item, SeenPose):
-                    self._early = (inputs.wheels.travel, item)
-                inputs.speaker.verdict(item.stamp, Reason.STARTING)
-        else:
-            run.horizon.add(items)
-
-    def _release(self) -> None:
-        """Pass on the images that have their mount and their lens."""
-        run = self._run
-        for items in self._inputs.release(math.nan if run is None else run.steps.newest):
-            if run is None:
-                for seen in items:
-                    seen.camera.source.verdict(seen.stamp, Reason.STARTING, seen.id)
-                continue
-            if run.writer is not None:
-                run.writer.note([seen.exposed(run.estimator.delay) for seen in items])
-                for seen in items:
-                    if seen.marker.robot not in (None, self.robot.name):
-                        run.team.contact(str(seen.marker.robot), seen.stamp, True)
-            run.horizon.add(items)
-
-    def _running(self, stamp: float, stream: Stream) -> Run | None:
-        """The run that a stream's stamp belongs to. A stream that merely lags will catch up."""
-        behind = 0.0 if self._run is None else self._run.steps.newest - stamp
-        if behind > JUMP and (stream.rewound or behind > 10 * JUMP):
-            self._inputs.forget()
-            self._restart(Reason.RESET_TIME_JUMP)
-            self._pace()
-        return self._run
-
-    def _start(self, stamp: float, force: Array | None) -> Run | None:
-        if force is not None:
-            self._run = Run(self.robot, self._method, self._inputs, stamp, force, self._note_reset)
-            self._place(self._run)
-            # AMCL won't speak again until the robot moves.
-            if self._early is not None and self._early[0] == self._inputs.wheels.travel:
-                self._run.horizon.add([self._early[1]._replace(stamp=stamp)])
-            self._early = None
-        return self._run
-
-    def _remount(self) -> None:
-        """The IMU has turned up late, or elsewhere: start again, from the pose so far."""
-        estimate = self.estimate()
-        if estimate is not None:
-            self._given = given_pose(estimate.T_map_base, estimate.covariance, estimate)
-        self._restart(Reason.RESET_NEW_MOUNT)
-
-    def _place(self, run: Run) -> None:
-        if self._given is not None:
-            run.place(*self._given)
-            self._given = self._latest = None
+        backend, run = supervisor.method.backend, supervisor.sound_run()
+        return status(self.robot, backend, inputs, run, supervisor.resets, stamp)
 
     def _speaker(self) -> Speaker:
-        return Speaker(self.fleet.world_frame, self.robot.name, self._session, self._epoch)
-
-    def _pace(self) -> None:
-        self._output = Pacer(self.robot.output.rate)
-        self._odometry = Pacer(self.robot.output.rate)
-        self._share = Pacer(self.robot.output.share_rate)
-
-    def _restart(self, reason: Reason) -> None:
-        self._run = self._latest = None
-        self._warmup = Warmup(self.robot.imu.enabled)
-        self._note_reset(self._inputs.now, reason)
-
-    def _note_reset(self, stamp: float, reason: Reason) -> None:
-        self._resets[reason] += 1
-        self._epoch += reason not in (Reason.RESET_VELOCITY, Reason.RESET_GYRO_BIAS)
-        self._inputs.own.verdict(stamp, reason)
+        return Speaker(
+            self.fleet.world_frame, self.robot.name, self._session, self._supervisor.epoch
+        )

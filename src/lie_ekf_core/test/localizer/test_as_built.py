@@ -133,7 +133,7 @@ def test_a_long_track_keeps_a_bounded_state_and_stays_honest():
         "flaws": Flaws(accel_vibration=0.1, gyro_vibration=0.004),
     }
     trial = alone("circle", 100.0, **plan).play()
-    kalman = trial.run.localizers[ROBOT]._run.estimator._kalman
+    kalman = trial.run.localizers[ROBOT]._supervisor.run.estimator.kalman
     assert len({v.marker for v in trial._verdicts[ROBOT]}) > MAX_MARKERS + 10
     assert len(kalman.considered) < MAX_MARKERS + 10 and trial.errors(ROBOT, 5.0).mean_nees < 2
 
