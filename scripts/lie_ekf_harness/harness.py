@@ -20,8 +20,8 @@ from ament_index_python import get_package_prefix
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import QoSProfile
 
+from lie_ekf_core.messages.reading import raw_pose
 from lie_ekf_nodes import qos as profiles
-from lie_ekf_nodes.tf import seven
 from lie_ekf_tools.evaluation import Trajectory
 
 # Their ports lie below Linux's ephemeral range, and few people choose them.
@@ -141,7 +141,7 @@ def trajectory_of(messages: Sequence[Any]) -> Trajectory:
     """The poses and covariances of PoseWithCovarianceStamped or Odometry messages."""
     return Trajectory(
         np.array([m.header.stamp.sec + m.header.stamp.nanosec * 1e-9 for m in messages]),
-        np.array([seven(m.pose.pose) for m in messages]).reshape(-1, 7),
+        np.array([raw_pose(m.pose.pose) for m in messages]).reshape(-1, 7),
         np.array([m.pose.covariance for m in messages]).reshape(-1, 6, 6),
     )
 

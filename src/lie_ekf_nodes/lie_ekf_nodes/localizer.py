@@ -18,6 +18,7 @@ from lie_ekf_core.fleet import Fleet, Robot
 from lie_ekf_core.groups.poses import from_xyz_quat
 from lie_ekf_core.localizer import Localizer
 from lie_ekf_core.messages import deliver
+from lie_ekf_core.messages.reading import raw_pose
 from lie_ekf_nodes import qos
 from lie_ekf_nodes.graph import advertise, subscribe
 from lie_ekf_nodes.health import Health
@@ -27,7 +28,6 @@ from lie_ekf_nodes.reloading import RobotNode, reloaded_topic
 from lie_ekf_nodes.runtime import run, steady_timer, text_parameter
 from lie_ekf_nodes.shedding import Shedding
 from lie_ekf_nodes.team_links import TeamLinks, has_team
-from lie_ekf_nodes.tf import seven
 from lie_ekf_nodes.tf_input import TfInput
 from lie_ekf_nodes.tf_output import TfOutput
 
@@ -129,7 +129,7 @@ class LocalizerNode(RobotNode):
         try:
             if frame != self._world_frame:
                 raise InputError(f"it is in '{frame}'; make '{self._world_frame}' the fixed frame")
-            T_map_base = from_xyz_quat(seven(message.pose.pose))
+            T_map_base = from_xyz_quat(raw_pose(message.pose.pose))
             self._localizer.reset(T_map_base, message.pose.covariance.reshape(6, 6))
         except InputError as error:
             self.get_logger().warning(f"The initial pose was ignored: {error}")

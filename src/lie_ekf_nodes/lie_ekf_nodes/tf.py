@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from geometry_msgs.msg import TransformStamped
 from rclpy.node import Node
 from tf2_msgs.msg import TFMessage
 
-__all__ = ["TransformBroadcaster", "seven"]
+__all__ = ["TransformBroadcaster"]
 
 try:
     from tf2_ros import TransformBroadcaster
@@ -23,12 +21,3 @@ except ImportError:
         def sendTransform(self, transform: TransformStamped) -> None:
             """Publish one transform."""
             self.pub_tf.publish(TFMessage(transforms=[transform]))
-
-
-def seven(pose: Any) -> tuple[float, ...]:
-    """x y z qx qy qz qw of a Pose or a Transform."""
-    if hasattr(pose, "position"):
-        p, q = pose.position, pose.orientation
-    else:
-        p, q = pose.translation, pose.rotation
-    return p.x, p.y, p.z, q.x, q.y, q.z, q.w

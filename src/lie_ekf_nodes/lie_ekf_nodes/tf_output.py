@@ -18,10 +18,11 @@ from lie_ekf_core.fleet import Fleet, Robot
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.groups.poses import to_xyz_quat
 from lie_ekf_core.localizer.inputs.frames import Frames, Link, compose
+from lie_ekf_core.measurements import RawPose
 from lie_ekf_core.messages import fill_header
-from lie_ekf_core.messages.reading import seconds
+from lie_ekf_core.messages.reading import raw_pose, raw_transform, seconds
 from lie_ekf_core.results import Estimate, Level, Problem, Reason, SmoothOdometry
-from lie_ekf_nodes.tf import TransformBroadcaster, seven
+from lie_ekf_nodes.tf import TransformBroadcaster
 
 # Seconds. map -> odom changes slowly; dated ahead, it never keeps a look-up waiting.
 ODOM_PERIOD, POSTDATE = 0.1, 0.3
@@ -75,7 +76,7 @@ class TfOutput:
             if (
                 child in self._watched
                 and _mark(item) not in self._sent
-                and (link := _link(header, child, item.transform))
+                and (link := _link(header, child, raw_transform(item.transform)))
             ):
                 self._frames.add(link)
                 self._heard[child] = self._listened
@@ -222,7 +223,7 @@ class TfOutput:
         if not self._odometry:
             return None
         message = self._odometry[-1]
-        link = _link(message.header, message.child_frame_id, message.pose.pose)
+        link = _link(message.header, message.child_frame_id, raw_pose(message.pose.pose))
         return link and link._replace(fixed=True)  # It needs no listening to /tf.
 
     def _compare_wheels_with_tf(self) -> None:
@@ -231,7 +232,7 @@ class TfOutput:
         position = tuple(moving.T_parent_child[:3, 3].tolist()) if moving else ()
         if not (self.wanted_frames and any(position)):
             return
-        if any(seven(message.pose.pose)[:3] == position for message in self._odometry):
+        if any(raw_pose(message.pose.pose)[:3] == position for message in self._odometry):
             self._wheels_on_tf = self._listened
 
     def _moving_link(self) -> Link | None:
@@ -247,5 +248,5 @@ def _mark(item: Any) -> tuple[str, int, float]:
     return item.header.frame_id, item.header.stamp.nanosec, item.transform.translation.x
 
 
-def _link(header: Any, child: str, pose: Any) -> Link | None:
-    return Link.of(header.frame_id, child, seconds(header.stamp), seven(pose))
+def _link(header: Any, child: str, pose: RawPose) -> Link | None:
+    return Link.of(header.frame_id, child, seconds(header.stamp), pose)

@@ -11,8 +11,8 @@ from tf2_msgs.msg import TFMessage
 
 from lie_ekf_core.groups.poses import from_xyz_quat, from_xyz_rpy, to_xyz_quat
 from lie_ekf_core.messages import fill_header
+from lie_ekf_core.messages.reading import raw_pose, raw_transform
 from lie_ekf_nodes import qos
-from lie_ekf_nodes.tf import seven
 
 BASE, ODOM, FOOTPRINT = "limo1/base_link", "limo1/odom", "limo1/base_footprint"
 T_FOOTPRINT_BASE = from_xyz_rpy((0.05, 0, 0.15), (0, 0, 0.2))
@@ -35,7 +35,7 @@ class Tree:
 
     def edit(self, record):
         if record[0] == "/limo1/odom":
-            stamp, T = seconds(record[1]), from_xyz_quat(seven(record[1].pose.pose))
+            stamp, T = seconds(record[1]), from_xyz_quat(raw_pose(record[1].pose.pose))
             self.T_odom_base[stamp] = T
             self.on_odometry(stamp, T)
         return [record]
@@ -62,7 +62,7 @@ class Tree:
         last = self.heard()[-1]
         assert {item.child_frame_id for item in self.heard()} == {child}
         stamp = max(self.T_odom_base)
-        T = from_xyz_quat(seven(last.transform)) @ T_child_base(stamp)
+        T = from_xyz_quat(raw_transform(last.transform)) @ T_child_base(stamp)
         T_true = self._fleet.simulation.truth("limo1", [stamp])[0]
         np.testing.assert_allclose(T, T_true, atol=0.05)
         return seconds(last) - stamp
@@ -117,7 +117,7 @@ def test_map_to_odom_holds_still_through_a_stall(robot, tmp_path):
     flag.unlink()
     fleet.feed.join("limo1")
     fleet.feed.play(1.0)
-    poses = np.array([seven(item.transform) for item in tree.heard()])
+    poses = np.array([raw_transform(item.transform) for item in tree.heard()])
     assert len(poses) > 12 and abs(np.diff(poses, axis=0)).max() < 0.02
 
 
@@ -132,13 +132,13 @@ def test_it_broadcasts_its_own_odom(ros, robot, tf):
     link, message = tree.heard(ODOM)[-1], odometry[-1]
     assert (link.child_frame_id, message.header.frame_id) == (FOOTPRINT, ODOM)
     assert abs(link.transform.translation.z) < 1e-9 and seconds(link) == seconds(message)
-    T_odom_base = from_xyz_quat(seven(link.transform)) @ T_FOOTPRINT_BASE
-    np.testing.assert_allclose(T_odom_base, from_xyz_quat(seven(message.pose.pose)), atol=1e-9)
+    T_odom_base = from_xyz_quat(raw_transform(link.transform)) @ T_FOOTPRINT_BASE
+    np.testing.assert_allclose(T_odom_base, from_xyz_quat(raw_pose(message.pose.pose)), atol=1e-9)
     assert message.twist.twist.linear.x == pytest.approx(0.3, abs=0.04)
     if tf == "none":
         assert not tree.heard()
     else:
-        T = from_xyz_quat(seven(tree.heard()[-1].transform)) @ T_odom_base
+        T = from_xyz_quat(raw_transform(tree.heard()[-1].transform)) @ T_odom_base
         np.testing.assert_allclose(
             T, fleet.simulation.truth("limo1", [seconds(link)])[0], atol=0.05
         )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lie_ekf_core import kernel
-from lie_ekf_core.arrays import Array
+from lie_ekf_core.arrays import Array, identity
 from lie_ekf_core.filter.blocks import Blocks
 
 # A smaller weight would magnify the rounding in a shared part that is next to nothing.
@@ -141,10 +141,10 @@ class Kalman(Blocks):
         correction[span] = 0.0
         if self.shared is not None:
             # The error moves as e + E e[span], plus noise that is new.
-            E = -cross.T @ progress.Psi
-            E[span] = progress.Phi - np.eye(len(cross))
+            E = -cross.T.dot(progress.Psi)
+            E[span] = progress.Phi - identity(len(cross))
             E *= free[:, None]
-            half = E @ (self.shared[span] + 0.5 * self.shared[span, span] @ E.T)
+            half = E.dot(self.shared[span] + 0.5 * self.shared[span, span].dot(E.T))
             self.shared += half + half.T
         kernel.absorb(self.joint, span.start, progress.P, progress.Phi, progress.Psi, free)
         np.copyto(self.x[at], progress.x, where=self._movable[at])

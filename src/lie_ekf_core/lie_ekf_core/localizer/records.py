@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 
@@ -76,14 +77,19 @@ def unpack_motion(
 
 def pack_root(covariance: Array) -> Array:
     """The lower Cholesky factor, row by row: however it is rounded, it gives a covariance."""
-    return np.linalg.cholesky(covariance)[np.tri(len(covariance), dtype=bool)]
+    return np.linalg.cholesky(covariance)[_lower(len(covariance))]
 
 
 def unpack_root(numbers: Array, size: int) -> Array:
     """The covariance again."""
     L = np.zeros((size, size))
-    L[np.tri(size, dtype=bool)] = numbers
+    L[_lower(size)] = numbers
     return L @ L.T
+
+
+@cache
+def _lower(size: int) -> Array:
+    return np.tri(size, dtype=bool)
 
 
 def _mean_motion(start: float, since: float, steps: Sequence[Step]) -> list[float]:

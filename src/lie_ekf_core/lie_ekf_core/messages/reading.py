@@ -104,7 +104,7 @@ def to_measurement(kind: str, topic: str, message: Any) -> Measurement:
     if kind in ("odometry", "velocity"):
         twist, pose = getattr(message.twist, "twist", message.twist), None
         if hasattr(message, "child_frame_id"):
-            frame, pose = message.child_frame_id, _pose(message.pose.pose)
+            frame, pose = message.child_frame_id, raw_pose(message.pose.pose)
         v, w = twist.linear, twist.angular
         further = topic if kind == "velocity" else ""
         return VelocitySample(stamp, frame, (v.x, v.y, v.z), (w.x, w.y, w.z), pose, further)
@@ -113,8 +113,8 @@ def to_measurement(kind: str, topic: str, message: Any) -> Measurement:
     if kind == "teammate":
         return _records(stamp, frame, message)
     if hasattr(message.pose, "position"):
-        return PoseSample(stamp, frame, topic, _pose(message.pose), np.zeros(36))
-    pose, covariance = _pose(message.pose.pose), message.pose.covariance
+        return PoseSample(stamp, frame, topic, raw_pose(message.pose), np.zeros(36))
+    pose, covariance = raw_pose(message.pose.pose), message.pose.covariance
     if kind == "pose" or not hasattr(message, "robot"):
         return PoseSample(
             stamp, frame, topic, pose, covariance, getattr(message, "child_frame_id", "")
@@ -142,8 +142,7 @@ def to_transforms(message: Any) -> Transforms:
     """A tf2_msgs/TFMessage."""
     transforms = []
     for item in message.transforms:
-        header, p, q = item.header, item.transform.translation, item.transform.rotation
-        pose = p.x, p.y, p.z, q.x, q.y, q.z, q.w
+        header, pose = item.header, raw_transform(item.transform)
         transforms.append(
             Transform(seconds(header.stamp), header.frame_id, item.child_frame_id, pose)
         )
@@ -160,8 +159,15 @@ def seconds(stamp: Any) -> float:
     return stamp.sec + 1e-9 * stamp.nanosec  # type: ignore[no-any-return]
 
 
-def _pose(pose: Any) -> RawPose:
+def raw_pose(pose: Any) -> RawPose:
+    """A geometry_msgs/Pose."""
     p, q = pose.position, pose.orientation
+    return p.x, p.y, p.z, q.x, q.y, q.z, q.w
+
+
+def raw_transform(transform: Any) -> RawPose:
+    """A geometry_msgs/Transform."""
+    p, q = transform.translation, transform.rotation
     return p.x, p.y, p.z, q.x, q.y, q.z, q.w
 
 
@@ -177,7 +183,7 @@ def _detections(stamp: float, frame: str, topic: str, message: Any) -> Detection
     else:
         ids, poses = [m.id for m in message.markers], [m.pose.pose for m in message.markers]
     return Detections(
-        stamp, frame, topic, [int(i) for i in ids], [_pose(p) for p in poses], boards=boards
+        stamp, frame, topic, [int(i) for i in ids], [raw_pose(p) for p in poses], boards=boards
     )
 
 
@@ -220,8 +226,7 @@ def _records(stamp: float, frame: str, message: Any) -> TeamRecords:
 def _deliver_transforms(localizer: Localizer, topic: str, message: Any) -> None:
     for item in getattr(message, "transforms", (None,)):
         try:
-            p, q = item.transform.translation, item.transform.rotation  # type: ignore[union-attr]
-            T_parent_child = from_xyz_quat((p.x, p.y, p.z, q.x, q.y, q.z, q.w))
+            T_parent_child = from_xyz_quat(raw_transform(item.transform))  # type: ignore[union-attr]
             localizer.set_transform(item.header.frame_id, item.child_frame_id, T_parent_child)  # type: ignore[union-attr]
         except _UNREADABLE as error:
             localizer.drop(topic, str(error))

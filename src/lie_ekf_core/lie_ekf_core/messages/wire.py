@@ -191,7 +191,7 @@ def _records(data: bytes) -> Fields:
     return message
 
 
-_QUICK = {
+QUICK = {
     "sensor_msgs/msg/Imu": _imu,
     "nav_msgs/msg/Odometry": _odometry,
     "lie_ekf_msgs/msg/Markers": _markers,
@@ -208,7 +208,7 @@ def reader(type_name: str, decode: Callable[[bytes], Any]) -> Callable[[bytes], 
 
     What has no quick reader, or is in another encoding, is left to `decode`.
     """
-    if (quick := _QUICK.get(type_name)) is None:
+    if (quick := QUICK.get(type_name)) is None:
         return decode
 
     def read(data: bytes) -> Any:

@@ -40,15 +40,13 @@ def fill_pose_with_covariance(pose: Any, estimate: Estimate) -> None:
 def fill_odometry(odometry: Any, estimate: Estimate) -> None:
     """A nav_msgs/Odometry, but for its header and child frame."""
     fill_pose_with_covariance(odometry.pose, estimate)
-    _fill_twist(odometry.twist.twist, estimate.twist.tolist())
-    odometry.twist.covariance[:] = estimate.twist_covariance.ravel()
+    _fill_twist_with_covariance(odometry.twist, estimate)
 
 
 def fill_smooth_odometry(odometry: Any, smooth: SmoothOdometry) -> None:
     """Likewise. The pose drifts without bound, so its covariance stays zero, which is "unknown"."""
     fill_pose(odometry.pose.pose, smooth.T_odom_base)
-    _fill_twist(odometry.twist.twist, smooth.twist.tolist())
-    odometry.twist.covariance[:] = smooth.twist_covariance.ravel()
+    _fill_twist_with_covariance(odometry.twist, smooth)
 
 
 def fill_shared(message: Any, shared: SharedEstimate) -> None:
@@ -90,6 +88,11 @@ def _packed(code: str, values: Array) -> array[float]:
 def _fill_pose(pose: Any, values: Sequence[float]) -> None:
     p, q = pose.position, pose.orientation
     p.x, p.y, p.z, q.x, q.y, q.z, q.w = values
+
+
+def _fill_twist_with_covariance(twist: Any, estimate: Estimate | SmoothOdometry) -> None:
+    _fill_twist(twist.twist, estimate.twist.tolist())
+    twist.covariance[:] = estimate.twist_covariance.ravel()
 
 
 def _fill_twist(twist: Any, values: Sequence[float]) -> None:

@@ -26,6 +26,10 @@ __all__ = ["Bag", "open_bag"]
 _UNDECODABLE = (SerdeError, AssertionError, OverflowError, *DAMAGE)
 
 
+def _decode(type_name: str, data: bytes) -> Any:
+    return typestore().deserialize_cdr(data, type_name)  # Slow to load, so only when needed.
+
+
 @contextmanager
 def open_bag(path: str | os.PathLike[str]) -> Iterator[Bag]:
     """Open a rosbag2 folder, a bare .mcap or .db3 file, or a ROS 1 bag."""
@@ -101,9 +105,9 @@ class Bag:
         decoders: dict[str, Callable[[bytes], Any]] = {}
         for topic in self.topics.keys() & set(topics):
             name = self.topics[topic]
-            if name not in typestore().types:
+            if not (quick and name in wire.QUICK) and name not in typestore().types:
                 raise InputError(f"{topic} is a {name}, which lie-ekf can't read.")
-            decode = partial(typestore().deserialize_cdr, typename=name)
+            decode = partial(_decode, name)
             decoders[topic] = wire.reader(name, decode) if quick else decode
         self._undecodable.clear()
         for topic, data, received in self.raw_messages(topics):

@@ -15,7 +15,7 @@ from lie_ekf_tools.replay.truth import TruthFile
 
 __all__ = ["Track"]
 
-_BATCH = 256
+_BATCH = 128
 _HEADER = ",".join(
     ["t,x,y,z,qx,qy,qz,qw", *(f"c{i}{j}" for i in range(6) for j in range(6)), "mode,role\n"]
 )
@@ -32,25 +32,23 @@ class Track:
 
     def __init__(self, csv: Path, tum: Path, history: History, truth: TruthFile | None) -> None:
         self._csv, self._tum, self._history, self._truth = csv, tum, history, truth
-        self._rows = np.empty((_BATCH, 47))  # t, pose, covariance, mode, role; elapsed
-        self._count = 0
+        self._waiting: list[tuple[float, Estimate]] = []
         csv.write_bytes(_HEADER.encode())
         tum.write_bytes(b"")
 
     def add(self, elapsed: float, estimate: Estimate) -> None:
-        row = self._rows[self._count]
-        row[0] = estimate.stamp
-        row[1:8] = to_xyz_quat(estimate.T_map_base)
-        row[8:44] = estimate.covariance.ravel()
-        row[44:] = int(estimate.mode), int(estimate.role), elapsed
-        self._count += 1
-        if self._count == _BATCH:
+        self._waiting.append((elapsed, estimate))
+        if len(self._waiting) == _BATCH:
             self.flush()
 
     def flush(self) -> None:
-        rows, self._count = self._rows[: self._count], 0
-        if not len(rows):
+        waiting, self._waiting = self._waiting, []
+        if not waiting:
             return
+        rows = np.empty((len(waiting), 47))  # t, pose, covariance, mode, role; elapsed
+        rows[:, :8] = [(e.stamp, *to_xyz_quat(e.T_map_base)) for _, e in waiting]
+        rows[:, 8:44] = np.reshape([e.covariance for _, e in waiting], (-1, 36))
+        rows[:, 44:] = [(int(e.mode), int(e.role), elapsed) for elapsed, e in waiting]
         poses = [TUM_ROW % tuple(row) for row in rows[:, :8].tolist()]
         with self._tum.open("ab") as file:
             file.write(("\n".join(poses) + "\n").encode())

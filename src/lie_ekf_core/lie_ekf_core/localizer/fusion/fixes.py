@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lie_ekf_core import kernel
-from lie_ekf_core.arrays import Array
+from lie_ekf_core.arrays import Array, identity
 from lie_ekf_core.filter import Innovation, Kalman, Residual
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.localizer.fusion.lasting import Lasting
@@ -28,7 +28,6 @@ _ITERATE_ABOVE, _ITERATIONS = 0.01, 4
 # How far off a twist that is taken from trends may be (m/s, rad/s), as when a robot sets off.
 _TWIST_ERROR = 0.06
 _IDENTITY, _AT_REST = np.eye(4), np.zeros(6)
-_UNIT = [np.eye(rows) for rows in range(7)]
 
 
 class Trial(NamedTuple):
@@ -164,7 +163,7 @@ class Fixes:
             jacobians[self._site.view(member.name, fix)] = by_warp
         doubt = 1.0 if fix.observer else unmeasured(member.images(topic, fix.stamp))
         R, R_shared, by_carrier = (
-            doubt * fix.sigma**2 * _UNIT[len(value)],
+            doubt * fix.sigma**2 * identity(len(value)),
             None,
             J[:, sighting.CARRIER],
         )

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Sequence
+from operator import sub
 
 import numpy as np
 
@@ -124,12 +125,12 @@ class Member:
         if by_wheels not in self._twists:
             _, (kind, rate, *_), wheels, _ = self._around
             x = self._kalman.mean(self.motion)
-            wx, wy, wz = rate - x[state.GYRO_BIAS] if kind == INERTIAL else rate
+            wx, wy, wz = map(sub, rate, x[state.GYRO_BIAS].tolist()) if kind == INERTIAL else rate
             if by_wheels and wheels is not None and wheels.trend:
                 (u, v), (a, b, c) = wheels.trend, wheels.lever
                 velocity = (u - wy * c + wz * b, v - wz * a + wx * c, wy * a - wx * b)
             else:
-                velocity = tuple(x[state.VELOCITY] @ state.rotation(x))
+                velocity = x[state.VELOCITY].dot(state.rotation(x)).tolist()
             twist = (0.0,) * 6 if kind == STILL else (wx, wy, wz, *velocity)
             self._twists[by_wheels] = np.array(twist)
         return self._twists[by_wheels]
@@ -155,7 +156,7 @@ class Member:
         """
         R, loose = T_body_camera[:3, :3], self._cameras[camera]
         first = self._first_seen.setdefault(camera, R)
-        if (first == R).all() or not any(sigmas := (*loose.angle, *loose.position)):
+        if first.tolist() == R.tolist() or not any(sigmas := (*loose.angle, *loose.position)):
             return None
         if (name := (self.name, "beyond the joint", camera)) not in self._kalman:
             self._considered.append(name)

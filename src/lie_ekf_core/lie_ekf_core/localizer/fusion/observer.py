@@ -191,7 +191,7 @@ class Observer:
             self.recovery.confirmed = False  # What it had confirmed may have been its mistake.
         objection = None
         if self.recovery.located:
-            variance = self._estimator.robot()[1][:6, :6].trace()
+            variance = sum(self._estimator.robot()[1].diagonal()[:6].tolist())
             objection = graph.objection(name, newest, variance, time)
             if objection is Reason.NEIGHBOUR_DOWNSTREAM:
                 return self.conclude(seen, objection)

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lie_ekf_core.arrays import Array
+from lie_ekf_core.arrays import Array, identity
 from lie_ekf_core.filter import Kalman
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.localizer.fusion.member import Member
@@ -40,6 +40,6 @@ def loosen(kalman: Kalman, own: Member, others: Sequence[Member], correction: Ar
             continue
         T_map_other, covariance = other.pose()
         Ad = SE3.Ad(SE3.inverse(T_map_other) @ own.pose()[0])
-        J = _COVER * SE3.ad(np.array(step)) @ np.hstack((np.eye(6), -Ad))
+        J = _COVER * SE3.ad(np.array(step)) @ np.hstack((identity(6), -Ad))
         both = np.concatenate((start + _POSE, first + _POSE))
         covariance += J @ kalman.joint[np.ix_(both, both)] @ J.T

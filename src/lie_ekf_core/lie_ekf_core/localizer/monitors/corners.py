@@ -6,6 +6,8 @@ import math
 from collections import deque
 from typing import NamedTuple
 
+import numpy as np
+
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Camera
 from lie_ekf_core.results import Learnt
@@ -82,16 +84,16 @@ class CornerNoise:
     def note(self, stamp: float, marker: int, evidence: Evidence, focal_px: float) -> None:
         """Take one sighting."""
         residual, after, whiten, lasting, plausible = evidence
-        W = whiten.T @ whiten
-        weighted, self.strained = W @ residual, False
-        if residual @ weighted > _ELSEWHERE:
+        W = whiten.T.dot(whiten)
+        weighted, self.strained = W.dot(residual), False
+        if residual.dot(weighted) > _ELSEWHERE:
             return
-        scale = focal_px**2 / float(W.ravel() @ W.ravel())
+        scale = focal_px**2 / float(np.vdot(W, W))
         before, left = self._last.get(marker, (-math.inf, after))
         self._last[marker] = (stamp, after)
         if stamp - before < _CONSECUTIVE:
-            change = W @ (residual - left)
-            changing = min(scale * float(change @ change) / 2, _MOST**2)
+            change = W.dot(residual - left)
+            changing = min(scale * float(change.dot(change)) / 2, _MOST**2)
             self._recent.append(changing)
             usual = max(sorted(self._recent)[int(_QUANTILE * len(self._recent))], self._least / 4)
             if changing > _STRAY * usual:
@@ -104,7 +106,7 @@ class CornerNoise:
         if plausible:
             # A step of Fisher scoring on the variance that all six rows have in common.
             allowed = (lasting * focal_px) ** 2
-            surplus = scale * float(weighted @ weighted - W.trace())
+            surplus = scale * float(weighted.dot(weighted) - np.vdot(whiten, whiten))
             found = allowed + min(surplus, _CLIP * (self.sigma**2 + allowed))
             self._lasting += rate * (min(found, _MOST**2) - self._lasting)
             most = max(self._most_lasting, self._changing)

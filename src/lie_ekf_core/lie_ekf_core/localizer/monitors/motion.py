@@ -28,6 +28,12 @@ Six = Sequence[float]
 GetState = Callable[[], tuple[Array, Array]]
 
 
+def _midway(before: Six, sample: Six) -> tuple[Sequence[float], Sequence[float]]:
+    """The mean rate and the mean force of two samples."""
+    (a, b, c, d, e, f), (p, q, r, x, y, z) = before, sample
+    return ((a + p) / 2, (b + q) / 2, (c + r) / 2), ((d + x) / 2, (e + y) / 2, (f + z) / 2)
+
+
 class MotionMonitors:
     """The least that a method needs: it watches nothing, and takes each sample as it comes."""
 
@@ -41,8 +47,7 @@ class MotionMonitors:
 
     def motion(self, stamp: float, dt: float, before: Six, sample: Six, guessed: Six) -> Motion:
         """The motion between two samples of the IMU; `guessed` is the shake of stand-ins."""
-        mean = [(a + b) * 0.5 for a, b in zip(before, sample, strict=True)]
-        return Motion(INERTIAL, mean[:3], mean[3:])
+        return Motion(INERTIAL, *_midway(before, sample))
 
     def pause(self) -> None:
         """The IMU is silent."""
@@ -88,10 +93,9 @@ class NoiseMonitors(MotionMonitors):
         shake = vibration.shake if guessed is NO_SHAKE else [*map(add, vibration.shake, guessed)]
         self._standstill.imu(stamp, sample, shake, not guessed[3])
         self.still = self._standstill.still
-        mean = [(a + b) * 0.5 for a, b in zip(before, sample, strict=True)]
-        self._rate = mean[:3]
+        self._rate, force = _midway(before, sample)
         kind = STILL if self.still else INERTIAL
-        return Motion(kind, mean[:3], mean[3:], shake, vibration.rate.steady)
+        return Motion(kind, self._rate, force, shake, vibration.rate.steady)
 
     def pause(self) -> None:
         self._standstill.clear()
@@ -104,7 +108,7 @@ class NoiseMonitors(MotionMonitors):
     def weigh(self, reading: WheelReading, lever: Sequence[float], period: float) -> WheelVelocity:
         noise, (roll, pitch, _) = self._wheel_noise, self._rate
         rocking = self._rocking * (roll * roll + pitch * pitch)
-        variance = [each + rocking for each in noise.variance(reading.variance)]
+        variance = noise.variance(reading.variance, rocking)
         wheels = WheelVelocity(reading.velocity, variance, lever, noise.velocity.steady)
         noise.note(reading.velocity, wheels.variance, period)
         return wheels

@@ -1,4 +1,7 @@
-"""The IMU's and the wheels' noise as it is now, from how their samples scatter."""
+"""The IMU's and the wheels' noise as it is now, from how their samples scatter.
+
+This runs for every sample, and plain loops cost half as much as `zip` in comprehensions.
+"""
 
 from __future__ import annotations
 
@@ -21,15 +24,17 @@ class Trend:
     """
 
     def __init__(self, size: int) -> None:
-        self.mean: Sequence[float] = (0.0,) * size
-        self.steady = self.mean
+        self.mean = [0.0] * size
+        self.steady: Sequence[float] = (0.0,) * size
+        self._axes = range(size)
 
     def note(self, sample: Sequence[float], densities: Sequence[float], period: float) -> None:
         """Take a sample, with the squared density of its noise on each axis."""
-        rate = period / (period + TREND)
-        self.mean = mean = [m + rate * (s - m) for m, s in zip(self.mean, sample, strict=False)]
-        for axis, (now, steady) in enumerate(zip(mean, self.steady, strict=True)):
-            if (now - steady) * (now - steady) > _PLAINLY * densities[axis]:
+        rate, mean = period / (period + TREND), self.mean
+        for axis in self._axes:
+            mean[axis] = now = mean[axis] + rate * (sample[axis] - mean[axis])
+            gap = now - self.steady[axis]
+            if gap * gap > _PLAINLY * densities[axis]:
                 self.steady = (*self.steady[:axis], now, *self.steady[axis + 1 :])
 
 
@@ -48,12 +53,13 @@ class Vibration:
 
     def note(self, before: Sequence[float], sample: Sequence[float], period: float) -> None:
         """Take two samples in a row, each of six readings."""
-        rate, half = period / (period + SCATTER), period / 2
-        self.squares = squares = [
-            square + rate * ((a - b) * (a - b) * half - square)
-            for square, a, b in zip(self.squares, before, sample, strict=True)
-        ]
-        self.shake = [s - q if s > q else 0.0 for s, q in zip(squares, self._least, strict=True)]
+        rate, half, squares = period / (period + SCATTER), period / 2, self.squares
+        self.shake = shake = [0.0] * 6
+        for axis, least in enumerate(self._least):
+            step, square = before[axis] - sample[axis], squares[axis]
+            squares[axis] = square = square + rate * (step * step * half - square)
+            if square > least:
+                shake[axis] = square - least
         self.rate.note(before, squares, period)
 
 
@@ -62,22 +68,23 @@ class WheelNoise:
 
     def __init__(self) -> None:
         self.velocity = Trend(2)
-        self.squares: Sequence[float] = (0.0, 0.0, 0.0)
-        self._last: list[Sequence[float]] = []
+        self.squares = [0.0, 0.0, 0.0]
+        self._older: Sequence[float] = ()
+        self._last: Sequence[float] = ()
 
-    def variance(self, least: Sequence[float]) -> list[float]:
+    def variance(self, least: Sequence[float], added: float) -> list[float]:
         """For the next sample."""
-        return [q + max(s - _MARGIN * q, 0.0) for s, q in zip(self.squares, least, strict=True)]
+        variance = []
+        for axis, square in enumerate(self.squares):
+            surplus = square - _MARGIN * least[axis]
+            variance.append((least[axis] + surplus if surplus > 0 else least[axis]) + added)
+        return variance
 
     def note(self, velocity: Sequence[float], variance: Sequence[float], period: float) -> None:
         """Take a sample with the variance that it was given. A spike counts for little."""
-        if len(self._last) == 2:
-            rate = period / (period + 3 * SCATTER)
-            self.squares = [
-                square + rate * (min((a - 2 * b + c) ** 2 / 6, 9 * limit) - square)
-                for square, a, b, c, limit in zip(
-                    self.squares, *self._last, velocity, variance, strict=True
-                )
-            ]
-        self._last = [*self._last[-1:], velocity]
-        self.velocity.note(velocity, (self.squares[0] * period, self.squares[1] * period), period)
+        rate, squares, last = period / (period + 3 * SCATTER), self.squares, self._last
+        for axis, older in enumerate(self._older):
+            found, most = (older - 2 * last[axis] + velocity[axis]) ** 2 / 6, 9 * variance[axis]
+            squares[axis] += rate * ((found if found < most else most) - squares[axis])
+        self._older, self._last = last, velocity
+        self.velocity.note(velocity, (squares[0] * period, squares[1] * period), period)
