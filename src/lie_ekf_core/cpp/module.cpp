@@ -45,15 +45,20 @@ Pose to_pose(const Array& array) {
 // Items of a tuple or list, without pybind11's slower generic conversions.
 class Items {
  public:
-  Items(py::handle sequence, py::ssize_t at_least)
-      : fast_(py::reinterpret_steal<py::object>(PySequence_Fast(sequence.ptr(), "not a sequence"))) {
+  Items(py::handle sequence, py::ssize_t at_least) {
+    // PySequence_Fast would copy a NamedTuple into a list.
+    fast_ = PyTuple_Check(sequence.ptr())
+                ? py::reinterpret_borrow<py::object>(sequence)
+                : py::reinterpret_steal<py::object>(PySequence_Fast(sequence.ptr(), "no sequence"));
     if (!fast_) throw py::error_already_set();
     require(size() >= at_least);
   }
   py::ssize_t size() const { return PySequence_Fast_GET_SIZE(fast_.ptr()); }
   py::handle operator[](py::ssize_t i) const { return PySequence_Fast_GET_ITEM(fast_.ptr(), i); }
   double number(py::ssize_t i) const {
-    const double value = PyFloat_AsDouble((*this)[i].ptr());
+    PyObject* item = (*this)[i].ptr();
+    if (PyFloat_CheckExact(item)) return PyFloat_AS_DOUBLE(item);
+    const double value = PyLong_CheckExact(item) ? PyLong_AsDouble(item) : PyFloat_AsDouble(item);
     if (value == -1 && PyErr_Occurred()) throw py::error_already_set();
     return value;
   }
