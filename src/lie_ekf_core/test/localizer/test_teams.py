@@ -6,6 +6,7 @@ import random
 from dataclasses import fields, replace
 from functools import cache
 from itertools import count
+from operator import itemgetter
 
 import numpy as np
 import pytest
@@ -13,6 +14,7 @@ from trial import Trial, sigma
 
 from lie_ekf_core.localizer import Localizer
 from lie_ekf_core.localizer.fusion.startup import LEVEL_SIGMA
+from lie_ekf_core.measurements import VelocitySample
 from lie_ekf_core.results import Mode, Reason, Role, TeamRecords
 from lie_ekf_tools.simulator import Fault, Flaws
 
@@ -310,3 +312,15 @@ def test_a_camera_that_moves_with_its_marker_learns_no_false_delay():
     (built,) = trial.sim.built.robots["limo2"].cameras.values()
     (delay,) = [x for s in trial.status("limo2").sources for x in s.learnt if x.name == "delay"]
     assert abs(delay.value[0] - built.delay) < 2.5 * delay.sigma[0]
+
+
+def test_a_team_waits_for_wheels_that_come_late():
+    def delayed(event):
+        at, robot, sample = event
+        return at + 0.3 * (robot == "limo2" and isinstance(sample, VelocitySample)), robot, sample
+
+    trial = convoy(robots=2, duration=10.0)
+    trial.play(edit=lambda events: sorted(map(delayed, events), key=itemgetter(0)))
+    trial.assert_localized()
+    assert trial.status("limo1").team == ("limo2",)
+    assert Reason.TOO_LATE not in trial.reasons("limo2", 2.0)

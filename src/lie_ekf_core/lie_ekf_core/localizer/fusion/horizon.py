@@ -8,7 +8,7 @@ from operator import itemgetter
 
 from lie_ekf_core.localizer.fusion.observer import Item, Observer
 from lie_ekf_core.localizer.fusion.predictor import Predictor
-from lie_ekf_core.localizer.fusion.recorder import Recorder
+from lie_ekf_core.localizer.fusion.recorder import FORGETTING, Recorder
 from lie_ekf_core.localizer.inputs.cameras import Seen
 from lie_ekf_core.localizer.inputs.teammate import Reported
 from lie_ekf_core.localizer.method import CARRIED, QUARANTINE, Alone, Estimator
@@ -18,8 +18,8 @@ from lie_ekf_core.results import Reason
 
 # The horizon trails by this much (s), or by up to `max_delay` once something has come that late.
 LAG = 0.4
-# In a team: the least lag (s), the margin (s) over the latest fix, and how that fades with each.
-_LEAST_LAG, _MARGIN, _FORGETTING = 0.1, 0.02, 0.995
+# In a team: the least lag (s), and the margin (s) over the latest fix or wheel sample.
+_LEAST_LAG, _MARGIN = 0.1, 0.02
 # These bound memory whatever the rates are.
 MAX_STEPS, MAX_WAITING = 4000, 500
 # With the IMU and the wheels both silent for this long (s), a sighting moves time on by itself.
@@ -53,7 +53,7 @@ class Horizon:
         if items:
             steps, stamp = self._steps, items[0].stamp
             self.lag = max(self.lag, min(steps.newest - stamp, self._max_delay))
-            self._lateness = max(_FORGETTING * self._lateness, steps.newest - self._time(items[0]))
+            self._lateness = max(FORGETTING * self._lateness, steps.newest - self._time(items[0]))
             if stamp > steps.newest and self._alone(stamp):
                 self._recorder.coast(stamp)
                 self._stuck = (steps.newest, -math.inf)
@@ -111,7 +111,8 @@ class Horizon:
         have lately taken."""
         if not self._team.hurried:
             return self.lag
-        return min(max(self._lateness + _MARGIN, _LEAST_LAG), self.lag)
+        lateness = max(self._lateness, self._recorder.lateness)
+        return min(max(lateness + _MARGIN, _LEAST_LAG), self.lag)
 
     def _time(self, item: Item) -> float:
         if not isinstance(item, Seen):

@@ -28,6 +28,8 @@ _MAX_WAITING = 500
 _IMU_GAP, _WHEEL_GAP, _PERIODS = 0.15, 0.25, 3.5
 # A turn lasts for a moment unseen (s), but no longer.
 _TURN_LASTS = 0.5
+# The worst lateness fades by this factor with each message.
+FORGETTING = 0.995
 
 
 class Recorder:
@@ -45,6 +47,8 @@ class Recorder:
     ) -> None:
         self.slipped_at = self.troubled_at = -math.inf
         """When the wheels last slipped; and when that was, or the IMU was missing."""
+        self.lateness = 0.0
+        """How far (s) the wheels have lately come behind the IMU, at worst."""
         self._steps, self._predictor, self._monitors = steps, predictor, monitors
         self._imu, self._wheels, self._origin = inputs.imu, inputs.wheels, inputs.imu.origin
         self._gate = gate(gate_probability, 3)
@@ -107,11 +111,13 @@ class Recorder:
         self._stand_in.hear(reading)
         if stamp > steps.newest:
             self._waiting.append(reading)
+            self.lateness *= FORGETTING
             # In a backlog the wheels can be far ahead of an IMU that is still coming.
             self._alone_since = min(self._alone_since, stamp)
             if stamp - self._alone_since > self._imu_gap() or len(self._waiting) > _MAX_WAITING:
                 self.coast(stamp)
             return
+        self.lateness = max(FORGETTING * self.lateness, steps.newest - stamp)
         was_still = monitors.still
         monitors.hear(reading)
         if was_still and not monitors.still:
