@@ -324,3 +324,9 @@ def test_a_team_waits_for_wheels_that_come_late():
     trial.assert_localized()
     assert trial.status("limo1").team == ("limo2",)
     assert Reason.TOO_LATE not in trial.reasons("limo2", 2.0)
+
+
+def test_glare_in_a_newcomers_first_image_does_not_tie_it_askew():
+    glare = {"faults": (Fault("glare", amount=8.0),), "start_known": True, "duration": 3.0}
+    trials = [Trial("circle", seed, **glare).play() for seed in range(1, 7)]
+    assert max(t.errors(robot, 2.0).mean_nees for t in trials for robot in t.fleet.robots) < 3

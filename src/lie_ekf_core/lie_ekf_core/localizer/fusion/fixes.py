@@ -161,12 +161,8 @@ class Fixes:
         if fix.lasting:
             by_warp = J[:, sighting.CORNERS] @ corner_modes(predicted) * fix.lasting
             jacobians[self._site.view(member.name, fix)] = by_warp
-        doubt = 1.0 if fix.observer else unmeasured(member.images(topic, fix.stamp))
-        R, R_shared, by_carrier = (
-            doubt * fix.sigma**2 * identity(len(value)),
-            None,
-            J[:, sighting.CARRIER],
-        )
+        R = self._doubt(member, fix) * fix.sigma**2 * identity(len(value))
+        R_shared, by_carrier = None, J[:, sighting.CARRIER]
         if member.learns_delay(topic) and (other is None or not _in_step(J)):
             member.note_sweep(topic)
         if other is not None and other.in_team:
@@ -175,6 +171,13 @@ class Fixes:
             R += by_carrier * other.jitter @ by_carrier.T
             R_shared = by_carrier @ other.covariance @ by_carrier.T
         return Residual(value, jacobians, R, R_shared), tangent, predicted
+
+    def _doubt(self, observer: Member, fix: MarkerFix) -> float:
+        """A robot that is new to the filter is so unsure that the gate would pass a bad image."""
+        images = observer.images(fix.camera, fix.stamp)
+        if fix.neighbour is not None and fix.neighbour.in_team:
+            images = min(images, self._members[fix.neighbour.robot].images(fix.camera, fix.stamp))
+        return unmeasured(images)
 
     def _sighting(
         self, camera: Moving, rotation: Array, marker: Moving, fix: MarkerFix, position_only: bool

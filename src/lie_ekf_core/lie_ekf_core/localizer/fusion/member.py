@@ -168,7 +168,7 @@ class Member:
         self._swept_at[camera] = self.stamp
 
     def images(self, camera: str, stamp: float) -> int:
-        """How many of this camera's images came before the one with this stamp."""
+        """How many of a camera's images, its own or of it, came before the one with this stamp."""
         last, count = self._images.get(camera, (stamp, 0))
         self._images[camera] = (stamp, count := count + (stamp != last))
         return count
