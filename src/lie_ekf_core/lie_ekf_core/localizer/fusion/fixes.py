@@ -173,7 +173,12 @@ class Fixes:
         return Residual(value, jacobians, R, R_shared), tangent, predicted
 
     def _doubt(self, observer: Member, fix: MarkerFix) -> float:
-        """A robot that is new to the filter is so unsure that the gate would pass a bad image."""
+        """A robot that is new to the filter is so unsure that the gate would pass a bad image.
+
+        A teammate's fixed marker needs no doubt: its published pose tests what that led to.
+        """
+        if fix.observer and fix.neighbour is None:
+            return 1.0
         images = observer.images(fix.camera, fix.stamp)
         if fix.neighbour is not None and fix.neighbour.in_team:
             images = min(images, self._members[fix.neighbour.robot].images(fix.camera, fix.stamp))
