@@ -72,8 +72,8 @@ class WheelNoise:
         self._older: Sequence[float] = ()
         self._last: Sequence[float] = ()
 
-    def variance(self, least: Sequence[float], added: float) -> list[float]:
-        """For the next sample."""
+    def variance(self, least: Sequence[float], added: float = 0.0) -> list[float]:
+        """For the next sample, with `added` on each axis."""
         variance = []
         for axis, square in enumerate(self.squares):
             surplus = square - _MARGIN * least[axis]
