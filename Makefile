@@ -8,6 +8,8 @@ SHELL := bash
 
 export OPENBLAS_NUM_THREADS := 1
 export OMP_NUM_THREADS := 1
+# Packages are installed uncompiled, so without this every node of every test compiles them anew.
+unexport PYTHONDONTWRITEBYTECODE
 ENTER := source scripts/env.sh
 SOURCES := $(foreach package,core tools nodes,src/lie_ekf_$(package)/lie_ekf_$(package))
 
