@@ -10,6 +10,7 @@ from launch_ros.actions import Node
 
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Robot, load_fleet
+from lie_ekf_core.fleet.robots import odom_frame, robot_named, shares_base_frame
 from lie_ekf_nodes._install import dds_environment
 
 BOOLEAN = ["true", "false"]
@@ -67,16 +68,13 @@ def generate_launch_description() -> LaunchDescription:
 def nodes(context: LaunchContext) -> list[Node]:
     given = context.launch_configurations
     name, path = given["robot"], Path(given["fleet"]).expanduser().absolute()
-    robots = load_fleet(path).robots
-    if name not in robots:
-        raise InputError(f"the fleet file has no robot '{name}'; it has {', '.join(robots)}")
-    robot = robots[name]
+    fleet = load_fleet(path)
+    robot = robot_named(fleet, name)
 
     def chosen(argument: str, auto: bool) -> bool:
         return auto if given[argument] == "auto" else given[argument] == "true"
 
-    same_frames = sum(other.base_frame == robot.base_frame for other in robots.values()) > 1
-    private_tf = chosen("private_tf", same_frames)
+    private_tf = chosen("private_tf", shares_base_frame(fleet, robot))
     tf = {topic: f"/{name}{topic}" for topic in ("/tf", "/tf_static") if private_tf}
     common = {"robot": name, "fleet": str(path), "use_sim_time": given["use_sim_time"] == "true"}
     ours = {"package": "lie_ekf_nodes", "on_exit": stop_at_bad_input, **kept_running(name)}
@@ -92,7 +90,7 @@ def nodes(context: LaunchContext) -> list[Node]:
     if chosen("detector", any(camera.enabled and camera.image_topic for camera in robot.cameras)):
         started.append(Node(executable="detector", parameters=[common], **ours))
     if given["driver"] == "true":
-        if len(robots) > 1 and not private_tf and robot.imu.T_base_sensor is None:
+        if len(fleet.robots) > 1 and not private_tf and robot.imu.T_base_sensor is None:
             raise InputError(
                 "every LIMO's driver names its IMU's frame imu_link, so in a shared TF tree that "
                 f"frame can't place the IMU of {name}; give imu a mount in the fleet file"
@@ -131,13 +129,12 @@ def limo_driver(robot: Robot, tf: dict[str, str], port: str, mecanum: bool) -> N
     if robot.imu.T_base_sensor is not None:
         # With each IMU sample it sends base -> imu_link again, a frame that takes no prefix.
         remappings["/tf_static"] = f"/{robot.name}/limo_base/unused_transforms"
-    prefix, slash, _ = robot.base_frame.rpartition("/")
     parameters = {
         "port_name": port.removeprefix("/dev/"),
         "base_frame": robot.base_frame,
-        "odom_frame": f"{prefix}{slash}odom",
+        "odom_frame": odom_frame(robot),
         # Otherwise the base would have two parents.
-        "pub_odom_tf": robot.output.tf != "map_to_base",
+        "pub_odom_tf": robot.output.tf != "map_to_base" and not robot.output.odom_tf,
         "use_mcnamu": mecanum,
     }
     return Node(

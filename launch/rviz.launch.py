@@ -8,8 +8,8 @@ from launch.substitutions import PathJoinSubstitution
 from launch_ros.actions import Node
 from launch_ros.substitutions import FindPackageShare
 
-from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import load_fleet
+from lie_ekf_core.fleet.robots import robot_named, shares_base_frame
 
 BOOLEAN = ["true", "false"]
 
@@ -43,9 +43,7 @@ def nodes(context: LaunchContext) -> list[Node]:
     given = context.launch_configurations
     path = Path(given["fleet"]).expanduser().absolute()
     fleet = load_fleet(path)
-    name = given["robot"] or next(iter(fleet.robots))
-    if name not in fleet.robots:
-        raise InputError(f"the fleet file has no robot '{name}'; it has {', '.join(fleet.robots)}")
+    robot = robot_named(fleet, given["robot"] or next(iter(fleet.robots)))
     visualizer = Node(
         package="lie_ekf_nodes",
         executable="visualizer",
@@ -55,15 +53,14 @@ def nodes(context: LaunchContext) -> list[Node]:
     if given["rviz"] == "false":
         return [visualizer]
 
-    frames = [robot.base_frame for robot in fleet.robots.values()]
-    private_tf = frames.count(fleet.robots[name].base_frame) > 1
+    private_tf = shares_base_frame(fleet, robot)
     topics = ["/initialpose", "/tf", "/tf_static"] if private_tf else ["/initialpose"]
     rviz = Node(
         package="rviz2",
         executable="rviz2",
         arguments=["-d", given["rviz_config"], "-f", fleet.world_frame],
         parameters=[{"use_sim_time": given["use_sim_time"] == "true"}],
-        remappings=[(topic, f"/{name}{topic}") for topic in topics],
+        remappings=[(topic, f"/{robot.name}{topic}") for topic in topics],
         on_exit=Shutdown(reason="RViz was closed"),
     )
     # RViz first: if it is not installed, launch gives up and leaves what it had started running.

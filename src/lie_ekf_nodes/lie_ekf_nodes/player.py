@@ -15,7 +15,7 @@ from rosgraph_msgs.msg import Clock
 from lie_ekf_core.errors import InputError
 from lie_ekf_nodes import qos
 from lie_ekf_nodes.graph import message_class
-from lie_ekf_nodes.runtime import parameter, run, text_parameter
+from lie_ekf_nodes.runtime import parameter, path_parameter, run, text_parameter
 from lie_ekf_tools.bags import Bag, open_bag
 
 __all__ = ["main"]
@@ -23,6 +23,8 @@ __all__ = ["main"]
 CLOCK_PERIOD = 0.02
 DISCOVERY_TIME = 1.0
 MAX_LAG = 0.05
+_POLL_PERIOD = 0.05
+_LAST_DELIVERY = Duration(seconds=0.2)
 
 
 class Player(Node):
@@ -30,7 +32,7 @@ class Player(Node):
 
     def __init__(self) -> None:
         super().__init__("play")
-        self._path = text_parameter(self, "bag", "the path of the bag")
+        self._path = path_parameter(self, "bag", "the path of the bag")
         self._rate = parameter(self, "rate", "seconds of the bag for each real second", 1.0)
         self._loop = parameter(self, "loop", "start again at the end", False)
         self._wait_for = parameter(self, "wait_for", "topics that need a subscriber first", [""])
@@ -56,7 +58,7 @@ class Player(Node):
             while self._loop:
                 self._play_once(bag, publishers)
         for publisher in publishers.values():
-            publisher.wait_for_all_acked(Duration(seconds=0.2))
+            publisher.wait_for_all_acked(_LAST_DELIVERY)
 
     def _advertise(self, bag: Bag) -> dict[str, Publisher]:
         publishers = {}
@@ -80,7 +82,7 @@ class Player(Node):
                 self.get_logger().info(
                     f"Waiting for a subscriber to {topic}", skip_first=True, throttle_duration_sec=5
                 )
-                time.sleep(0.05)
+                time.sleep(_POLL_PERIOD)
         # A subscriber that this end knows of may not know this end yet.
         time.sleep(DISCOVERY_TIME)
 

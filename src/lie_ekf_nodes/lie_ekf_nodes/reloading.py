@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Fleet, Robot, load_fleet
+from lie_ekf_core.fleet.robots import robot_named
 from lie_ekf_nodes.loop import PacedNode
-from lie_ekf_nodes.runtime import text_parameter
+from lie_ekf_nodes.runtime import fleet_path, text_parameter
 
 
 def reloaded_topic(robot: str) -> str:
@@ -18,7 +19,7 @@ class RobotNode(PacedNode):
 
     def __init__(self, name: str) -> None:
         super().__init__(name)
-        self._path = text_parameter(self, "fleet", "the path of the fleet file")
+        self._path = fleet_path(self)
         self.robot_name = text_parameter(self, "robot", "this robot's name in the fleet file")
         self._fleet = self._read()
 
@@ -54,9 +55,6 @@ class RobotNode(PacedNode):
         return True, text
 
     def _read(self) -> Fleet:
-        fleet, name = load_fleet(self._path), self.robot_name
-        if name not in fleet.robots:
-            known = ", ".join(fleet.robots)
-            raise InputError(f"the fleet file has no robot '{name}'; it has {known}")
-        self.check(fleet, fleet.robots[name])
+        fleet = load_fleet(self._path)
+        self.check(fleet, robot_named(fleet, self.robot_name))
         return fleet

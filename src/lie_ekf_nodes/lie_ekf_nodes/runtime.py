@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import gc
+import os
 import signal
 import sys
 from collections.abc import Callable
@@ -17,12 +18,12 @@ from rclpy.signals import SignalHandlerOptions
 from rclpy.timer import Timer
 
 from lie_ekf_core.errors import InputError
-from lie_ekf_core.fleet import Fleet, load_fleet
 from lie_ekf_nodes.loop import Loop
 
 __all__ = [
-    "fleet_parameter",
+    "fleet_path",
     "parameter",
+    "path_parameter",
     "run",
     "steady_timer",
     "text_parameter",
@@ -102,9 +103,14 @@ def text_parameter(node: Node, name: str, description: str, default: str | None 
     return value
 
 
-def fleet_parameter(node: Node) -> Fleet:
-    """Load the file that the parameter `fleet` names."""
-    return load_fleet(text_parameter(node, "fleet", "the path of the fleet file"))
+def path_parameter(node: Node, name: str, description: str) -> str:
+    """Declare and read a required path. A shell doesn't expand the ~ in `-p name:=~/file`."""
+    return os.path.expanduser(text_parameter(node, name, description))
+
+
+def fleet_path(node: Node) -> str:
+    """Declare and read the parameter `fleet`."""
+    return path_parameter(node, "fleet", "the path of the fleet file")
 
 
 def steady_timer(node: Node, period: float, callback: Callable[[], None]) -> Timer:

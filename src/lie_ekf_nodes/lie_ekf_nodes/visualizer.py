@@ -18,14 +18,14 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
-from lie_ekf_core.fleet import Robot
+from lie_ekf_core.fleet import Robot, load_fleet
 from lie_ekf_core.groups.poses import from_xyz_quat
 from lie_ekf_core.messages import records_topic
 from lie_ekf_core.messages.reading import seconds
 from lie_ekf_core.results import Mode, Reason, Role
 from lie_ekf_msgs.msg import Status
 from lie_ekf_nodes import qos, shapes
-from lie_ekf_nodes.runtime import fleet_parameter, parameter, run, steady_timer
+from lie_ekf_nodes.runtime import fleet_path, parameter, run, steady_timer
 from lie_ekf_nodes.shapes import Colour
 
 __all__ = ["main"]
@@ -37,6 +37,9 @@ TRAIL_STEP = 0.03
 TRAIL_POINTS = 500
 TEAM_HEIGHT = 0.2  # above the bases, clear of the sightings
 FARTHEST = 1e9  # beyond this, RViz's 32-bit arithmetic overflows
+MOST_SIGMAS = 1000
+PATIENCE = 1.0  # s that a pose or a status may be late, beyond two of its periods
+JUMP_BACK = 1.0  # s by which stamps go back when a bag starts again
 
 # Green and red are kept for sightings.
 PALETTE = (
@@ -74,13 +77,13 @@ class Track:
     @property
     def silent(self) -> bool:
         """Whether its poses have stopped."""
-        return time.monotonic() - self._pose_heard > 1 + 2 / self.robot.output.rate
+        return time.monotonic() - self._pose_heard > PATIENCE + 2 / self.robot.output.rate
 
     @property
     def status(self) -> Status | None:
         """Its status, while that is fresh."""
-        fresh = time.monotonic() - self._status_heard < 1 + 2 / self.robot.output.status_rate
-        return self._status if fresh else None
+        age = time.monotonic() - self._status_heard
+        return self._status if age < PATIENCE + 2 / self.robot.output.status_rate else None
 
     def _on_status(self, message: Status) -> None:
         self._status, self._status_heard = message, time.monotonic()
@@ -98,7 +101,7 @@ class Track:
             )
             return
         stamp = seconds(message.header.stamp)
-        if stamp < self._stamp - 1:  # A bag has started again.
+        if stamp < self._stamp - JUMP_BACK:
             self.trail.clear()
         self._stamp, self._pose_heard = stamp, time.monotonic()
         self.T_map_base, self.covariance = from_xyz_quat(pose), covariance
@@ -112,10 +115,12 @@ class Visualizer(Node):
 
     def __init__(self) -> None:
         super().__init__("visualizer")
-        self._fleet = fleet = fleet_parameter(self)
+        self._fleet = fleet = load_fleet(fleet_path(self))
         self._sigmas = parameter(self, "sigmas", "standard deviations of covariance to draw", 3.0)
-        if not 0 < self._sigmas <= 1000:
-            raise InputError(f"parameter 'sigmas' must be in (0, 1000], not {self._sigmas}")
+        if not 0 < self._sigmas <= MOST_SIGMAS:
+            raise InputError(
+                f"parameter 'sigmas' must be in (0, {MOST_SIGMAS}], not {self._sigmas}"
+            )
         self._tracks = {
             name: Track(self, robot, fleet.world_frame, colour)
             for (name, robot), colour in zip(fleet.robots.items(), cycle(PALETTE))

@@ -134,6 +134,16 @@ def test_a_robot_with_its_detector_and_the_driver(ros, stand_in):
 
 
 @needs_launch
+def test_the_driver_leaves_the_odom_frame_to_the_smooth_odometry(ros, stand_in, tmp_path):
+    saved, fleet = stand_in("limo_base"), tmp_path / "fleet.yaml"
+    fleet.write_text("robots: {limo1: {output: {odom_tf: true, odom_frame: smooth}}}")
+    launch(ros, "robot.launch.py", robot="limo1", fleet=fleet, driver="true")
+    _, _, parameters = read_command(ros, saved)
+    assert (parameters["pub_odom_tf"], parameters["odom_frame"]) == (False, "smooth")
+    ros.wait(lambda: ros.node.count_subscribers("/limo1/imu"), "the localizer")
+
+
+@needs_launch
 def test_what_dies_starts_again_until_the_fleet_file_is_bad(ros, stand_in, tmp_path):
     saved = stand_in("limo_base")
     (fleet := tmp_path / "fleet.yaml").write_text("robots: {limo1: {}}")
