@@ -14,6 +14,8 @@ from lie_ekf_core.errors import InputError
 MAX_DEPTH = 16
 MAX_VALUES = 100_000
 TOO_DEEP = f"nested more than {MAX_DEPTH} deep, which no fleet file needs"
+# Characters of a value, and names of a list, that a message shows.
+_LONGEST_SHOWN, _MOST_LISTED = 40, 25
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Entry:
     def child_path(self, key: str | int) -> str:
         if isinstance(key, int):
             return f"{self.path}[{key}]"
-        name = key if key.isprintable() and 0 < len(key) <= 40 else quote(key)
+        name = key if key.isprintable() and 0 < len(key) <= _LONGEST_SHOWN else quote(key)
         return f"{self.path}.{name}" if self.path else name
 
     @property
@@ -105,14 +107,15 @@ def wrap(value: Any, at: Entry, budget: Budget, depth: int = 0) -> Entry:
 
 def quote(value: object) -> str:
     text = str(value)
-    return repr(text if len(text) <= 40 else text[:40] + "...")
+    return repr(text if len(text) <= _LONGEST_SHOWN else text[:_LONGEST_SHOWN] + "...")
 
 
 def nearest(word: str, valid: Collection[str]) -> str:
     """The remedy for a `word` that is not among `valid`."""
     by_lower = {name.lower(): name for name in valid}
-    close = difflib.get_close_matches(word[:80].lower(), by_lower, n=1)
+    close = difflib.get_close_matches(word[: 2 * _LONGEST_SHOWN].lower(), by_lower, n=1)
     if close:
         return f"did you mean '{by_lower[close[0]]}'?"
     names = list(valid)
-    return "use one of " + ", ".join(names[:25]) + (", ..." if len(names) > 25 else "")
+    more = ", ..." if len(names) > _MOST_LISTED else ""
+    return "use one of " + ", ".join(names[:_MOST_LISTED]) + more

@@ -16,6 +16,8 @@ Reader = Callable[[Entry], Any]
 _NUMBER = re.compile(r"[-+]?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _TOKEN = r"[A-Za-z_][A-Za-z0-9_]*"
 _POINT = "write decimals with a point (0.5), not a decimal comma (0,5)"
+_FULL_TURN = 6.3  # however it was rounded
+_LONGEST_TEXT = 200
 _FLAGS = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
 
 
@@ -60,7 +62,7 @@ def length(low: float, high: float) -> Reader:
 
 def angle(entry: Entry) -> float:
     value = number(entry)
-    if abs(value) > 6.3:  # a full turn, however it was rounded
+    if abs(value) > _FULL_TURN:
         entry.fail(f"{value:g} looks like degrees; write radians: {math.radians(value):.6f}")
     return value
 
@@ -132,7 +134,11 @@ def choice(*valid: str) -> Reader:
 def _text(pattern: str, expected: str) -> Reader:
     def read(entry: Entry) -> str:
         value = entry.value
-        if not (isinstance(value, str) and len(value) <= 200 and re.fullmatch(pattern, value)):
+        if (
+            not isinstance(value, str)
+            or len(value) > _LONGEST_TEXT
+            or not re.fullmatch(pattern, value)
+        ):
             entry.fail(f"expected {expected}, but found {entry.shown}")
         return value
 

@@ -13,6 +13,8 @@ __all__ = ["from_xyz_quat", "from_xyz_rpy", "to_xyz_quat", "to_xyz_rpy"]
 
 Triple = tuple[float, float, float]
 
+_GIMBAL_LOCK = 1e-12  # The cosine of a pitch of 90 degrees, but for rounding.
+
 
 def from_xyz_rpy(xyz: Vector, rpy: Vector) -> Array:
     """The pose with R = Rz(yaw) Ry(pitch) Rx(roll), as in URDF."""
@@ -31,7 +33,7 @@ def to_xyz_rpy(T: Array) -> tuple[Triple, Triple]:
     """The inverse of `from_xyz_rpy`. At a pitch of 90 degrees, where they merge, yaw is 0."""
     (a, b, c, x), (d, e, f, y), (g, _, _, z), _ = T.tolist()
     cos_pitch = math.hypot(a, d)
-    yaw = math.atan2(d, a) if cos_pitch > 1e-12 else 0.0
+    yaw = math.atan2(d, a) if cos_pitch > _GIMBAL_LOCK else 0.0
     # Roll is taken with this yaw undone, so that the two stay consistent near the singularity.
     cy, sy = math.cos(yaw), math.sin(yaw)
     roll = math.atan2(sy * c - cy * f, cy * e - sy * b)

@@ -13,6 +13,8 @@ __all__ = ["SO3", "skew"]
 
 Rows = Sequence[Sequence[float]]
 
+_NO_TURN = 1e-100
+
 
 def skew(v: Vector) -> Array:
     """The matrix of the cross product: skew(v) w = v x w."""
@@ -50,7 +52,7 @@ def rotation_vector(R: Rows) -> tuple[float, float, float]:
     """Log of the top left 3 x 3 block."""
     x, y, z, w = scaled_quaternion(R)
     norm = math.hypot(x, y, z)
-    scale = 2 * math.atan2(norm, w) / norm if norm > 1e-100 else 2 / w
+    scale = 2 * math.atan2(norm, w) / norm if norm > _NO_TURN else 2 / w
     return scale * x, scale * y, scale * z
 
 

@@ -23,6 +23,11 @@ from lie_ekf_core.stochastic.uncertain import Uncertain, common_group
 
 __all__ = ["constrain", "constrain_linear"]
 
+_STEP = 1e-5  # of the central differences
+_SETTLED = 1e-10  # A step of this share of the member's largest entry is the last.
+_DEPENDENT = 1e-8  # A singular value of the constraints' unit rows that counts as zero.
+_UNMET = 1e-6  # By more than this, a linear constraint is not missed through rounding.
+
 
 def constrain_linear(
     estimate: Uncertain,
@@ -67,15 +72,16 @@ def constrain(
         return as_array(np.atleast_1d(g(X)), (None,), "the constraint's value")
 
     def differences(X: Array) -> Array:
-        steps = 1e-5 * np.eye(G.dim)
-        return np.transpose([value(G.plus(X, h)) - value(G.plus(X, -h)) for h in steps]) / 2e-5
+        steps = _STEP * np.eye(G.dim)
+        changes = [value(G.plus(X, h)) - value(G.plus(X, -h)) for h in steps]
+        return np.transpose(changes) / (2 * _STEP)
 
     for _ in range(iterations):
         d = -value(X)
         Gamma = as_array((jacobian or differences)(X), (len(d), G.dim), "the constraint's Jacobian")
         result, x = _project(estimate, spread, X, Gamma, d)
         X = result.mean
-        if np.abs(x).max() < 1e-10 * np.abs(X).max():
+        if np.abs(x).max() < _SETTLED * np.abs(X).max():
             return result
     raise InputError(
         f"the constraint was not met in {iterations} iterations; check that it is smooth and "
@@ -101,7 +107,9 @@ def _project(
     """The result of `constrain_linear`, and its x."""
     G = estimate.group
     lengths = np.linalg.norm(Gamma, axis=1)
-    if not lengths.all() or np.linalg.matrix_rank(Gamma / lengths[:, None], 1e-8) < len(Gamma):
+    if not lengths.all() or np.linalg.matrix_rank(Gamma / lengths[:, None], _DEPENDENT) < len(
+        Gamma
+    ):
         raise InputError(
             "the constraints are linearly dependent: one follows from the others, contradicts "
             "them, or has no slope here; remove it"
@@ -113,7 +121,7 @@ def _project(
     scale = np.abs(Gamma) @ sigmas(np.diag(V))
     K = V @ Gamma.T @ pseudo_inverse(Gamma @ V @ Gamma.T, scale)
     x = K @ (d + Gamma @ z) - z
-    if np.abs(Gamma @ x - d).max() > 1e-6 * (1 + np.abs(x).max()):
+    if np.abs(Gamma @ x - d).max() > _UNMET * (1 + np.abs(x).max()):
         raise InputError(
             "the estimate has no variance along a constraint that it breaks; give a `weight` "
             "to move it all the same"

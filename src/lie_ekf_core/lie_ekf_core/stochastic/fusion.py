@@ -13,6 +13,8 @@ from lie_ekf_core.stochastic.uncertain import Uncertain, common_group
 
 __all__ = ["fuse"]
 
+_SETTLED = 1e-13  # A step this small is the last.
+
 
 def fuse(
     members: Sequence[Uncertain],
@@ -47,7 +49,7 @@ def fuse(
         L = _best_combination(noise, G.dim)
         x = -L @ np.concatenate(z)
         X = G.plus(X, x)
-        if np.abs(x).max() < 1e-13:
+        if np.abs(x).max() < _SETTLED:
             break
     return Uncertain.unchecked(G, X, transformed(G.Jr(x) @ L, noise))
 

@@ -21,6 +21,8 @@ __all__ = ["Split", "intersect", "intersect_measurement"]
 
 # The search for log(w / (1 - w)) goes this far either way.
 _ODDS = 12.0
+_ROUNDING = 1e-9  # The share of a variance by which its dependent part may exceed it.
+_RIDGE = 1e-14  # This share of the largest entry keeps exact directions from zeroing a determinant.
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +36,7 @@ class Split:
         dim = common_group(self.estimate).dim
         dependent = as_covariance(self.dependent, dim, "the dependent part")
         P = self.estimate.covariance
-        rounding = 1e-9 * np.diag(np.diag(P))
+        rounding = _ROUNDING * np.diag(np.diag(P))
         as_covariance(P + rounding - dependent, dim, "the covariance less its dependent part")
         object.__setattr__(self, "dependent", dependent)
 
@@ -92,8 +94,7 @@ def _update(prior: Split, residual: Array, H: Array, R: Array, R_dependent: Arra
     G, P = prior.estimate.group, prior.estimate.covariance
     independent, P_bound, R_bound = P - prior.dependent, prior.dependent, R_dependent
     if P_bound.any() and R_bound.any():  # else nothing can be shared
-        # The ridge keeps exact directions from zeroing a determinant.
-        P_ridge, R_ridge = (1e-14 * M.max() * np.eye(len(M)) for M in (P_bound, R_bound))
+        P_ridge, R_ridge = (_RIDGE * M.max() * np.eye(len(M)) for M in (P_bound, R_bound))
         w = split_weight(P + P_ridge, P_bound, H, R + R_ridge, R_bound)
         P_bound, R_bound = P_bound / w, R_bound / (1 - w)
     P = independent + P_bound

@@ -13,6 +13,13 @@ from lie_ekf_core.groups import Group
 
 __all__ = ["as_array", "as_covariance", "as_member", "pseudo_inverse", "sigmas", "transformed"]
 
+_TINY = 1e-300  # keeps a scale above zero
+# What rounding may do to a scaled covariance. Scales have a floor, a share of the largest entry,
+# so that a variance which is zero but for rounding may be slightly negative.
+_ASYMMETRY, _NEGATIVE, _CHECK_FLOOR = 1e-6, -1e-8, 1e-6
+# With these two, `pseudo_inverse` drops what is below 1e-15 of the largest variance.
+_SCALE_FLOOR, _LEAST_EIGENVALUE = 1e-3, 1e-12
+
 
 def as_array(value: ArrayLike, shape: tuple[int | None, ...], what: str) -> Array:
     """A finite float copy of this shape, in which None stands for any length but 0."""
@@ -45,12 +52,11 @@ def as_member(group: Group, value: ArrayLike, what: str) -> Array:
 def as_covariance(value: ArrayLike, dim: int, what: str) -> Array:
     """A float copy of a symmetric positive semi-definite matrix, made exactly symmetric."""
     P = as_array(value, (dim, dim), what)
-    # The floor lets a variance that is zero but for rounding be slightly negative.
-    scale = np.sqrt(np.abs(np.diag(P)) + 1e-6 * np.abs(P).max() + 1e-300)
+    scale = np.sqrt(np.abs(np.diag(P)) + _CHECK_FLOOR * np.abs(P).max() + _TINY)
     scaled = P / scale / scale[:, None]
-    if np.abs(scaled - scaled.T).max() > 1e-6:
+    if np.abs(scaled - scaled.T).max() > _ASYMMETRY:
         raise InputError(f"{what} is not symmetric")
-    if np.linalg.eigvalsh(scaled + scaled.T)[0] < -1e-8:
+    if np.linalg.eigvalsh(scaled + scaled.T)[0] < _NEGATIVE:
         raise InputError(
             f"{what} is not positive semi-definite: it has a negative variance, or a correlation "
             f"beyond 1 (its least eigenvalue is {np.linalg.eigvalsh(P)[0]:.3g})"
@@ -65,16 +71,14 @@ def transformed(J: Array, P: Array) -> Array:
 
 
 def sigmas(variances: Array) -> Array:
-    """A scale for each of a member's variances (the last axis), to divide by.
-
-    With the floor, `pseudo_inverse` drops what is below 1e-15 of the largest, which is rounding.
-    """
-    return np.sqrt(np.maximum(variances, 1e-3 * variances.max(axis=-1, keepdims=True) + 1e-300))
+    """A scale for each of a member's variances (the last axis), to divide by."""
+    floor = _SCALE_FLOOR * variances.max(axis=-1, keepdims=True) + _TINY
+    return np.sqrt(np.maximum(variances, floor))
 
 
 def pseudo_inverse(S: Array, scale: Array) -> Array:
     """The inverse of a covariance where it is more than rounding beside the sigmas `scale`."""
     values, vectors = np.linalg.eigh(S / scale / scale[:, None])
-    keep = values > 1e-12
+    keep = values > _LEAST_EIGENVALUE
     basis = vectors[:, keep] / scale[:, None]
     return basis / values[keep] @ basis.T

@@ -21,6 +21,8 @@ __all__ = ["average", "compose", "difference"]
 Cross = Mapping[tuple[int, int], ArrayLike]
 """{(i, j): E[zeta_i zeta_j^T]}, by the members' places in the list. Other pairs are independent."""
 
+_SUM_TOLERANCE = 1e-9
+
 
 def compose(members: Sequence[Uncertain], cross: Cross | None = None) -> Uncertain:
     """X_1 X_2 ... X_n, with M_i = Ad((X_i+1 ... X_n)^-1)."""
@@ -93,7 +95,7 @@ def _weights(weights: ArrayLike | None, n: int) -> Array:
     if weights is None:
         return np.full(n, 1 / n)
     w = as_array(weights, (n,), "weights, one a member,")
-    if abs(w.sum() - 1) > 1e-9:
+    if abs(w.sum() - 1) > _SUM_TOLERANCE:
         raise InputError(f"weights must sum to one, not {w.sum():.10g}; divide them by their sum")
     if w.min() < 0:
         raise InputError(f"weights can't be negative, and one is {w.min():g}")

@@ -14,6 +14,8 @@ from lie_ekf_core.stochastic.matrices import as_covariance, as_member, sigmas, t
 
 __all__ = ["Uncertain"]
 
+_EXACT = 1e-13  # An eigenvalue of the scaled covariance that is only rounding.
+
 
 @dataclass(frozen=True, eq=False, init=False)
 class Uncertain:
@@ -78,7 +80,7 @@ class Uncertain:
             raise InputError(f"count must be 0 or more, not {count}")
         G, scale = self.group, sigmas(np.diag(self.covariance))
         values, vectors = np.linalg.eigh(self.covariance / scale / scale[:, None])
-        root = scale[:, None] * vectors * np.sqrt(np.where(values > 1e-13, values, 0))
+        root = scale[:, None] * vectors * np.sqrt(np.where(values > _EXACT, values, 0))
         zetas = np.random.default_rng(rng).standard_normal((count, G.dim)) @ root.T
         return np.reshape([G.plus(self.mean, zeta) for zeta in zetas], (count, G.size, G.size))
 

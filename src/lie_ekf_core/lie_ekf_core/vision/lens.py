@@ -20,6 +20,8 @@ _COEFFICIENTS = {
 }
 # OpenCV's default of five iterations leaves pixels of error at the edge of a wide lens.
 _UNTIL_CONVERGED = (cv2.TERM_CRITERIA_COUNT | cv2.TERM_CRITERIA_EPS, 50, 1e-3)
+# Beyond these, a CameraInfo holds zeros or rubbish.
+_LEAST_FOCAL_PX, _LARGEST_ENTRY = 10, 1e6
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +47,8 @@ class Lens:
             for name in "kpd"
         )
         K = p.reshape(3, 4)[:, :3].copy() if rectified else k.reshape(3, 3)
-        if not ((np.abs(np.append(K, d)) < 1e6).all() and min(K[0, 0], K[1, 1]) > 10):
+        bounded = (np.abs(np.append(K, d)) < _LARGEST_ENTRY).all()
+        if not (bounded and min(K[0, 0], K[1, 1]) > _LEAST_FOCAL_PX):
             raise InputError(
                 "the CameraInfo holds no calibration; calibrate the camera, or remove "
                 "info_topic from the fleet file and give focal_px"

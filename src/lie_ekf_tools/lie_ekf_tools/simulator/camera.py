@@ -20,6 +20,7 @@ IMAGE = np.array([640.0, 480.0])
 K = np.array([[FOCAL_PX, 0, IMAGE[0] / 2], [0, FOCAL_PX, IMAGE[1] / 2], [0, 0, 1]])
 _UNIT_CORNERS = np.array([[-1, 1, 0], [1, 1, 0], [1, -1, 0], [-1, -1, 0]]) / 2
 _MIN_SIDE_PX = 12.0  # below this its cells can't be read
+_MIN_DEPTH = 0.05  # m
 _MIN_FACING = math.cos(math.radians(75))
 _GLARE_SHARE = 0.3
 _REACH = 4.0  # m along the floor, beyond which a ceiling marker is surely out of view
@@ -135,7 +136,7 @@ class CameraSensor(Sensor):
         pixels = self._focal_px * points[..., :2] / np.maximum(points[..., 2:], 1e-6) + IMAGE / 2
         sides = np.linalg.norm(pixels - np.roll(pixels, 1, axis=1), axis=2)
         visible = (
-            (points[..., 2] > 0.05).all(axis=1)
+            (points[..., 2] > _MIN_DEPTH).all(axis=1)
             & ((pixels > 0) & (pixels < IMAGE)).all(axis=(1, 2))
             & (sides.min(axis=1) > _MIN_SIDE_PX)
             & (-(R[:, :, 2] * p).sum(axis=1) > _MIN_FACING * np.linalg.norm(p, axis=1))

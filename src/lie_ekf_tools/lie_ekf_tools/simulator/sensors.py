@@ -19,6 +19,7 @@ Event = tuple[float, str, Measurement]
 
 START = 1_700_000_000.0
 _STANDING = 1e-6  # m/s and rad/s; above the rounding of hours of driving
+_QUIET = 1e-9  # m/s and rad/s, below which quiet wheels have no noise
 _TRANSPORT = 0.001  # s from a driver's stamp to the subscriber
 
 
@@ -98,8 +99,9 @@ class WheelSensor(Sensor):
         twist[lifted, 0] = self._motion.wheel_speed(t[lifted])
         twist *= 1 + self._built.wheel_scale
         twist[:, 0] += plan.amount(robot, t, "slip")
-        silent = plan.wheels_silent_at_rest & (np.abs(twist).max(axis=1) < _STANDING)
-        noisy = np.abs(twist).max(axis=1, keepdims=True) > 1e-9 if plan.wheels_quiet_at_rest else 1
+        fastest = np.abs(twist).max(axis=1)
+        silent = plan.wheels_silent_at_rest & (fastest < _STANDING)
+        noisy = fastest[:, None] > _QUIET if plan.wheels_quiet_at_rest else 1
         twist[:, (0, 1, 2, 5)] += plan.wheel_sigma * self._noise(t, 4) * noisy
         twist[silent] = 0
 
@@ -125,13 +127,14 @@ class ForeignPose(Sensor):
     """Another localizer's output at 20 Hz: honest, with an error that lingers for 2 s."""
 
     _SIGMA = np.repeat([0.005, 0.003], 3)
+    _RATE, _LINGERS, _LATENCY = 20.0, 2.0, 0.01
 
     def __init__(self, site: Site, robot: str, rng: np.random.Generator) -> None:
-        super().__init__(site, robot, 20.0, rng)
+        super().__init__(site, robot, self._RATE, rng)
         self._error = rng.standard_normal((1, 6))
 
     def _sample(self, t: Array) -> list[Event]:
-        kept = math.exp(-1 / (2.0 * self._rate))
+        kept = math.exp(-1 / (self._LINGERS * self._rate))
         gain = math.sqrt(1 - kept**2)
         error, _ = lfilter([gain], [1, -kept], self._noise(t), axis=0, zi=kept * self._error)
         self._error = error[-1:]
@@ -141,8 +144,9 @@ class ForeignPose(Sensor):
         position = T[:, :3, 3] + error[:, :3] + (*self._plan.origin, 0.0)
         robot, covariance = self._robot, np.diag(self._SIGMA**2)
         missing = self._plan.suffers(robot, t, "silent")
+        topic = f"/{robot}/pose"
         return [
-            (stamp + 0.01, robot, PoseSample(stamp, "map", f"/{robot}/pose", pose, covariance))
+            (stamp + self._LATENCY, robot, PoseSample(stamp, "map", topic, pose, covariance))
             for stamp, pose in self._rows(t, missing, np.hstack([position, rotation.as_quat()]))
         ]
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -20,6 +21,7 @@ _CEILING = 3.0
 _CEILING_SPACING = 1.8  # a camera at floor level then always has a whole marker in view
 _WALL_DISTANCE, _WALL_MARKER_HEIGHT = 0.8, 0.3  # from the track, and from the floor
 _BACK_IDS, _FRONT_IDS = 101, 301
+_FIXED_IDS, _MORE_FIXED_IDS = range(25, 100), 500  # passing over the robots' ids
 _QUARTER = math.pi / 2
 
 
@@ -81,11 +83,8 @@ class Site:
         # Cameras are aimed by these, so that the fleet file is the same for every seed.
         self._planned = {name: Motion(scenario, track, name, *slots[name]) for name in slots}
         hung = _ceiling(scenario, track)
-        # From 25, passing over the robots' ids.
-        self.markers = {
-            25 + k + 400 * (k >= 75): marker
-            for k, marker in enumerate(hung + _walls(scenario, track))
-        }
+        ids = itertools.chain(_FIXED_IDS, itertools.count(_MORE_FIXED_IDS))
+        self.markers = dict(zip(ids, hung + _walls(scenario, track), strict=False))
         ceiling, walls = tuple(self.markers)[: len(hung)], tuple(self.markers)[len(hung) :]
         back = Placement((-0.16, 0.0, 0.11), (_QUARTER, 0.0, -_QUARTER))
         front = Placement((0.16, 0.0, 0.11), (_QUARTER, 0.0, _QUARTER))
