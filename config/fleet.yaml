@@ -1,9 +1,9 @@
-# Two LIMOs: limo1 sees markers on the walls, and limo2 follows it. Copy this file, list your own
-# markers in it, survey them, and give the same copy to every robot. Metres, radians, seconds.
+# A fleet of LIMOs. Copy this file, list your own markers and robots in it, survey them, and give
+# the same copy to every robot. Metres, radians, seconds.
 # docs/limo.md explains the steps, and docs/fleet-file.md every key.
 
-world_frame: map      # z is up, and here 0 is the floor
-gravity: 9.80665      # `lie-ekf calibrate imu` gives your site's
+world_frame: map      # z is up
+gravity: 9.80665      # `lie-ekf calibrate imu --latitude` gives your site's
 
 # Robots that see each other form teams of at most this many, and exchange their measurements.
 # With 1 they exchange only their poses, which costs less and is less accurate.
@@ -19,6 +19,7 @@ gravity: 9.80665      # `lie-ekf calibrate imu` gives your site's
 # and rpy, as in `10: {size: 0.15}`: it finds them.
 # A marker's axes, as you face it: x to the right, y up, z toward you.
 markers:
+  # In the world, whose z = 0 is the floor in this example.
   10: {size: 0.15, xyz: [3.0, 0.0, 0.25], rpy: [1.570796, 0, -1.570796]}   # on a wall, facing -x
   11: {size: 0.15, xyz: [1.5, 2.0, 0.25], rpy: [1.570796, 0, 0]}           # on a wall, facing -y
   25: {size: 0.36, xyz: [1.5, 0.0, 2.6], rpy: [3.141593, 0, 0]}            # on the ceiling, its top toward -y

@@ -1,6 +1,8 @@
 # On a LIMO: its driver, the detector and the localizer, started again at each boot.
 #
-#     ROBOT=limo1 FLEET=$HOME/fleet.yaml docker compose -f docker/robot.compose.yaml up -d --build
+#     export ROBOT=limo1 FLEET_FOLDER=$HOME/site FLEET=$HOME/site/fleet.yaml
+#     docker compose -f docker/robot.compose.yaml build
+#     docker compose -f docker/robot.compose.yaml --profile camera up -d
 #
 # The driver's sources must be in docker/drivers/. docs/limo.md lists the variables.
 
