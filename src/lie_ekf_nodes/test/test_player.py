@@ -1,6 +1,7 @@
 """The `play` executable."""
 
 from dataclasses import replace
+from pathlib import Path
 
 import pytest
 from rosgraph_msgs.msg import Clock
@@ -33,6 +34,7 @@ def test_it_loops_with_a_clock_and_latches_static_transforms(ros, bag):
     ("parameters", "words"),
     [
         ({"bag": "absent"}, "absent does not exist"),
+        ({"bag": "~/an absent bag"}, f"{Path.home() / 'an absent bag'} does not exist"),
         ({"rate": 0}, "must be above 0"),
         ({"wait_for": ["/imu"]}, "/limo1/imu"),
     ],
