@@ -232,6 +232,16 @@ def test_humbles_sqlite_needs_no_definitions_and_a_bad_message_is_counted(tmp_pa
             list(bag.messages(["/custom"]))
 
 
+def test_bad_messages_count_once_however_the_bag_is_read_again(tmp_path):
+    humble_database(tmp_path / "humble.db3", "DELETE").close()
+    with open_bag(tmp_path) as bag:
+        for topic in ("/point", "/point", "/absent"):
+            list(bag.messages([topic]))
+            assert [warning.split()[:4] for warning in bag.warnings] == [
+                ["1", "messages", "of", "/point"]
+            ]
+
+
 def test_messages_left_in_a_write_ahead_log_are_read_and_the_bag_is_untouched(tmp_path):
     (tmp_path / "live").mkdir()
     database = humble_database(tmp_path / "live/run.db3", "WAL")

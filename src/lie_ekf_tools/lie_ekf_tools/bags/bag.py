@@ -24,6 +24,7 @@ from lie_ekf_tools.bags.storage import DAMAGE, Storage, decompress
 __all__ = ["Bag", "open_bag"]
 
 _UNDECODABLE = (SerdeError, AssertionError, OverflowError, *DAMAGE)
+_Raw = tuple[str, bytes, float]
 
 
 def _decode(type_name: str, data: bytes) -> Any:
@@ -109,8 +110,8 @@ class Bag:
                 raise InputError(f"{topic} is a {name}, which lie-ekf can't read.")
             decode = partial(_decode, name)
             decoders[topic] = wire.reader(name, decode) if quick else decode
-        self._undecodable.clear()
-        for topic, data, received in self.raw_messages(topics):
+        failed: Counter[str] = Counter()
+        for topic, data, received in self._in_order(topics, failed):
             if wanted is not None and not wanted(topic, data):
                 continue
             try:
@@ -118,18 +119,26 @@ class Bag:
             except _UNDECODABLE:
                 message = None
             if message is None:
-                self._undecodable[topic] += 1
+                self._fail(topic, failed)
             else:
                 yield topic, message, received
 
-    def raw_messages(self, topics: Collection[str]) -> Iterator[tuple[str, bytes, float]]:
+    def raw_messages(self, topics: Collection[str]) -> Iterator[_Raw]:
         """The same with each message left as ROS 2 CDR bytes."""
-        streams = [self._stream(file, set(topics)) for file in self._files]
+        return self._in_order(topics, Counter())
+
+    def _fail(self, topic: str, failed: Counter[str]) -> None:
+        """`failed` counts one pass. Another may read the same messages, or only other topics."""
+        failed[topic] += 1
+        self._undecodable[topic] = max(self._undecodable[topic], failed[topic])
+
+    def _in_order(self, topics: Collection[str], failed: Counter[str]) -> Iterator[_Raw]:
+        streams = [self._stream(file, set(topics), failed) for file in self._files]
         if any(a.end > b.start for a, b in itertools.pairwise(self._files)):
             return heapq.merge(*streams, key=itemgetter(2))
         return itertools.chain(*streams)
 
-    def _stream(self, file: Storage, topics: set[str]) -> Iterator[tuple[str, bytes, float]]:
+    def _stream(self, file: Storage, topics: set[str], failed: Counter[str]) -> Iterator[_Raw]:
         wanted = {
             channel: topic
             for channel, (topic, name) in file.channels.items()
@@ -145,6 +154,6 @@ class Bag:
                 elif data[:4] == ZSTD_MAGIC:  # CDR starts with a zero, so this can't be mistaken.
                     data = decompress("zstd", data)
             except _UNDECODABLE:
-                self._undecodable[topic] += 1
+                self._fail(topic, failed)
             else:
                 yield topic, data, time / 1e9
