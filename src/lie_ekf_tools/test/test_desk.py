@@ -14,11 +14,13 @@ import yaml
 
 from lie_ekf_core.fleet import load_fleet, parse_fleet
 from lie_ekf_core.groups.poses import from_xyz_rpy
+from lie_ekf_core.measurements import VelocitySample
 from lie_ekf_tools.bags import typestore
 from lie_ekf_tools.cli import main
 from lie_ekf_tools.inspection import draft_markers
 from lie_ekf_tools.inspection.calibration import calibrate, local_gravity
 from lie_ekf_tools.inspection.discovery import discover
+from lie_ekf_tools.inspection.streams import Stream
 from lie_ekf_tools.simulator import SCENARIOS, Simulation, write_recording
 
 IMU, ODOMETRY = "sensor_msgs/msg/Imu", "nav_msgs/msg/Odometry"
@@ -173,6 +175,17 @@ def test_check_examines_a_fleet_file_alone(lie_ekf, edited_fleet):
     assert result.status == 2
     for words in ("none is fixed in the world", "limo1, limo2 all read /imu", "1, 2 have one xyz"):
         assert words in result.out
+
+
+def test_one_spike_does_not_end_the_speeds_that_are_taken_from_poses():
+    stream = Stream("/odom", "odometry")
+    for n in range(10):
+        angular, pose = (0, 0, 124.0 * (n == 4)), (0.03 * n, 0, 0, 0, 0, 0, 1)
+        sample = VelocitySample(
+            stamp=n / 10, frame="", linear=(0, 0, 0), angular=angular, pose=pose
+        )
+        stream.add(sample, n / 10)
+    assert stream.values[4, 5] == 124 and stream.values[5:, 0] == pytest.approx(0.3)
 
 
 def test_local_gravity():

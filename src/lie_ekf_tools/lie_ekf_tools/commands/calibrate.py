@@ -18,8 +18,8 @@ from lie_ekf_tools.commands import BAG_HELP
 from lie_ekf_tools.inspection import signals
 from lie_ekf_tools.inspection.calibration import calibrate, local_gravity, standing
 from lie_ekf_tools.inspection.discovery import discover
+from lie_ekf_tools.inspection.inspection import Inspection
 from lie_ekf_tools.inspection.roles import roles_of
-from lie_ekf_tools.inspection.streams import Inspection
 
 __all__ = ["add_arguments", "run"]
 

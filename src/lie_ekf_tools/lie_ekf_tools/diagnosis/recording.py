@@ -14,7 +14,7 @@ from lie_ekf_core.messages import MESSAGE_TYPES
 from lie_ekf_core.messages.reading import CORNERS_TYPE
 from lie_ekf_tools.bags import Bag
 from lie_ekf_tools.inspection.images import detect
-from lie_ekf_tools.inspection.streams import Inspection
+from lie_ekf_tools.inspection.inspection import Inspection
 from lie_ekf_tools.replay.topics import IMAGE_TYPES, info_candidates, needs_detector
 from lie_ekf_tools.survey.recording import Drive, surveyed_robots
 

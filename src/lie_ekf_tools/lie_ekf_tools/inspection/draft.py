@@ -18,8 +18,9 @@ from lie_ekf_tools.inspection.discovery import FoundRobot, discover
 from lie_ekf_tools.inspection.draft_cameras import Tags, camera_lines, quoted, tags_on_tf
 from lie_ekf_tools.inspection.draft_imu import imu_lines, noise_line
 from lie_ekf_tools.inspection.draft_markers import marker_lines
+from lie_ekf_tools.inspection.inspection import Inspection
 from lie_ekf_tools.inspection.roles import Roles, roles_of
-from lie_ekf_tools.inspection.streams import Inspection, Stream
+from lie_ekf_tools.inspection.streams import Stream
 
 __all__ = ["STAND_IN_POSE", "draft_fleet"]
 

@@ -14,7 +14,7 @@ from lie_ekf_core.messages import MESSAGE_TYPES
 from lie_ekf_core.messages.reading import CORNERS_TYPE, to_transforms
 from lie_ekf_tools.bags import Bag
 from lie_ekf_tools.inspection.discovery import FoundRobot, info_topic
-from lie_ekf_tools.inspection.streams import Inspection, topics_of
+from lie_ekf_tools.inspection.inspection import Inspection, topics_of
 from lie_ekf_tools.replay.topics import tf_topics
 
 __all__ = ["Tags", "camera_lines", "quoted", "tags_on_tf"]

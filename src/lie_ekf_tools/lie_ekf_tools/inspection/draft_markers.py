@@ -14,7 +14,7 @@ from lie_ekf_tools.inspection import signals
 from lie_ekf_tools.inspection.carriers import Carrier, Watcher, guess_carriers
 from lie_ekf_tools.inspection.draft_cameras import Tags, quoted
 from lie_ekf_tools.inspection.images import detect
-from lie_ekf_tools.inspection.streams import Inspection
+from lie_ekf_tools.inspection.inspection import Inspection
 from lie_ekf_tools.replay.topics import needs_detector
 
 __all__ = ["entries", "marker_lines"]

@@ -13,7 +13,8 @@ from lie_ekf_core.fleet import Fleet, Robot, Sensor
 from lie_ekf_core.localizer.inputs.clocks import TOLERANCE
 from lie_ekf_core.results import Level, Reason
 from lie_ekf_tools.inspection import signals
-from lie_ekf_tools.inspection.streams import Inspection, Stream
+from lie_ekf_tools.inspection.inspection import Inspection
+from lie_ekf_tools.inspection.streams import Stream
 from lie_ekf_tools.replay.findings import Finding
 
 __all__ = ["robot_quirks"]

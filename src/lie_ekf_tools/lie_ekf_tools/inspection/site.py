@@ -9,7 +9,7 @@ import numpy as np
 
 from lie_ekf_core.fleet import Fleet, Robot
 from lie_ekf_core.results import Level, Reason
-from lie_ekf_tools.inspection.streams import Inspection
+from lie_ekf_tools.inspection.inspection import Inspection
 from lie_ekf_tools.replay.findings import Finding
 from lie_ekf_tools.replay.words import listing
 

@@ -13,15 +13,17 @@ from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Fleet, Robot, Sensor
 from lie_ekf_core.measurements import Detections, ImuSample, Measurement, VelocitySample
-from lie_ekf_core.messages import input_topics
+from lie_ekf_core.messages import MESSAGE_TYPES, input_topics
 from lie_ekf_core.results import Level
 from lie_ekf_tools.bags import Bag, open_bag
 from lie_ekf_tools.inspection.images import detect
-from lie_ekf_tools.inspection.streams import Inspection, Stream
+from lie_ekf_tools.inspection.inspection import Inspection
+from lie_ekf_tools.inspection.streams import Stream
 from lie_ekf_tools.replay.topics import needs_detector, topic_findings
 
 Progress = Callable[[str], None]
 
+_READ = ("imu", "accelerometer", "odometry", "camera")
 _IMAGE_PERIOD = 0.07  # s; the fit would use no more images
 
 
@@ -81,9 +83,8 @@ def read_drives(
 
 def read_drive(bag: Bag, fleet: Fleet, warnings: list[str], progress: Progress) -> Drive:
     robots = surveyed_robots(fleet)
-    inspection = Inspection(
-        bag, {topic for robot in robots for topic in input_topics(robot)}, fleet
-    )
+    kinds = (item for robot in robots for item in input_topics(robot).items())
+    inspection = Inspection(bag, {topic: kind for topic, kind in kinds if kind in _READ}, fleet)
     if inspection.cut_at is not None:
         warnings.append(f"only the first {inspection.cut_at:.0f} s of {bag.name} are surveyed.")
     drive = Drive(bag.name, bag.start, bag.end)
@@ -161,7 +162,7 @@ def _mount(
 
 
 def _focal_length(bag: Bag, topic: str) -> float | None:
-    if bag.topics.get(topic) != "sensor_msgs/msg/CameraInfo":
+    if bag.topics.get(topic) not in MESSAGE_TYPES["camera_info"]:
         return None
     lengths = (float(info.k[0] + info.k[4]) / 2 for _, info, _ in bag.messages([topic]))
     return next((length for length in lengths if 0 < length < math.inf), None)
