@@ -12,12 +12,13 @@ import numpy as np
 import pytest
 import yaml
 
-from lie_ekf_core.fleet import load_fleet, parse_fleet
+from lie_ekf_core.fleet import Imu, load_fleet, parse_fleet
 from lie_ekf_core.groups.poses import from_xyz_rpy
+from lie_ekf_core.localizer.inputs.imu_halves import Accelerometer
 from lie_ekf_core.measurements import VelocitySample
 from lie_ekf_tools.bags import typestore
 from lie_ekf_tools.cli import main
-from lie_ekf_tools.inspection import draft_markers
+from lie_ekf_tools.inspection import draft_markers, signals
 from lie_ekf_tools.inspection.calibration import calibrate, local_gravity
 from lie_ekf_tools.inspection.discovery import discover
 from lie_ekf_tools.inspection.streams import Stream
@@ -275,6 +276,21 @@ def test_init_mends_an_imu_that_tf_has_upside_down(lie_ekf, edited_bag, only_the
     else:
         expected = from_xyz_rpy((0, 0, -0.1), (np.pi, 0, 0))
         assert imu.accel_scale == 1 and imu.T_base_sensor == pytest.approx(expected, abs=1e-4)
+
+
+def test_gravity_is_missing_where_the_localizer_says_so():
+    for reading in (
+        (0, 0, 0.3),
+        (0.5, 0, 0.5),
+        (0, 0, 1.0),
+        (0, 1.5, -2.0),
+        (0, 0, 5),
+        (0, 0, 9.8),
+    ):
+        accelerometer = Accelerometer(Imu(topic="/imu"))
+        for stamp in (0.0, 0.2):
+            accelerometer.read(stamp, reading, np.eye(4))
+        assert signals.lacks_gravity(np.array(reading)) != accelerometer.has_gravity, reading
 
 
 @pytest.mark.parametrize("words", ["gravity taken out", "reads zeros"])

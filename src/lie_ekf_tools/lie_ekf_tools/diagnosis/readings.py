@@ -12,7 +12,6 @@ from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Robot, Sensor
-from lie_ekf_core.fleet.settings import STANDARD_GRAVITY
 from lie_ekf_tools.diagnosis.recording import Recording
 from lie_ekf_tools.inspection import signals
 from lie_ekf_tools.inspection.streams import Stream
@@ -174,10 +173,9 @@ class Readings:
             still &= turning <= np.percentile(turning[still], 25) + _STILL_RATE / 3
             values[:, :3] -= signals.trimmed_mean(values[still, :3])
         force = signals.gravity_reading(values)
-        size = float(np.linalg.norm(force)) / STANDARD_GRAVITY
         self.has_gravity = signals.has_gravity(force)
         integral = Integral.of(timed, values)
-        if self.has_gravity or (size < signals.NO_GRAVITY and values[:, 3:].any()):
+        if self.has_gravity or (signals.lacks_gravity(force) and values[:, 3:].any()):
             self.accel_noise = _slow_noise(
                 integral.mean(self.grid - timed.lag, _SHAKE)[:, 3:], self.moving
             )

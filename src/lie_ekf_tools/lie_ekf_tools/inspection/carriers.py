@@ -16,7 +16,7 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_tools.inspection.signals import STANDARD_GRAVITY, gravity_reading
+from lie_ekf_tools.inspection.signals import gravity_reading, has_gravity
 from lie_ekf_tools.inspection.streams import Stream
 
 __all__ = ["Carrier", "Watcher", "guess_carriers"]
@@ -80,9 +80,9 @@ def _reckon(robot: Watcher) -> tuple[Array, Array, Array]:
     vx, vy, *_, rate = robot.wheels.values[rows].T
     if robot.imu is not None:  # Wheels that skid overstate a turn.
         (times, values), up = robot.imu, gravity_reading(robot.imu[1])
-        if (force := np.linalg.norm(up)) > STANDARD_GRAVITY / 2:
+        if has_gravity(up):
             order = np.argsort(times)
-            rate = np.interp(stamps, times[order], values[order, :3] @ up / force)
+            rate = np.interp(stamps, times[order], values[order, :3] @ up / np.linalg.norm(up))
     heading = np.exp(1j * cumulative_trapezoid(rate, stamps, initial=0))
     return stamps, cumulative_trapezoid(heading * (vx + 1j * vy), stamps, initial=0), heading
 

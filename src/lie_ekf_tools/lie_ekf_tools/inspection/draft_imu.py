@@ -25,7 +25,7 @@ def imu_lines(
 ) -> Iterator[str]:
     """`mount` is TF's. A `blind` robot has nothing that shows its heading."""
     force = signals.gravity_reading(imu.values)
-    accel_unit = "g" if 0.8 < np.linalg.norm(force) < 1.2 else "m/s^2"
+    accel_unit = "g" if signals.looks_in_g(force) else "m/s^2"
     turning = np.percentile(np.linalg.norm(imu.values[:, :3], axis=1), 95)
     by_wheels = np.percentile(abs(wheels.values[:, 5]), 95) if wheels else 0.0
     gyro_unit = "deg/s" if turning > 8 or 0.05 < by_wheels < turning / 25 else "rad/s"

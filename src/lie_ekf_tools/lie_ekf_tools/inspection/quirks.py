@@ -129,7 +129,7 @@ def _imu(
             "`lie-ekf calibrate imu` gives it a start."
         )
         yield Finding(Level.WARN, imu.topic, message)
-    if axis != "+z" and size > 0.5:
+    if axis != "+z":
         if mount is not None and (mount[:3, :3] @ force)[2] > 0.9 * size:
             yield Finding(Level.OK, imu.topic, f"gravity is on its {axis} axis, as its mount says.")
         else:

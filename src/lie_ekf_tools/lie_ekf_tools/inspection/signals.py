@@ -10,19 +10,21 @@ from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Imu
 from lie_ekf_core.fleet.settings import STANDARD_GRAVITY
 from lie_ekf_core.groups.poses import from_xyz_rpy
+from lie_ekf_core.localizer.inputs.imu_halves import WEIGHTLESS
 from lie_ekf_tools.inspection.streams import Stream
 
 __all__ = [
     "ENOUGH",
-    "NO_GRAVITY",
     "STANDARD_GRAVITY",
     "as_set",
     "gravity_reading",
     "has_gravity",
     "imu_noise",
     "in_si_units",
+    "lacks_gravity",
     "level_rpy",
     "longest_run",
+    "looks_in_g",
     "looks_steered",
     "missing_half",
     "mount_yaw",
@@ -35,9 +37,7 @@ __all__ = [
 ENOUGH = 20
 """Fewer samples than this say nothing."""
 
-NO_GRAVITY = 0.06
-"""An accelerometer that reads less than this share of gravity has had it taken out."""
-
+_GRAVITY, _IN_G = (0.6, 1.6), (0.8, 1.3)  # readings that are gravity, in units of it
 _TURNING, _LEAST_TURN = 0.08, 2.0  # rad/s, and the seconds of it that show an axis
 
 
@@ -60,7 +60,16 @@ def gravity_reading(values: Array) -> Array:
 
 def has_gravity(force: Array) -> bool:
     """Whether a typical specific force, in m/s^2, shows which way is up."""
-    return bool(0.6 < np.linalg.norm(force) / STANDARD_GRAVITY < 1.6)
+    return bool(_GRAVITY[0] < np.linalg.norm(force) / STANDARD_GRAVITY < _GRAVITY[1])
+
+
+def looks_in_g(force: Array) -> bool:
+    return bool(_IN_G[0] < np.linalg.norm(force) < _IN_G[1])
+
+
+def lacks_gravity(force: Array) -> bool:
+    """Whether a typical specific force is only a bias, by the localizer's limit."""
+    return bool(np.linalg.norm(force) <= WEIGHTLESS) and not looks_in_g(force)
 
 
 def trimmed_mean(values: Array) -> Array:
@@ -86,7 +95,7 @@ def missing_half(values: Array) -> str:
     """In words, what the accelerometer lacks, if anything."""
     if not values[:, 3:].any():
         return "its accelerometer reads zeros, so the gyro is used alone"
-    if np.linalg.norm(gravity_reading(values)) < NO_GRAVITY * STANDARD_GRAVITY:
+    if lacks_gravity(gravity_reading(values)):
         return "its accelerometer has gravity taken out, so the gyro is used alone"
     return ""
 

@@ -27,8 +27,7 @@ _BREAK = 2.0  # s without any reading that end a track
 _HOLE = 0.25  # s between two samples, beyond which the readings between them are unknown
 _STRAY_STAMP = 2.0  # s by which a stamp's latency may differ from its topic's usual one
 _IMU_SPIKE, _WHEEL_SPIKE = np.repeat([3.0, 50.0], 3), np.repeat([1.0, 3.0], 3)
-_GRAVITY_RANGE, _MOST_TILT = (0.6, 1.6), math.radians(45)
-_WEIGHTLESS = 0.7  # m/s^2; less than gravity in any unit, so the gyro is used alone
+_MOST_TILT = math.radians(45)
 _NOISE_WINDOW = 1.0  # s
 # Densities that stand in for a missing sensor's: the robot is level, and turns as its wheels say.
 _NO_GYRO, _NO_ACCEL, _NO_WHEELS = (0.02, 0.02, 0.1), 0.5, 1.0
@@ -143,10 +142,9 @@ def _imu(drive: Drive, robot: Robot, gravity: float) -> _Samples:
     if len(samples.stamps):
         force = signals.gravity_reading(samples.values)
         size = float(np.linalg.norm(force))
-        if settings.accel_topic or size < _WEIGHTLESS:
+        if settings.accel_topic or signals.lacks_gravity(force):
             return samples._replace(has_force=False)
-        low, high = _GRAVITY_RANGE
-        if not (low < size / gravity < high and force[2] > size * math.cos(_MOST_TILT)):
+        if not (signals.has_gravity(force) and force[2] > size * math.cos(_MOST_TILT)):
             raise InputError(
                 f"{settings.topic}: gravity reads {np.round(force, 1).tolist()} m/s^2 in the "
                 f"base's axes, not [0, 0, {gravity:.1f}]; correct imu.accel_unit or imu.mount, "

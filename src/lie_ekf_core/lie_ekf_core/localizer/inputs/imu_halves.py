@@ -23,7 +23,7 @@ _NOISY_SAMPLES, _HUNG = 50, 0.3
 # Wheels that go faster (m/s), or turn otherwise than the gyro by more (rad/s), show a hung half.
 _ROLLING, _TURNING = 0.05, 0.08
 # The mean force (m/s^2) of an accelerometer without gravity: its bias, and the robot's setting off.
-_WEIGHTLESS = 4.0
+WEIGHTLESS = 4.0
 
 
 class Half:
@@ -167,7 +167,7 @@ class Accelerometer(Half):
         self._force, self._samples, self._window = [0.0, 0.0, 0.0], 0, 1.0
         # Setting off can give a mean of 1 m/s^2, but not upwards.
         in_g, right = 0.8 < abs(z) <= size < 1.3, 0.6 < size / STANDARD_GRAVITY < 1.6
-        self.has_gravity, self.askew = in_g or size > _WEIGHTLESS, ""
+        self.has_gravity, self.askew = in_g or size > WEIGHTLESS, ""
         self.faults.pop("gravity", None)
         if self.has_gravity and not right:
             remedy = "check the driver and imu.accel_unit"
