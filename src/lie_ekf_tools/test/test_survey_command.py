@@ -1,13 +1,18 @@
 """`lie-ekf survey` on bags: the new file, what is beside it, and what is refused."""
 
+import io
+from contextlib import redirect_stdout
+from copy import deepcopy
 from dataclasses import replace
 from itertools import pairwise
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import yaml
 
 from lie_ekf_core.fleet import load_fleet, parse_fleet
+from lie_ekf_tools.cli import main
 from lie_ekf_tools.evaluation import Trajectory, compare, read_tum
 from lie_ekf_tools.fleet_run import FleetRun
 from lie_ekf_tools.simulator import SCENARIOS, Fixed, Flaws, Simulation, write_recording
@@ -62,6 +67,19 @@ def convoy(tmp_path_factory):
     folder, sim = tmp_path_factory.mktemp("a convoy"), Simulation(CONVOY, seed=1)
     write_recording(sim, folder)
     return folder, sim
+
+
+@pytest.fixture(scope="module")
+def pair_survey(pair, tmp_path_factory):
+    new = tmp_path_factory.mktemp("surveyed") / "new.yaml"
+    with redirect_stdout(io.StringIO()) as out:
+        main(
+            [
+                str(x)
+                for x in ("survey", pair / "bag", "--config", pair / "fleet.yaml", "--out", new)
+            ]
+        )
+    return SimpleNamespace(folder=new.with_suffix(".survey"), out=out.getvalue())
 
 
 def fixed(fleet):
@@ -175,16 +193,43 @@ def test_no_file_is_replaced_and_no_bag_counts_twice(lie_ekf, pair, tmp_path):
     assert result.status == 2 and "twice" in result.err
 
 
-def test_a_bag_from_each_robot_makes_one_drive(lie_ekf, pair, edited_bag, tmp_path):
+def test_a_bag_from_each_robot_makes_one_drive(lie_ekf, pair, pair_survey, edited_bag, tmp_path):
     bags = []
     for other in ("/limo2/", "/limo1/"):
         bag = edited_bag(lambda topic, message, _, x=other: [(topic, message)] * (x not in topic))
         bags.append(bag.rename(tmp_path / f"without {other.strip('/')}"))
-    for name, given in (("parts", bags), ("whole", [pair / "bag"])):
-        options = "--config", pair / "fleet.yaml", "--out", tmp_path / f"{name}.yaml"
-        assert "warning" not in lie_ekf("survey", *given, *options).out
-    parts, whole = (read_tum(tmp_path / f"{name}.survey/limo2.tum") for name in ("parts", "whole"))
+    options = "--config", pair / "fleet.yaml", "--out", tmp_path / "parts.yaml"
+    assert "warning" not in lie_ekf("survey", *bags, *options).out + pair_survey.out
+    parts, whole = (
+        read_tum(f / "limo2.tum") for f in (tmp_path / "parts.survey", pair_survey.folder)
+    )
     np.testing.assert_allclose(parts.poses, whole.poses, atol=1e-6)
+
+
+@pytest.mark.parametrize("turned", [False, True])
+def test_an_accelerometer_on_its_own_topic_counts_as_much(
+    lie_ekf, pair_survey, edited_bag, edited_fleet, tmp_path, turned
+):
+    def split(topic, message, _):
+        if topic == "/tf_static":
+            (imu,) = (t for t in message.transforms if t.child_frame_id == "limo1/imu_link")
+            q = imu.transform.rotation
+            half_a_roll = replace(q, x=1.0, y=0.0, z=0.0, w=0.0) if turned else q
+            transform = replace(imu.transform, rotation=half_a_roll)
+            message.transforms.append(replace(imu, child_frame_id="accel", transform=transform))
+        if topic != "/limo1/imu":
+            return [(topic, message)]
+        accel, sign = deepcopy(message), -1 if turned else 1
+        accel.header.frame_id, a = "accel", accel.linear_acceleration
+        a.y, a.z = sign * a.y, sign * a.z
+        message.linear_acceleration = accel.angular_velocity = replace(a, x=0.0, y=0.0, z=0.0)
+        return [(topic, message), ("/limo1/accel", accel)]
+
+    config = edited_fleet(lambda d: d["robots"]["limo1"].update(imu={"accel_topic": "accel"}))
+    result = lie_ekf("survey", edited_bag(split), "--config", config, "--out", tmp_path / "a.yaml")
+    assert result.status == 0 and ("would be taken for both" in result.out) == turned
+    poses = read_tum(tmp_path / "a.survey/limo1.tum").poses
+    np.testing.assert_allclose(poses, read_tum(pair_survey.folder / "limo1.tum").poses, atol=1e-6)
 
 
 @pytest.mark.parametrize(

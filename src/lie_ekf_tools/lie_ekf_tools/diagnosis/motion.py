@@ -17,6 +17,7 @@ from lie_ekf_core.groups import SO3
 from lie_ekf_tools.diagnosis.comparison import Comparison, Memo, evenly
 from lie_ekf_tools.diagnosis.readings import Readings
 from lie_ekf_tools.diagnosis.unknowns import Part, Unknowns
+from lie_ekf_tools.inspection.signals import wheel_point
 
 __all__ = ["Inertial", "Path", "Places", "drift"]
 
@@ -117,9 +118,7 @@ class Path:
     def pivot(self, x: Array) -> complex:
         """The point of the base whose speed the wheels give."""
         settings = self.readings.robot.odometry
-        mount = self.readings.mount(settings)
-        behind = settings.rear_axle if settings.model == "limo_ackermann" else 0.0
-        point = mount[:2, 3] - behind * mount[:2, 0] + settings.pivot
+        point = wheel_point(settings, self.readings.mount(settings))[:2]
         return complex(*(point + x[self._at[self.wheels, "pivot"]]))
 
     def _one(self, x: Array, part: Part, name: str) -> float:

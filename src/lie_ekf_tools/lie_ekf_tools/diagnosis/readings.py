@@ -143,9 +143,7 @@ class Readings:
         values = np.clip(stream.values[timed.rows], -_WILDEST, _WILDEST)
         around = median_filter(values, (5, 1), mode="mirror")
         values = np.where(abs(values - around) > _SPIKES, around, values)
-        if settings.model == "limo_ackermann":
-            values[:, 0] = np.copysign(np.hypot(values[:, 0], values[:, 1]), values[:, 0])
-            values[:, 1:3] = 0
+        values = signals.unsteered(values, settings)
         R = self.mount(settings)[:3, :3]
         planar = np.c_[settings.scale * values[:, :3] @ R[:2].T, values[:, 3:] @ R[2]]
         # Some wheels are silent while the robot stands.
@@ -161,9 +159,7 @@ class Readings:
             return None
         values = np.clip(signals.as_set(stream, settings)[timed.rows], -_WILDEST, _WILDEST)
         values -= (*settings.gyro_bias, *settings.accel_bias)
-        fresh = np.r_[True, np.diff(values, axis=0).any(axis=1)]
-        if fresh.mean() > 0.5:  # Else it has no noise, and a repeat is no sign that it hangs.
-            self._note_gaps(timed.arrivals[fresh], np.zeros(0, int))
+        self._note_gaps(timed.arrivals[signals.fresh(values)], np.zeros(0, int))
         still = ~self.moving[self.index(timed.arrivals)]
         self.stood = still.sum() * stream.period > _LEAST_STAND
         if self.stood:

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_core.fleet import Imu
+from lie_ekf_core.fleet import Imu, Odometry
 from lie_ekf_core.fleet.settings import STANDARD_GRAVITY
 from lie_ekf_core.groups.poses import from_xyz_rpy
 from lie_ekf_core.localizer.inputs.imu_halves import WEIGHTLESS
@@ -17,6 +17,7 @@ __all__ = [
     "ENOUGH",
     "STANDARD_GRAVITY",
     "as_set",
+    "fresh",
     "gravity_reading",
     "has_gravity",
     "imu_noise",
@@ -30,14 +31,17 @@ __all__ = [
     "mount_yaw",
     "trimmed_mean",
     "turning_axis",
+    "unsteered",
     "up_axis",
     "wheel_noise",
+    "wheel_point",
 ]
 
 ENOUGH = 20
 """Fewer samples than this say nothing."""
 
 _GRAVITY, _IN_G = (0.6, 1.6), (0.8, 1.3)  # readings that are gravity, in units of it
+_NOISY = 0.5  # the share of samples that differ from the last
 _TURNING, _LEAST_TURN = 0.08, 2.0  # rad/s, and the seconds of it that show an axis
 
 
@@ -51,6 +55,27 @@ def as_set(imu: Stream, settings: Imu) -> Array:
     """In SI units and times the fleet file's factors, with the biases still in."""
     factors = np.repeat([settings.gyro_scale, settings.accel_scale], 3)
     return np.asarray(in_si_units(imu, settings.gyro_unit, settings.accel_unit) * factors)
+
+
+def fresh(values: Array) -> Array:
+    """False where a sensor that has noise repeats itself exactly, and so has hung."""
+    changed = np.r_[True, np.diff(values, axis=0).any(axis=1)]
+    return np.asarray(changed | (changed.mean() < _NOISY))
+
+
+def unsteered(twists: Array, settings: Odometry) -> Array:
+    """A copy. In Ackermann mode a LIMO turns its speed by its steering, which is undone."""
+    twists = twists.copy()
+    if settings.model == "limo_ackermann":
+        twists[:, 0] = np.copysign(np.hypot(twists[:, 0], twists[:, 1]), twists[:, 0])
+        twists[:, 1:3] = 0
+    return twists
+
+
+def wheel_point(settings: Odometry, T_base_wheels: Array) -> Array:
+    """The point of the base whose speed the wheels give."""
+    behind = settings.rear_axle if settings.model == "limo_ackermann" else 0.0
+    return np.asarray(T_base_wheels[:3, 3] - behind * T_base_wheels[:3, 0] + (*settings.pivot, 0))
 
 
 def gravity_reading(values: Array) -> Array:

@@ -24,6 +24,7 @@ from lie_ekf_tools.replay.topics import needs_detector, topic_findings
 Progress = Callable[[str], None]
 
 _READ = ("imu", "accelerometer", "odometry", "camera")
+_ONE_MOUNT = 0.02  # m and rad
 _IMAGE_PERIOD = 0.07  # s; the fit would use no more images
 
 
@@ -42,10 +43,6 @@ class Drive:
 def surveyed_robots(fleet: Fleet) -> list[Robot]:
     """Those that run other software publish no readings to survey."""
     return [robot for robot in fleet.robots.values() if robot.pose_topic is None]
-
-
-def sensors_of(robot: Robot) -> list[Sensor]:
-    return [sensor for sensor in (robot.imu, robot.odometry, *robot.cameras) if sensor.enabled]
 
 
 def read_drives(
@@ -98,11 +95,12 @@ def read_drive(bag: Bag, fleet: Fleet, warnings: list[str], progress: Progress) 
                 drive.focal_px[camera.topic] = inspection.focal_px[camera.topic]
             elif camera.info_topic and (focal_px := _focal_length(bag, camera.info_topic)):
                 drive.focal_px[camera.topic] = focal_px
-        for sensor in sensors_of(robot):
-            if stream := streams.get(sensor.topic):
-                drive.streams[sensor.topic] = stream
+        for topic, sensor in _sensors_of(robot).items():
+            if stream := streams.get(topic):
+                drive.streams[topic] = stream
                 mount = _mount(inspection, robot, sensor, stream, warnings)
-                drive.mounts[robot.name, sensor.topic] = mount
+                drive.mounts[robot.name, topic] = mount
+        warnings += _about_halves(drive, robot)
     return drive
 
 
@@ -128,6 +126,28 @@ def drive_of(name: str, fleet: Fleet, events: Iterable[tuple[float, str, Measure
     return drive
 
 
+def _sensors_of(robot: Robot) -> dict[str, Sensor]:
+    """Those that a survey uses, by topic."""
+    sensors = {s.topic: s for s in (robot.imu, robot.odometry, *robot.cameras) if s.enabled}
+    if robot.imu.enabled and robot.imu.accel_topic:
+        sensors[robot.imu.accel_topic] = robot.imu
+    return sensors
+
+
+def _about_halves(drive: Drive, robot: Robot) -> list[str]:
+    """The fleet file has one `mount` for the gyro and the accelerometer."""
+    topics = robot.imu.topic, robot.imu.accel_topic or robot.imu.topic
+    T_base_gyro, T_base_accel = (drive.mounts.get((robot.name, topic)) for topic in topics)
+    if T_base_gyro is None or T_base_accel is None:
+        return []
+    if np.allclose(T_base_gyro, T_base_accel, atol=_ONE_MOUNT):
+        return []
+    return [
+        f"TF mounts {topics[1]} otherwise than {topics[0]}. If the new file gives this IMU a "
+        "`mount`, remove that: it is the gyro's, and would be taken for both."
+    ]
+
+
 def _belong_together(drive: Drive, part: Drive) -> bool:
     overlap = drive.start < part.end and part.start < drive.end
     return overlap and drive.streams.keys().isdisjoint(part.streams)
@@ -143,19 +163,19 @@ def _mount(
     route = frames.route(frame)
     if route is None:
         raise InputError(
-            f"{sensor.topic}: /tf_static has no transform from '{robot.base_frame}' to "
+            f"{stream.topic}: /tf_static has no transform from '{robot.base_frame}' to "
             f"'{frame[:60]}', nor has /tf; give this sensor a mount in the fleet file. A rough "
             "one will do."
         )
     if joint := frames.joint(route, math.inf):
         raise InputError(
-            f"{sensor.topic}: /tf moves '{joint[:60]}' during the drive, and a survey needs each "
+            f"{stream.topic}: /tf moves '{joint[:60]}' during the drive, and a survey needs each "
             "sensor fixed on its robot. Record the drive with that joint at rest, or set "
             "`enabled: false` on this sensor for the survey."
         )
     if route.on_tf:
         warnings.append(
-            f"{sensor.topic} has its mount from /tf. A `mount` in the new file replaces that; "
+            f"{stream.topic} has its mount from /tf. A `mount` in the new file replaces that; "
             f"remove it if '{route.on_tf[0][:60]}' is a joint that can move."
         )
     return route.T

@@ -72,17 +72,18 @@ class _Samples(NamedTuple):
     values: Array
     period: float
     T_base_sensor: Array
-    has_force: bool = True
 
 
 def make_tracks(drive: Drive, index: int, robot: Robot, gravity: float) -> Iterator[Track]:
-    imu, wheels = _imu(drive, robot, gravity), _wheels(drive, robot)
+    imu, wheels = _imu(drive, robot, robot.imu.topic), _wheels(drive, robot)
+    accel = _imu(drive, robot, robot.imu.accel_topic) if robot.imu.accel_topic else imu
+    accel = _with_gravity(accel, robot, gravity)
     stamps = np.sort(np.r_[imu.stamps, wheels.stamps])
     for piece in np.split(stamps, np.flatnonzero(np.diff(stamps) > _BREAK) + 1):
         if len(piece) and piece[-1] - piece[0] > INTERVAL:
             intervals = math.ceil((piece[-1] - piece[0]) / INTERVAL)
             edges = piece[0] + CELL * np.arange(CELLS * intervals + 1)
-            yield _track(robot, index, edges, imu, wheels, gravity)
+            yield _track(robot, index, edges, imu, accel, wheels, gravity)
 
 
 def credible(stamps: Array, received: Array) -> Array:
@@ -92,17 +93,25 @@ def credible(stamps: Array, received: Array) -> Array:
 
 
 def _track(
-    robot: Robot, drive: int, edges: Array, imu: _Samples, wheels: _Samples, gravity: float
+    robot: Robot,
+    drive: int,
+    edges: Array,
+    imu: _Samples,
+    accel: _Samples,
+    wheels: _Samples,
+    gravity: float,
 ) -> Track:
     inertial, inertial_noise, no_imu = _resample(imu, edges)
+    no_accel = no_imu
+    if accel is not imu:
+        force, force_noise, no_accel = _resample(accel, edges)
+        inertial[:, 3:], inertial_noise[:, 3:] = force[:, 3:], force_noise[:, 3:]
     twist, wheel_noise, no_wheels = _resample(wheels, edges)
-    R_base_imu = imu.T_base_sensor[:3, :3]
     gyro_bias = _standing_bias(inertial[:, :3], twist, ~(no_imu | no_wheels))
     if gyro_bias is None:
-        gyro_bias = R_base_imu @ robot.imu.gyro_bias
-    accel_bias = R_base_imu @ robot.imu.accel_bias
+        gyro_bias = imu.T_base_sensor[:3, :3] @ robot.imu.gyro_bias
+    accel_bias = accel.T_base_sensor[:3, :3] @ robot.imu.accel_bias
     inertial[no_imu, :3] = twist[no_imu, 3:] + gyro_bias
-    no_accel = no_imu | (not imu.has_force)
     inertial[no_accel, 3:] = accel_bias + np.array([0, 0, gravity])
 
     least_imu = np.repeat([robot.imu.gyro_noise, robot.imu.accel_noise], 3)
@@ -111,8 +120,6 @@ def _track(
         np.maximum(inertial_noise, least_imu), np.maximum(wheel_noise[:, :3], least_wheels)
     ]
     noise[no_imu, :3], noise[no_accel, 3:6], noise[no_wheels, 6:] = _NO_GYRO, _NO_ACCEL, _NO_WHEELS
-    behind = robot.odometry.rear_axle if robot.odometry.model == "limo_ackermann" else 0.0
-    T_base_wheels = wheels.T_base_sensor
     return Track(
         robot=robot,
         drive=drive,
@@ -121,48 +128,45 @@ def _track(
         accel=inertial[:, 3:],
         velocity=twist[:, :3],
         noise=np.sqrt((noise**2).reshape(-1, CELLS, 9).mean(axis=1)),
-        imu_point=imu.T_base_sensor[:3, 3],
-        wheel_point=T_base_wheels[:3, 3]
-        - behind * T_base_wheels[:3, 0]
-        + (*robot.odometry.pivot, 0),
+        imu_point=accel.T_base_sensor[:3, 3],
+        wheel_point=signals.wheel_point(robot.odometry, wheels.T_base_sensor),
         gyro_bias=gyro_bias,
         accel_bias=accel_bias,
     )
 
 
-def _imu(drive: Drive, robot: Robot, gravity: float) -> _Samples:
-    settings = robot.imu
-    if not (settings.enabled and (stream := drive.streams.get(settings.topic))):
+def _imu(drive: Drive, robot: Robot, topic: str) -> _Samples:
+    if not (robot.imu.enabled and (stream := drive.streams.get(topic))):
         return _no_samples()
-    values = signals.in_si_units(stream, settings.gyro_unit, settings.accel_unit)
-    values *= np.repeat((settings.gyro_scale, settings.accel_scale), 3)
-    # A sensor that has noise, and now repeats itself exactly, has hung.
-    fresh = np.r_[True, np.diff(values, axis=0).any(axis=1)]
-    samples = _clean(drive, robot, settings, values, _IMU_SPIKE, fresh | (fresh.mean() < 0.5))
-    if len(samples.stamps):
-        force = signals.gravity_reading(samples.values)
-        size = float(np.linalg.norm(force))
-        if settings.accel_topic or signals.lacks_gravity(force):
-            return samples._replace(has_force=False)
-        if not (signals.has_gravity(force) and force[2] > size * math.cos(_MOST_TILT)):
-            raise InputError(
-                f"{settings.topic}: gravity reads {np.round(force, 1).tolist()} m/s^2 in the "
-                f"base's axes, not [0, 0, {gravity:.1f}]; correct imu.accel_unit or imu.mount, "
-                "or survey with `imu: {enabled: false}`."
-            )
-    return samples
+    values = signals.as_set(stream, robot.imu)
+    return _clean(drive, robot, robot.imu, topic, values, _IMU_SPIKE, signals.fresh(values))
+
+
+def _with_gravity(accel: _Samples, robot: Robot, gravity: float) -> _Samples:
+    """No samples if gravity was taken out, so that the gyro is used alone."""
+    if not len(accel.stamps):
+        return accel
+    force = signals.gravity_reading(accel.values)
+    if signals.lacks_gravity(force):
+        return _no_samples()._replace(T_base_sensor=accel.T_base_sensor)
+    upright = force[2] > np.linalg.norm(force) * math.cos(_MOST_TILT)
+    if not (signals.has_gravity(force) and upright):
+        raise InputError(
+            f"{robot.imu.accel_topic or robot.imu.topic}: gravity reads "
+            f"{np.round(force, 1).tolist()} m/s^2 in the base's axes, not [0, 0, {gravity:.1f}]; "
+            "correct imu.accel_unit or imu.mount, or survey with `imu: {enabled: false}`."
+        )
+    return accel
 
 
 def _wheels(drive: Drive, robot: Robot) -> _Samples:
     settings = robot.odometry
     if not (settings.enabled and (stream := drive.streams.get(settings.topic))):
         return _no_samples()
-    values = stream.values.copy()
-    if settings.model == "limo_ackermann":
-        values[:, 0] = np.copysign(np.hypot(values[:, 0], values[:, 1]), values[:, 0])
-        values[:, 1:3] = 0
+    values = signals.unsteered(stream.values, settings)
     values[:, :3] *= settings.scale
-    return _clean(drive, robot, settings, values, _WHEEL_SPIKE, np.ones(len(values), bool))
+    every = np.ones(len(values), bool)
+    return _clean(drive, robot, settings, settings.topic, values, _WHEEL_SPIKE, every)
 
 
 def _no_samples() -> _Samples:
@@ -170,10 +174,10 @@ def _no_samples() -> _Samples:
 
 
 def _clean(
-    drive: Drive, robot: Robot, sensor: Sensor, values: Array, spike: Array, keep: Array
+    drive: Drive, robot: Robot, sensor: Sensor, topic: str, values: Array, spike: Array, keep: Array
 ) -> _Samples:
     """In order of time and in the base's axes, with no repeat, stray stamp or spike."""
-    stream, T_base_sensor = drive.streams[sensor.topic], drive.mounts[robot.name, sensor.topic]
+    stream, T_base_sensor = drive.streams[topic], drive.mounts[robot.name, topic]
     keep = keep & credible(stream.stamps, stream.received)
     stamps, rows = np.unique(stream.stamps[keep] + sensor.time_offset, return_index=True)
     if len(stamps) < signals.ENOUGH:
