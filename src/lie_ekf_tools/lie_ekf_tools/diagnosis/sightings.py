@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_core.fleet import Camera, Fleet
+from lie_ekf_core.fleet import Fleet
 from lie_ekf_tools.diagnosis.comparison import evenly
 from lie_ekf_tools.diagnosis.readings import Readings
 from lie_ekf_tools.survey.rotations import from_quaternions
-from lie_ekf_tools.survey.sightings import groups
+from lie_ekf_tools.survey.sightings import undistorted
+from lie_ekf_tools.survey.tables import Table, groups
 
 __all__ = ["Sightings", "choose", "pair_up"]
 
@@ -28,7 +29,7 @@ _MEDIAN_OF_NORMAL = 0.6745
 
 
 @dataclass
-class Sightings:
+class Sightings(Table):
     """`R` and `p` are the marker in the optical frame, as the fleet file says to take them.
 
     `blur` is a corner's noise as a share of the marker's side. `camera` indexes the robot's.
@@ -42,16 +43,6 @@ class Sightings:
     p: Array
     blur: Array
     T_base_camera: Array
-
-    def __len__(self) -> int:
-        return len(self.time)
-
-    def __getitem__(self, rows: Array) -> Sightings:
-        return Sightings(*(getattr(self, column.name)[rows] for column in fields(self)))
-
-    @classmethod
-    def joined(cls, parts: list[Sightings]) -> Sightings:
-        return cls(*(np.concatenate([getattr(p, c.name) for p in parts]) for c in fields(cls)))
 
 
 def choose(fleet: Fleet, readings: Readings, index: int, focal_px: float) -> Iterator[Sightings]:
@@ -79,20 +70,18 @@ def choose(fleet: Fleet, readings: Readings, index: int, focal_px: float) -> Ite
         mounts = [readings.mount_at(camera, stamp) for stamp in rows[its[keys], 0]]
         keys = keys[[mount is not None for mount in mounts]]
         its = its[keys]
-        yield _undistorted(
-            Sightings(
-                timed.times[its],
-                timed.arrivals[its],
-                np.full(len(its), number),
-                np.full(len(its), index),
-                from_quaternions(rows[its, 6:] / abs(rows[its, 6:]).max(axis=1, keepdims=True)),
-                p[keys],
-                blur[keys],
-                np.reshape([mount for mount in mounts if mount is not None], (-1, 4, 4)),
-            ),
-            camera,
-            size,
+        seen = Sightings(
+            timed.times[its],
+            timed.arrivals[its],
+            np.full(len(its), number),
+            np.full(len(its), index),
+            from_quaternions(rows[its, 6:] / abs(rows[its, 6:]).max(axis=1, keepdims=True)),
+            p[keys],
+            blur[keys],
+            np.reshape([mount for mount in mounts if mount is not None], (-1, 4, 4)),
         )
+        solved, R, p = undistorted(seen.R, seen.p, size, camera)
+        yield replace(seen[solved], R=R, p=p)
 
 
 def _supported(times: Array, p: Array, period: float) -> Array:
@@ -121,20 +110,6 @@ def _typical(readings: Readings, arrivals: Array, depths: Array) -> Array:
     order = np.lexsort((depths, slots))
     _, firsts, counts = np.unique(slots[order], return_index=True, return_counts=True)
     return np.sort(order[firsts + counts // 2])
-
-
-def _undistorted(seen: Sightings, camera: Camera, size: float) -> Sightings:
-    if not camera.has_lens_errors:
-        return seen
-    from lie_ekf_core.vision.distortion import undistorted_pose  # OpenCV is slow to load.
-
-    solved = np.zeros(len(seen), bool)
-    for row in range(len(seen)):
-        T = np.eye(4)
-        T[:3, :3], T[:3, 3] = seen.R[row], seen.p[row]
-        if (mended := undistorted_pose(T, size, camera.distortion, camera.focal_scale)) is not None:
-            seen.R[row], seen.p[row], solved[row] = mended[:3, :3], mended[:3, 3], True
-    return seen[solved]
 
 
 def pair_up(seen: Sightings, movers: list[Readings]) -> tuple[Sightings, Array, Array]:

@@ -6,6 +6,7 @@ import json
 import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 from lie_ekf_core.fleet import Camera
 from lie_ekf_core.fleet.tags import named_in
@@ -69,7 +70,7 @@ def camera_lines(
         return
     images = [t for t in robot.topics["image"] if f"{t}/compressed" not in robot.topics["image"]]
     for number, topic in enumerate(images, 1):
-        first = next((message for _, message, _ in bag.messages([topic])), None)
+        first = _first(bag, topic)
         yield f"- topic: markers{number}  # what our detector finds in these images"
         yield f"  image_topic: {quoted(topic)}"
         yield f"  dictionary: {Camera.dictionary}  # TODO: the one that you printed"
@@ -77,11 +78,15 @@ def camera_lines(
         yield from _mount(first.header.frame_id if first else "", mounted)
 
 
+def _first(bag: Bag, topic: str) -> Any:
+    return next((message for _, message, _ in bag.messages([topic])), None)
+
+
 def _infos_of(bag: Bag, frame: str) -> list[str]:
     """The topics of CameraInfo with this frame. Depth may have the colour image's."""
     found = []
     for topic in topics_of(bag, MESSAGE_TYPES["camera_info"]):
-        first = next((message for _, message, _ in bag.messages([topic])), None)
+        first = _first(bag, topic)
         if first is not None and first.header.frame_id.lstrip("/") == frame:
             found.append(topic)
     return sorted(found, key=lambda topic: "depth" in topic)
@@ -91,7 +96,7 @@ def _calibration(bag: Bag, topic: str, frame: str) -> Iterator[str]:
     infos = _infos_of(bag, frame)
     beside = info_topic(bag, topic)
     info = beside if beside in infos or not infos else infos[0]
-    first = next((message for _, message, _ in bag.messages([info])), None) if info else None
+    first = _first(bag, info) if info else None
     if info is None or first is None:
         yield "  # TODO: corners need their camera's CameraInfo, and the bag has none."
         return

@@ -17,7 +17,8 @@ from lie_ekf_core.arrays import Array
 from lie_ekf_tools.survey.motion import KNOT_WIDTH, SHIFT, Knots, Reckoning
 from lie_ekf_tools.survey.parameters import Parameters
 from lie_ekf_tools.survey.rotations import about_z, heading_of, inverse, rotate
-from lie_ekf_tools.survey.sightings import FIXED, Sightings, groups
+from lie_ekf_tools.survey.sightings import FIXED, Sightings
+from lie_ekf_tools.survey.tables import groups
 from lie_ekf_tools.survey.tracks import CELLS, INTERVAL
 
 # Sightings first count for little, so that the wheels hold the shape against a wrong one.

@@ -23,8 +23,9 @@ from lie_ekf_tools.survey.motion import (
 )
 from lie_ekf_tools.survey.parameters import DELAY, Parameters
 from lie_ekf_tools.survey.rotations import heading_of, inverse
-from lie_ekf_tools.survey.sightings import FIXED, Sightings, groups
+from lie_ekf_tools.survey.sightings import FIXED, Sightings
 from lie_ekf_tools.survey.solver import Block
+from lie_ekf_tools.survey.tables import groups
 from lie_ekf_tools.survey.tracks import INTERVAL, Track
 
 _ORIGIN_SIGMA = 1e-5

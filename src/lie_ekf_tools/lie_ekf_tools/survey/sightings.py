@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from lie_ekf_core.arrays import Array
+from lie_ekf_core.fleet import Camera
 from lie_ekf_tools.survey.motion import Reckoning
 from lie_ekf_tools.survey.parameters import MountedCamera, Parameters
 from lie_ekf_tools.survey.recording import Drive
 from lie_ekf_tools.survey.rotations import from_quaternions, rotate
+from lie_ekf_tools.survey.tables import Table, groups
 from lie_ekf_tools.survey.tracks import Track, credible
 
 FIXED = -1
@@ -28,7 +30,7 @@ _NEAR, _NEAR_PER_METRE, _CARRIER_SPEED = 0.1, 0.1, 1.0
 
 
 @dataclass
-class Sightings:
+class Sightings(Table):
     """`R` and `p` are the marker in the camera's frame; the other columns are indices.
 
     `observer` and `carrier` are tracks. `stamp` includes the fleet file's `time_offset`. `noise`
@@ -44,18 +46,18 @@ class Sightings:
     p: Array
     noise: Array
 
-    def __len__(self) -> int:
-        return len(self.stamp)
 
-    def __getitem__(self, rows: Array) -> Sightings:
-        return Sightings(*(getattr(self, column.name)[rows] for column in fields(self)))
+def undistorted(R: Array, p: Array, size: float, camera: Camera) -> tuple[Array, Array, Array]:
+    """Which poses can be solved again through the lens of the fleet file, and their R and p."""
+    if not camera.has_lens_errors:
+        return np.ones(len(p), bool), R, p
+    from lie_ekf_core.vision.distortion import undistorted_pose  # OpenCV is slow to load.
 
-
-def groups(labels: Array) -> Iterator[tuple[int, Array]]:
-    """Each label, with the rows that have it."""
-    order = np.argsort(labels, kind="stable")
-    values, firsts = np.unique(labels[order], return_index=True)
-    return zip(values.tolist(), np.split(order, firsts[1:]), strict=False)
+    T = np.tile(np.eye(4), (len(p), 1, 1))
+    T[:, :3, :3], T[:, :3, 3] = R, p
+    mended = [undistorted_pose(each, size, camera.distortion, camera.focal_scale) for each in T]
+    T = np.reshape([each for each in mended if each is not None], (-1, 4, 4))
+    return np.array([each is not None for each in mended], bool), T[:, :3, :3], T[:, :3, 3]
 
 
 def gather(
@@ -91,8 +93,7 @@ def gather(
                     parts.append(_supported(seen[its], guesses[track], camera))
     if not sum(map(len, parts)):
         return None, unknown
-    columns = ([getattr(part, column.name) for part in parts] for column in fields(Sightings))
-    return Sightings(*map(np.concatenate, columns)), unknown
+    return Sightings.joined(parts), unknown
 
 
 def _poses(rows: Array, camera: MountedCamera, size: float) -> tuple[Array, Array, Array]:
@@ -107,16 +108,8 @@ def _poses(rows: Array, camera: MountedCamera, size: float) -> tuple[Array, Arra
     )
     rows = rows[possible]
     xyzw = rows[:, 4:] / abs(rows[:, 4:]).max(axis=1, keepdims=True)
-    stamps, R, p = rows[:, 0] + settings.time_offset, from_quaternions(xyzw), p[possible]
-    if not settings.has_lens_errors:
-        return stamps, R, p
-    from lie_ekf_core.vision.distortion import undistorted_pose  # OpenCV is slow to load.
-
-    T = np.tile(np.eye(4), (len(p), 1, 1))
-    T[:, :3, :3], T[:, :3, 3] = R, p
-    mended = [undistorted_pose(each, size, settings.distortion, settings.focal_scale) for each in T]
-    T = np.reshape([each for each in mended if each is not None], (-1, 4, 4))
-    return stamps[[each is not None for each in mended]], T[:, :3, :3], T[:, :3, 3]
+    solved, R, p = undistorted(from_quaternions(xyzw), p[possible], size, settings)
+    return rows[solved, 0] + settings.time_offset, R, p
 
 
 def _track_at(stamps: Array, tracks: Sequence[Track], drive: int, robot: str) -> Array:

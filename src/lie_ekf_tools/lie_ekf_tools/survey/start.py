@@ -21,7 +21,8 @@ from lie_ekf_tools.survey.placing import Votes, mend_orientations
 from lie_ekf_tools.survey.problem import Origin, Problem
 from lie_ekf_tools.survey.recording import Drive, surveyed_robots
 from lie_ekf_tools.survey.rotations import about_z, heading_of
-from lie_ekf_tools.survey.sightings import FIXED, Sightings, gather, groups
+from lie_ekf_tools.survey.sightings import FIXED, Sightings, gather
+from lie_ekf_tools.survey.tables import groups
 from lie_ekf_tools.survey.tracks import INTERVAL, Track, make_tracks
 
 # A placed marker is elsewhere if the first layout misses it by more than this: metres, a share of
