@@ -24,6 +24,9 @@ from lie_ekf_tools.inspection.roles import roles_of
 __all__ = ["add_arguments", "run"]
 
 _READ = ("imu", "accelerometer", "odometry")
+_HEIGHTS = (-500, 9000)  # m
+_MOST_BIAS, _LEVEL, _BRIEF = 2.0, 0.15, 30.0  # m/s^2, rad and s
+_LEAST_GYRO_NOISE, _LEAST_ACCEL_NOISE = 1e-6, 1e-5
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,9 +46,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.latitude is None and args.height is not None:
         raise InputError("--height needs --latitude.")
-    if not (abs(args.latitude or 0) <= 90 and -500 <= (args.height or 0) <= 9000):
+    low, high = _HEIGHTS
+    if not (abs(args.latitude or 0) <= 90 and low <= (args.height or 0) <= high):
         raise InputError(
-            "--latitude is in degrees, -90 to 90, and --height in metres, -500 to 9000."
+            f"--latitude is in degrees, -90 to 90, and --height in metres, {low} to {high}."
         )
     with open_bag(args.bag) as bag:
         fleet = load_fleet(args.config) if args.config else _guess_fleet(bag)
@@ -94,7 +98,7 @@ def _settings(robot: Robot, inspection: Inspection, bag: Bag, gravity: float) ->
     force = signals.gravity_reading(values)
     size = float(np.linalg.norm(force))
     missing = signals.missing_half(values)
-    if abs(size - gravity) > 2 and not missing:
+    if abs(size - gravity) > _MOST_BIAS and not missing:
         raise InputError(
             f"gravity reads {size:.2f} on {imu.topic}. If that is in g, say `accel_unit: g` in a "
             "fleet file and give it as --config."
@@ -106,13 +110,13 @@ def _settings(robot: Robot, inspection: Inspection, bag: Bag, gravity: float) ->
         mount = inspection.mount(robot.name, robot.base_frame, imu.frame)
     if mount is None and wheels:
         mount = inspection.mount(robot.name, wheels.frame, imu.frame)
-    level = mount is not None and mount[2, :3] @ force > np.cos(0.15) * size
+    level = mount is not None and mount[2, :3] @ force > np.cos(_LEVEL) * size
     up = mount[2, :3] if mount is not None and level else None
     result = calibrate(values[still], imu.period, gravity, np.zeros(3) if missing else up)
 
     first, last = imu.received[still][[0, -1]] - bag.start
     yield f"# {imu.topic}, standing from {first:.1f} s to {last:.1f} s of the bag"
-    if last - first < 30:
+    if last - first < _BRIEF:
         error = result.gyro_bias_sigma
         yield f"# That is brief: the gyro's bias is good to about {error:.1g}. A minute is better."
     yield f"gyro_bias: {_vector(result.gyro_bias, 5)}"
@@ -122,9 +126,9 @@ def _settings(robot: Robot, inspection: Inspection, bag: Bag, gravity: float) ->
     else:
         yield f"accel_bias: {_vector(result.accel_bias, 3)}  # {remark}"
     yield "# At rest. Driving adds vibration, which `lie-ekf check` measures: keep the larger."
-    yield f"gyro_noise: {max(result.noise[0], 1e-6):.2g}"
+    yield f"gyro_noise: {max(result.noise[0], _LEAST_GYRO_NOISE):.2g}"
     if not missing:
-        yield f"accel_noise: {max(result.noise[1], 1e-5):.2g}"
+        yield f"accel_noise: {max(result.noise[1], _LEAST_ACCEL_NOISE):.2g}"
     if result.bias_walk is None:
         yield "# The biases' walks need five minutes of standing."
     else:

@@ -30,6 +30,7 @@ __all__ = ["add_arguments", "run"]
 _BETTER_TOLD_WHOLE = (Reason.SILENT, Reason.UNKNOWN_MARKER, Reason.OUT_OF_RANGE)
 # Errors on a live robot, but in a recording only a bad stretch, with no setting to mend.
 _MISHAPS = (Reason.SILENT, Reason.FROZEN)
+_REFUSED_SHARE, _FEW_REFUSED = 0.1, 5  # of a source's samples, which chance explains
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -133,7 +134,7 @@ def _rejections(status: Status) -> Iterator[Finding]:
     for source in status.sources:
         refused = sum(source.counts.get(r, 0) for r in (Reason.OUTLIER, Reason.WHEEL_SLIP))
         tested = refused + sum(count for reason, count in source.counts.items() if reason.used)
-        if refused > 0.1 * tested + 5 and source.kind in remedies:
+        if refused > _REFUSED_SHARE * tested + _FEW_REFUSED and source.kind in remedies:
             message = (
                 f"{refused / tested:.0%} of it disagrees with the other sensors, and no one "
                 f"setting is found to explain that; {remedies[source.kind]}."

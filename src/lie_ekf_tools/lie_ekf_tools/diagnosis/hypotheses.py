@@ -30,6 +30,7 @@ _QUARTERS = Rotation.create_group("O")
 _QUARTERS = _QUARTERS[np.argsort(_QUARTERS.magnitude().round(6), kind="stable")[1:]]
 _FOR_A_VALUE, _FOR_A_TWIN = 3.0, 12.0
 _SUSPECT = 0.15  # the share of a marker's pairs that must disagree before it is tried
+_FEW = 2  # markers, of which each is always tried
 _ONE_PLACE = 0.25  # m within which two votes agree
 
 # Less than this is left to the filter and to `survey`. Shares, seconds, radians and metres.
@@ -203,7 +204,7 @@ class _Maker:
                 if part in views.markers
             ]
             # The few pairs of a marker that is seen alone may fail to show even a clear fault.
-            if part.robot is not None or len(seen) <= 2 or np.concatenate(bad).mean() > _SUSPECT:
+            if part.robot is not None or len(seen) <= _FEW or np.concatenate(bad).mean() > _SUSPECT:
                 yield self.make((part,), ("size",), _FACTORS - 1)
                 yield from self._turns((part,))
                 yield from self._places(part)

@@ -26,6 +26,7 @@ _STALL = 6.0  # s
 _STEADY_SHARE = 0.9  # of a stream's stamps, or else no one time_offset can mend it
 _GAP = 0.3  # s without a sample
 _STILL_SPEED, _STILL_RATE = 0.015, 0.03  # m/s and rad/s, as means over _SMOOTH
+_STOPPING, _BEGUN_TO_TURN = 0.06, 0.01  # m/s and rad/s
 _SMOOTH, _LEAST_STAND, _WOBBLE_SPAN = 0.5, 1.0, 3.0  # s
 _SHAKE, _ONE_SIGMA = 6 * STEP, 68  # s, and a percentile
 _MOST_WOBBLE = 0.06  # rad
@@ -147,7 +148,7 @@ class Readings:
         R = self.mount(settings)[:3, :3]
         planar = np.c_[settings.scale * values[:, :3] @ R[:2].T, values[:, 3:] @ R[2]]
         # Some wheels are silent while the robot stands.
-        slow = np.hypot(*planar[:, :2].T) < 4 * _STILL_SPEED
+        slow = np.hypot(*planar[:, :2].T) < _STOPPING
         resting = np.flatnonzero((np.diff(timed.times) > _GAP) & slow[1:] & slow[:-1])
         planar[np.r_[resting, resting + 1]] = 0
         self._note_gaps(timed.arrivals, resting)
@@ -166,7 +167,7 @@ class Readings:
             # Wheels that are late still stand when the robot has begun to turn.
             rates = uniform_filter1d(values[:, :3], math.ceil(_SMOOTH / stream.period), axis=0)
             turning = np.linalg.norm(rates, axis=1)
-            still &= turning <= np.percentile(turning[still], 25) + _STILL_RATE / 3
+            still &= turning <= np.percentile(turning[still], 25) + _BEGUN_TO_TURN
             values[:, :3] -= signals.trimmed_mean(values[still, :3])
         force = signals.gravity_reading(values)
         self.has_gravity = signals.has_gravity(force)

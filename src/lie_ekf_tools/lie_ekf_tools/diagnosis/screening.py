@@ -18,7 +18,7 @@ __all__ = ["finalists"]
 _WORTH_A_FIT = 6.0  # of cost
 _SHARE, _SLACK = 0.7, 10.0  # A finalist gains this share of the best gain, less this.
 _HOPE = 6  # A fit goes on while so many steps like its last would pass the bar.
-_FINALISTS = 8
+_FINALISTS, _MOST_STEPS = 8, 4
 
 
 class _Rough(NamedTuple):
@@ -73,7 +73,7 @@ class _Screen:
     def fitted(self, rough: _Rough, bar: float) -> _Rough:
         """Fitted for as long as it may yet pass the bar."""
         among, last = self._evidence.touched_by(rough.guess[0].columns), len(self._base.guesses)
-        for _ in range(4 * bool(rough.guess.hypothesis.free)):
+        for _ in range(_MOST_STEPS * bool(rough.guess.hypothesis.free)):
             start = replace(self._base, guesses=(*self._base.guesses, rough.guess))
             guess = refine(self._evidence, start, [last], np.zeros(0, int), 1).guesses[last]
             before, rough = rough.gain, self._judged(guess, among)

@@ -27,6 +27,7 @@ _CONVINCING = 9.0
 _TIE, _TIE_SHARE = 6.0, 0.01  # and a share of what the best one gains
 _SAME = 1.0
 
+_TRIAL_STEPS, _SETTLING_STEPS = 2, 4
 _SUSPECT = 0.03  # the share of stretches that may disagree with nothing being tried
 _MOST_CAUSES, _MOST_MARKERS = 6, 3
 _NO_MISREADING = 4  # sightings; a detector may give a marker a wrong id for a second or two
@@ -102,7 +103,7 @@ def search(evidence: Evidence) -> Outcome:
 
 def _settled(evidence: Evidence, solution: Solution) -> Solution:
     columns = np.flatnonzero(evidence.tolerances)
-    return refine(evidence, solution, range(len(solution.guesses)), columns, 4)
+    return refine(evidence, solution, range(len(solution.guesses)), columns, _SETTLING_STEPS)
 
 
 def _best(evidence: Evidence, now: Solution) -> list[_Trial]:
@@ -137,7 +138,7 @@ def _tried(evidence: Evidence, now: Solution, guess: Guess) -> _Trial:
     slight = now.slight.copy()
     slight[columns] = 0
     start = Solution(slight, (*now.guesses, guess))
-    fitted = refine(evidence, start, range(len(start.guesses)), columns, 2)
+    fitted = refine(evidence, start, range(len(start.guesses)), columns, _TRIAL_STEPS)
     gain = now.cost(evidence, evidence.comparisons) - fitted.cost(evidence, evidence.comparisons)
     hypothesis, values = fitted.guesses[-1]
     return _Trial(gain - hypothesis.price - hypothesis.surprise(values), fitted)

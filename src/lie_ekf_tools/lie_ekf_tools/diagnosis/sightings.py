@@ -25,6 +25,7 @@ _MOST_PIXELS = 1.5  # A larger corner_sigma_px stands for errors that are fitted
 _DEPTHS = (1e-3, 1e4)  # m, by a detector that may have been told any size
 _WIDEST = 4.0  # the tangent of a bearing
 _NEAR, _NEIGHBOUR_PERIODS = 0.25, 2.5  # a share of the range; images
+_SUPPORT = 2  # sightings like it
 _MEDIAN_OF_NORMAL = 0.6745
 
 
@@ -92,7 +93,7 @@ def _supported(times: Array, p: Array, period: float) -> Array:
         alike &= times[lag:] - times[:-lag] < _NEIGHBOUR_PERIODS * lag * period
         support[lag:] += alike
         support[:-lag] += alike
-    return np.asarray(support >= 2)
+    return np.asarray(support >= _SUPPORT)
 
 
 def _blur(p: Array, size: float, least: float) -> Array:

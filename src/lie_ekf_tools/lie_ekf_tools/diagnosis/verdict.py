@@ -21,6 +21,7 @@ from lie_ekf_tools.replay.words import listing
 __all__ = ["Cause", "Diagnosis", "diagnose"]
 
 _LASTING, _MISHAPS = 0.2, 2  # This share of stretches, apart from so many mishaps, is lasting.
+_MOSTLY = 0.5  # of a marker's pairs
 _NO_FIT = "No one scale, sign, turn, delay or lens explains it"
 
 
@@ -106,10 +107,11 @@ def _disagreement(comparison: Comparison, x: Array) -> str:
     if isinstance(comparison, Views):
         if bad[comparison.of_one_marker].sum() < _LASTING / 2 * comparison.of_one_marker.sum():
             return (
-                f"most markers are not where the others put them, though each agrees with the "
+                "most markers are not where the others put them, though each agrees with the "
                 f"robot's motion. {_NO_FIT}: measure their places again, or run `lie-ekf survey`."
             )
-        fewer = [p.name for p in comparison.markers if bad[comparison.of_marker(p)].mean() > 0.5]
+        shares = {p.name: bad[comparison.of_marker(p)].mean() for p in comparison.markers}
+        fewer = [name for name, share in shares.items() if share > _MOSTLY]
         if fewer and len(fewer) < len(comparison.markers) / 2:
             words += (
                 f". It is worst for the ids {listing(fewer)}: check that they are flat and fixed"

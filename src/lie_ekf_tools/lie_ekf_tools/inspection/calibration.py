@@ -14,9 +14,14 @@ from lie_ekf_tools.inspection.streams import Stream
 
 __all__ = ["Calibration", "calibrate", "local_gravity", "standing"]
 
-LEAST_SECONDS = 1.5
-_WINDOW = 0.5
-_WALK_SECONDS = 300.0
+_LEAST_SECONDS, _ROUNDING = 1.5, 0.95  # of standing, and the share of it that whole windows need
+_WINDOW, _LEAST_WIDTH = 0.5, 5  # s and samples
+_STILL_RATE, _STILL_WHEELS = 0.1, {0: 0.015, 1: 0.015, 5: 0.03}  # the gyro's; by a twist's column
+_QUIET = (0.1, 1.0)  # rad/s and m/s^2, as are the pairs below
+# Against the quieter windows, a mean may differ by so many sigmas, and a spread by so many times.
+_MEAN_SIGMAS, _MEAN_SLACK = 6, (0.003, 0.05)
+_SPREAD_TIMES, _SPREAD_SLACK = 2.5, (1e-4, 1e-3)
+_SHORT_CLUSTERS, _LONG_CLUSTERS, _WALK_SECONDS = 50, 10, 300.0
 
 
 def local_gravity(latitude_deg: float, height: float) -> float:
@@ -43,7 +48,7 @@ def standing(imu: Stream, values: Array, wheels: Stream | None) -> slice:
     Its half-seconds are quiet and alike, turn slowly if at all, and see no
     speed on the wheels. A sensor that repeats one reading is broken, not still.
     """
-    width = max(5, round(_WINDOW / imu.period))
+    width = max(_LEAST_WIDTH, round(_WINDOW / imu.period))
     count = len(values) // width
     found = slice(0, 0)
     if count >= 2:
@@ -54,9 +59,11 @@ def standing(imu: Stream, values: Array, wheels: Stream | None) -> slice:
         still = np.ptp(windows, axis=1).any(axis=1) & (
             np.ptp(times, axis=1) < 2 * width * imu.period
         )
-        still &= (np.linalg.norm(means[:, :3], axis=1) < 0.1) & (spread < [0.1, 1.0]).all(axis=1)
+        still &= (np.linalg.norm(means[:, :3], axis=1) < _STILL_RATE) & (spread < _QUIET).all(
+            axis=1
+        )
         if wheels:
-            for column, limit in ((0, 0.015), (1, 0.015), (5, 0.03)):
+            for column, limit in _STILL_WHEELS.items():
                 speed = np.interp(times, wheels.received, wheels.values[:, column])
                 still &= abs(speed.mean(axis=1)) < limit
         rough = longest_run(still)
@@ -64,12 +71,13 @@ def standing(imu: Stream, values: Array, wheels: Stream | None) -> slice:
             means, spread = means[rough], spread[rough]
             floor = np.percentile(spread, 25, axis=0)
             apart = np.linalg.norm((means - np.median(means, axis=0)).reshape(-1, 2, 3), axis=2)
-            alike = apart < 6 * floor / math.sqrt(width) + [0.003, 0.05]
-            fine = longest_run((alike & (spread <= 2.5 * floor + [1e-4, 1e-3])).all(axis=1))
+            alike = apart < _MEAN_SIGMAS * floor / math.sqrt(width) + _MEAN_SLACK
+            alike &= spread <= _SPREAD_TIMES * floor + _SPREAD_SLACK
+            fine = longest_run(alike.all(axis=1))
             found = slice((rough.start + fine.start) * width, (rough.start + fine.stop) * width)
-    if (found.stop - found.start) * imu.period < 0.95 * LEAST_SECONDS:
+    if (found.stop - found.start) * imu.period < _ROUNDING * _LEAST_SECONDS:
         raise InputError(
-            f"{imu.topic} never shows the robot standing still for {LEAST_SECONDS:g} s. Record a "
+            f"{imu.topic} never shows the robot standing still for {_LEAST_SECONDS:g} s. Record a "
             "minute or more with the robot switched on, on a level floor and untouched."
         )
     return found
@@ -84,12 +92,12 @@ def calibrate(values: Array, period: float, gravity: float, up: Array | None) ->
     mean = values.mean(axis=0)
     if up is None:
         up = mean[3:] / np.linalg.norm(mean[3:])
-    # Up to a second, which gets past a sensor's own low-pass filter, with 50 clusters at least.
-    short = max(1, min(round(1 / period), len(values) // 50))
+    # Up to a second, which gets past a sensor's own low-pass filter.
+    short = max(1, min(round(1 / period), len(values) // _SHORT_CLUSTERS))
     noise2 = _allan_variance(values, short) * short * period
     walk = None
     if len(values) * period >= _WALK_SECONDS:
-        long = len(values) // 10
+        long = len(values) // _LONG_CLUSTERS
         tau = long * period
         # Where white noise hides the walk, the most that it could be hiding stands in for it.
         walk = _worst(

@@ -18,6 +18,9 @@ from lie_ekf_tools.inspection.streams import Stream
 __all__ = ["imu_lines", "noise_line"]
 
 _CLEARLY_MORE = 1.5  # A measured noise replaces a LIMO's from this ratio on.
+_MOST_NOISE, _LEAST_BIAS_SIGMA = 100, 1e-4
+# A gyro is in deg/s if it reads more than any robot's rad/s, or many times what turning wheels do.
+_FASTEST, _WHEELS_TURN, _MANY_TIMES = 8, 0.05, 25
 
 
 def imu_lines(
@@ -28,7 +31,8 @@ def imu_lines(
     accel_unit = "g" if signals.looks_in_g(force) else "m/s^2"
     turning = np.percentile(np.linalg.norm(imu.values[:, :3], axis=1), 95)
     by_wheels = np.percentile(abs(wheels.values[:, 5]), 95) if wheels else 0.0
-    gyro_unit = "deg/s" if turning > 8 or 0.05 < by_wheels < turning / 25 else "rad/s"
+    in_degrees = turning > _FASTEST or _WHEELS_TURN < by_wheels < turning / _MANY_TIMES
+    gyro_unit = "deg/s" if in_degrees else "rad/s"
     if accel_unit != Imu.accel_unit:
         yield f"accel_unit: g  # gravity reads {np.linalg.norm(force):.2f}"
     if gyro_unit != Imu.gyro_unit:
@@ -46,7 +50,7 @@ def imu_lines(
 
 
 def noise_line(key: str, measured: float, default: float) -> Iterator[str]:
-    if _CLEARLY_MORE * default < measured < 100:
+    if _CLEARLY_MORE * default < measured < _MOST_NOISE:
         yield f"{key}: {measured:.2g}  # estimated from this bag; a LIMO's is {default:g}"
 
 
@@ -97,4 +101,4 @@ def _gyro_bias(imu: Stream, values: Array, wheels: Stream | None) -> Iterator[st
     result = calibrate(still, imu.period, 0.0, np.zeros(3))
     yield f"# From {len(still) * imu.period:.1f} s of standing. It may differ after a power-up."
     yield f"gyro_bias: [{', '.join(f'{bias:.5f}' for bias in result.gyro_bias)}]"
-    yield f"gyro_bias_sigma: {max(result.gyro_bias_sigma, 1e-4):.2g}"
+    yield f"gyro_bias_sigma: {max(result.gyro_bias_sigma, _LEAST_BIAS_SIGMA):.2g}"

@@ -20,6 +20,15 @@ from lie_ekf_tools.replay.findings import Finding
 __all__ = ["robot_quirks"]
 
 _JUMP = 1.0  # s
+_SLOW_IMU = 19.0  # Hz
+_SIMULATED_STAMP, _EXACT_TICK = 1e7, 1e-6  # s
+_GAP_PERIODS, _LEAST_GAP, _ARRIVAL_PAUSE = 5, 0.25, 0.1  # periods, s, and a share of the gap
+_USUAL_DELAY, _HELD, _FEW_HELD = (-0.05, 0.1), 0.1, 2  # s, s and messages
+_BIASED = (0.025, 0.3)  # shares of gravity: less is usual, and more is no bias
+_UPRIGHT = 0.9  # a cosine
+_ABOUT = 0.3  # a share
+_NOISIER = 2.0  # times the fleet file's
+_LEAST_TURN, _LEAST_APART, _APART_SHARE = 1.0, 0.5, 0.5  # rad, rad and a share of the turning
 _SPIKE = {"linear.x": (0, 1.0, "m/s"), "linear.y": (1, 1.0, "m/s"), "angular.z": (5, 10.0, "rad/s")}
 
 
@@ -51,10 +60,11 @@ def robot_quirks(
 
 def _timing(stream: Stream, sensor: Sensor, max_delay: float, start: float) -> Iterator[Finding]:
     topic, steps = stream.topic, np.diff(stream.stamps)
-    if stream.kind == "imu" and stream.period > 1 / 19:
+    if stream.kind == "imu" and stream.period > 1 / _SLOW_IMU:
         message = f"at {1 / stream.period:.1f} Hz it limits the rate of poses; 50 Hz is better."
         yield Finding(Level.WARN, topic, message)
-    if stream.stamps.max() < 1e7 and np.percentile(abs(steps - stream.period), 90) < 1e-6:
+    jitter = np.percentile(abs(steps - stream.period), 90)
+    if stream.stamps.max() < _SIMULATED_STAMP and jitter < _EXACT_TICK:
         message = (
             f"its clock starts at {stream.stamps[0]:.2f} s and ticks exactly every "
             f"{1000 * stream.period:.0f} ms, as a simulator's does; live, set use_sim_time."
@@ -62,8 +72,8 @@ def _timing(stream: Stream, sensor: Sensor, max_delay: float, start: float) -> I
         yield Finding(Level.OK, topic, message)
 
     # Stray stamps are no gap, so the arrivals must pause as well.
-    gaps = np.flatnonzero(np.minimum(steps, 10 * np.diff(stream.received)) > 5 * stream.period)
-    gaps = gaps[steps[gaps] > 0.25]
+    pauses = np.minimum(steps, np.diff(stream.received) / _ARRIVAL_PAUSE)
+    gaps = np.flatnonzero((pauses > _GAP_PERIODS * stream.period) & (steps > _LEAST_GAP))
     if len(gaps):
         worst = gaps[np.argmax(steps[gaps])]
         message = (
@@ -86,7 +96,7 @@ def _timing(stream: Stream, sensor: Sensor, max_delay: float, start: float) -> I
     if abs(np.median(delays) - sensor.time_offset) < abs(np.median(delays)):
         delays = delays - sensor.time_offset
     usual = float(np.median(delays))
-    if not -0.05 < usual < 0.1:
+    if not _USUAL_DELAY[0] < usual < _USUAL_DELAY[1]:
         side = "behind" if usual > 0 else "ahead of"
         message = (
             f"its stamps are {abs(usual):.2f} s {side} the recorder's clock. That is harmless if "
@@ -95,8 +105,8 @@ def _timing(stream: Stream, sensor: Sensor, max_delay: float, start: float) -> I
         # A small offset is not the one that a localizer would name, so it stands beside that.
         reason = Reason.CLOCK_OFFSET if abs(usual) > TOLERANCE else None
         yield Finding(Level.WARN, topic, message, reason)
-    held = delays[delays - usual > max(max_delay, 0.1)] - usual
-    if len(held) > 2:
+    held = delays[delays - usual > max(max_delay, _HELD)] - usual
+    if len(held) > _FEW_HELD:
         message = (
             f"{len(held)} messages came up to {held.max():.1f} s later than usual, as over weak "
             "Wi-Fi; run the localizer and the recorder on the robot itself."
@@ -123,14 +133,14 @@ def _imu(
         message = f"{missing}. A slip then shows only against markers or a velocity source."
         yield Finding(Level.OK, imu.topic, message)
         return
-    if 0.025 < abs(size / gravity - 1) < 0.3:
+    if _BIASED[0] < abs(size / gravity - 1) < _BIASED[1]:
         message = (
             f"gravity reads {size:.2f} m/s^2, not {gravity:.2f}. The filter learns the bias; "
             "`lie-ekf calibrate imu` gives it a start."
         )
         yield Finding(Level.WARN, imu.topic, message)
     if axis != "+z":
-        if mount is not None and (mount[:3, :3] @ force)[2] > 0.9 * size:
+        if mount is not None and (mount[:3, :3] @ force)[2] > _UPRIGHT * size:
             yield Finding(Level.OK, imu.topic, f"gravity is on its {axis} axis, as its mount says.")
         else:
             rpy = ", ".join(f"{angle:.4f}" for angle in signals.level_rpy(axis))
@@ -140,7 +150,7 @@ def _imu(
             )
             yield Finding(Level.WARN, imu.topic, message, Reason.WRONG_MOUNT)
     # The default method measures this noise as it runs.
-    if robot.method == "paper" and math.isfinite(imu.period) and 0.7 < size / gravity < 1.3:
+    if robot.method == "paper" and math.isfinite(imu.period) and abs(size / gravity - 1) < _ABOUT:
         measured = signals.imu_noise(values, imu.period)
         for key, noise in zip(("gyro_noise", "accel_noise"), measured, strict=True):
             yield from _understated(imu, f"imu.{key}", getattr(robot.imu, key), noise)
@@ -156,7 +166,7 @@ def _wheels(wheels: Stream, robot: Robot) -> Iterator[Finding]:
                 f"{name} has {len(spikes)} spike{'s' * (len(spikes) > 1)}, of up to "
                 f"{spikes.max():.0f} {unit}. The filter leaves spikes out"
             )
-            if column == 5 and 0.7 < spikes.max() * wheels.period / math.tau < 1.3:
+            if name == "angular.z" and abs(spikes.max() * wheels.period / math.tau - 1) < _ABOUT:
                 message += "; the driver should wrap its change of heading at pi"
             yield Finding(Level.WARN, wheels.topic, message + ".", Reason.OUT_OF_RANGE)
     if robot.odometry.model == "body_velocity" and signals.looks_steered(wheels):
@@ -170,7 +180,7 @@ def _wheels(wheels: Stream, robot: Robot) -> Iterator[Finding]:
 
 
 def _understated(stream: Stream, key: str, given: float, measured: float) -> Iterator[Finding]:
-    if measured > 2 * given:
+    if measured > _NOISIER * given:
         message = (
             f"it is noisier than `{key}: {given:g}` says, so good data may be rejected; "
             f"try {measured:.2g}."
@@ -189,15 +199,15 @@ def _turning(
     rate = values[:, :3] @ up / max(float(np.linalg.norm(up)), 1e-9)
     gyro = np.interp(wheels.received, imu.received, rate)
     turning = wheels.values[:, 5]
-    steps = np.clip(np.diff(wheels.stamps, append=wheels.stamps[-1]), 0, 5 * wheels.period)
+    steps = np.diff(wheels.stamps, append=wheels.stamps[-1]).clip(0, _GAP_PERIODS * wheels.period)
     steps[abs(turning) > _SPIKE["angular.z"][1]] = 0
     by_wheels, by_gyro, apart = turning @ steps, gyro @ steps, abs(turning - gyro) @ steps
     # A wrong radius, which `scale` mends, is in the wheels' turns as well.
     differ = all(
-        abs(turn - by_gyro) > max(1, 0.5 * min(abs(by_gyro), abs(turn)))
+        abs(turn - by_gyro) > max(_LEAST_TURN, _APART_SHARE * min(abs(by_gyro), abs(turn)))
         for turn in (by_wheels, scale * by_wheels)
     )
-    if differ and apart > 0.5 * (abs(turning) @ steps) > 0.5:
+    if differ and apart > _APART_SHARE * (abs(turning) @ steps) > _LEAST_APART:
         message = (
             f"the wheels turn by {by_wheels:.1f} rad in all and the gyro by {by_gyro:.1f}. "
             "Heading follows the gyro, which is right if the wheels skid; if they don't, "

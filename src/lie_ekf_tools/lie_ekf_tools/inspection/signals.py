@@ -43,6 +43,10 @@ ENOUGH = 20
 _GRAVITY, _IN_G = (0.6, 1.6), (0.8, 1.3)  # readings that are gravity, in units of it
 _NOISY = 0.5  # the share of samples that differ from the last
 _TURNING, _LEAST_TURN = 0.08, 2.0  # rad/s, and the seconds of it that show an axis
+_LEAST_SECONDS, _SIGNIFICANT, _NEAR_A_QUARTER = 10, 4, 0.25  # s, sigmas and quarter turns
+_SLIP = 0.03  # of the usual speed
+_VARIES, _FOLLOWS = 1e-3, 0.8  # m/s or rad/s, and a correlation
+_JITTER_WINDOW = 50  # samples
 
 
 def in_si_units(imu: Stream, gyro_unit: str, accel_unit: str) -> Array:
@@ -146,7 +150,7 @@ def mount_yaw(imu: Stream, values: Array, wheels: Stream, up: str) -> float | No
     """
     width = max(1, round(1 / imu.period))
     count = (len(values) - 1) // width
-    if count < 10:
+    if count < _LEAST_SECONDS:
         return None
     R = from_xyz_rpy((0, 0, 0), level_rpy(up))[:3, :3]
     speed = np.interp(imu.received, wheels.received, wheels.values[:, 0])
@@ -159,7 +163,8 @@ def mount_yaw(imu: Stream, values: Array, wheels: Stream, up: str) -> float | No
     felt = np.diff(means(values[:, 3:] @ (R[0] + 1j * R[1])))
     match = np.vdot(felt, driven) / max(float(np.linalg.norm(felt) * np.linalg.norm(driven)), 1e-12)
     quarters = float(np.angle(match)) / (math.pi / 2)
-    if abs(match) * math.sqrt(count) < 4 or abs(quarters - round(quarters)) > 0.25:
+    sigmas = abs(match) * math.sqrt(count)
+    if sigmas < _SIGNIFICANT or abs(quarters - round(quarters)) > _NEAR_A_QUARTER:
         return None
     return round(quarters) * math.pi / 2
 
@@ -171,9 +176,9 @@ def imu_noise(values: Array, period: float) -> tuple[float, float]:
 
 
 def wheel_noise(wheels: Stream) -> float:
-    """A sample's sigma (m/s): its jitter, or 3 % of the usual speed for slip if that is more."""
+    """A sample's sigma (m/s): its jitter, or a share of the usual speed for slip if more."""
     speed = np.percentile(np.linalg.norm(wheels.values[:, :3], axis=1), 75)
-    return float(max(_jitter(wheels.values[:, :3]).max(), 0.03 * speed))
+    return float(max(_jitter(wheels.values[:, :3]).max(), _SLIP * speed))
 
 
 def longest_run(flags: Array) -> slice:
@@ -186,7 +191,8 @@ def looks_steered(wheels: Stream) -> bool:
     """In Ackermann mode a LIMO's vy is |v| sin(steering), and so follows its rate of turn."""
     vx, vy, turning = wheels.values[:, [0, 1, 5]].T
     steered = np.sign(vx) * turning
-    return bool(min(np.std(vy), np.std(steered)) > 1e-3 and np.corrcoef(vy, steered)[0, 1] > 0.8)
+    varies = min(np.std(vy), np.std(steered)) > _VARIES
+    return bool(varies and np.corrcoef(vy, steered)[0, 1] > _FOLLOWS)
 
 
 def _jitter(values: Array) -> Array:
@@ -196,6 +202,6 @@ def _jitter(values: Array) -> Array:
     rougher seconds count (their upper quartile), since a robot shakes more when it drives.
     """
     squares = np.diff(values, 2, axis=0) ** 2 / 6
-    width = min(len(squares), 50)
+    width = min(len(squares), _JITTER_WINDOW)
     windows = squares[: len(squares) // width * width].reshape(-1, width, values.shape[1])
     return np.asarray(np.sqrt(np.percentile(windows.mean(axis=1), 75, axis=0)))

@@ -18,6 +18,7 @@ AXES = [0, 1, 2, 5]
 
 _PAUSE = 1.0
 _POINTS_IN_ALL, _BINS_IN_ALL = 24_000, 6_000  # Shared among the fleet's robots.
+_POINTS, _BINS, _SHORTEST_BIN = (100, 4000), (10, 400), 0.1  # least and most of a robot; s
 
 
 class Trail:
@@ -57,9 +58,9 @@ class History:
     """
 
     def __init__(self, duration: float, robots: int) -> None:
-        self.bins = int(np.clip(min(_BINS_IN_ALL // robots, duration / 0.1), 10, 400))
+        self.bins = int(np.clip(min(_BINS_IN_ALL // robots, duration / _SHORTEST_BIN), *_BINS))
         self.duration = max(duration, 1e-3)
-        points = max(100, min(4000, _POINTS_IN_ALL // robots))
+        points = int(np.clip(_POINTS_IN_ALL // robots, *_POINTS))
         self.trail, self.true_trail = Trail(points), Trail(points)
         self.sigma, self.error_low, self.error_high = np.full((3, self.bins, len(AXES)), np.nan)
         self.states = np.zeros((self.bins, len(Mode), len(Role)), dtype=np.int32)

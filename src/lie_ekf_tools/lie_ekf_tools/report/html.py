@@ -46,5 +46,5 @@ def note(words: str) -> str:
 
 
 def key(names: Mapping[str, str]) -> str:
-    items = (f'<span><i class="{style}"></i>{name}</span>' for style, name in names.items())
+    items = (f'<span><i class="{style}"></i>{escape(name)}</span>' for style, name in names.items())
     return f'<p class="key">{" ".join(items)}</p>'

@@ -97,7 +97,7 @@ def about_sensors(sensors: Sequence[SurveyedSensor]) -> Iterator[Finding]:
             if not quantity.surprising.any():
                 continue
             if name == "focal_length":
-                remedy = "No setting corrects that: calibrate the camera."
+                remedy = "A survey does not correct that: calibrate the camera."
             elif name == "range_scale":
                 remedy = "It is corrected; but check the markers' sizes and detector_marker_size."
             else:

@@ -51,7 +51,7 @@ def conclude(fit: Fit, placed: Array) -> Conclusion:
     cameras = parameters.of_camera(np.arange(len(parameters.cameras)))
     ranges, focals = cameras[:, RANGE.start], cameras[:, FOCAL.start]
     given = parameters.sigma
-    # No key corrects a focal length, so the range scale takes what it does to depth.
+    # No `focal_scale` is written, so the range scale takes what it does to depth.
     mix = np.eye(len(given))
     mix[ranges, focals] = np.where(given[ranges] > EXACT, -1, 0)
     P = mix @ fit.equations.covariance @ mix.T
