@@ -37,10 +37,9 @@ def records(numbers=range(COUNT)):
         yield topic, bytes(store.serialize_cdr(message, TOPICS[topic])), (1000 + n) * 10**7
 
 
-def write(path, form, items=None):
+def write(path, form, items):
     """`form` is a storage and a compression. Returns the file that holds the messages."""
     storage, compression = form.split("-")
-    items = records() if items is None else items
     if storage == "ROS1":
         path.mkdir()
         writer = rosbag1.Writer(path / "old.bag")
@@ -86,8 +85,8 @@ def everything():
 
 
 @pytest.fixture(scope="module", params=FORMS)
-def file(request, tmp_path_factory):
-    file = write(tmp_path_factory.mktemp("bags") / "a bag", request.param)
+def file(request, tmp_path_factory, everything):
+    file = write(tmp_path_factory.mktemp("bags") / "a bag", request.param, everything)
     return file.parent.rename(file.parent.with_name("run #1 at 50%?")) / file.name
 
 

@@ -1,6 +1,7 @@
 """`init`, `check`, `calibrate` and `replay` on real robots' bags, recorded by others."""
 
 import re
+from functools import cache
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import yaml
 
 from lie_ekf_core.fleet import load_fleet
 from lie_ekf_core.groups.poses import to_xyz_rpy
+from lie_ekf_tools.cli import main
 from lie_ekf_tools.evaluation import read_csv
 
 LOOP = "turtlebot3/rosbag2_2024_11_20-10_02_21"
@@ -39,11 +41,24 @@ QUIRKS = {
 }
 
 
+@pytest.fixture(scope="module")
+def draft_of(tmp_path_factory):
+    """What `init` writes for a bag, which is asked only once."""
+
+    @cache
+    def text(bag):
+        file = tmp_path_factory.mktemp("draft") / "fleet.yaml"
+        assert main(["init", str(bag), "--out", str(file)]) == 0
+        return file.read_text()
+
+    return text
+
+
 @pytest.fixture
-def drafted(lie_ekf, shared, tmp_path):
+def drafted(draft_of, shared, tmp_path):
     def draft(name):
         bag, fleet = shared / "public" / name, tmp_path / "fleet.yaml"
-        assert lie_ekf("init", bag, "--out", fleet).status == 0
+        fleet.write_text(draft_of(bag))
         return bag, fleet
 
     return draft

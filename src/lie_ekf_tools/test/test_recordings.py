@@ -1,7 +1,6 @@
 """The acceptance recordings, replayed with one set of defaults and scored by their own scorer."""
 
-import subprocess
-import sys
+import runpy
 
 import pytest
 
@@ -22,13 +21,17 @@ def replay(folder, out, first_line=""):
     assert main(["replay", str(folder / "bag"), "--config", str(fleet), "--out", str(out)]) == 0
 
 
+@pytest.fixture(scope="module")
+def score(shared):
+    return runpy.run_path(str(shared / "tools" / "score.py"))["score"]
+
+
 @pytest.mark.parametrize("name", f"{EXACT} {AS_BUILT} {FIELD}".split())
-def test_every_limit_holds(shared, tmp_path, name):
+def test_every_limit_holds(shared, score, tmp_path, name):
     folder = shared / ("field" if name in FIELD.split() else "recordings") / name
     replay(folder, tmp_path, "tolerances: exact\n" * (name in EXACT.split()))
-    score = [sys.executable, shared / "tools" / "score.py", folder, tmp_path]
-    scored = subprocess.run(score, capture_output=True, text=True, check=False)
-    assert scored.returncode == 0, scored.stdout + scored.stderr
+    figures, missed = score(folder, tmp_path)
+    assert figures and not missed, (figures, missed)
 
 
 @pytest.mark.parametrize("name", ["circle", "outage"])
@@ -55,8 +58,10 @@ def test_the_distortion_key_mends_an_uncorrected_lens(shared, tmp_path):
 
 def test_check_notices_an_ackermann_twist_taken_for_a_plain_one(shared, tmp_path, capsys):
     folder, remedy = shared / "recordings" / "stock_limo", "set odometry.model: limo_ackermann"
+    data, bag = (folder / "bag" / "bag.mcap").read_bytes(), tmp_path / "the first third.mcap"
+    bag.write_bytes(data[: len(data) // 3])
     for model in ("limo_ackermann", "body_velocity"):
         fleet = tmp_path / f"{model}.yaml"
         fleet.write_text((folder / "fleet.yaml").read_text().replace("limo_ackermann", model))
-        main(["check", str(folder / "bag"), "--config", str(fleet)])
+        main(["check", str(bag), "--config", str(fleet)])
         assert (remedy in capsys.readouterr().out) == (model == "body_velocity")
