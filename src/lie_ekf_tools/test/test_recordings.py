@@ -56,6 +56,14 @@ def test_the_distortion_key_mends_an_uncorrected_lens(shared, tmp_path):
     assert errors.position_rmse < 0.035 and errors.mean_nees < 3
 
 
+def test_init_asks_for_the_height_that_a_flat_source_lacks(lie_ekf, shared, tmp_path):
+    folder, fleet = shared / "field" / "amcl_and_markers", tmp_path / "fleet.yaml"
+    fleet.write_text(lie_ekf("init", folder / "bag").out.replace("# mount:", "mount:"))
+    assert lie_ekf("replay", folder / "bag", "--config", fleet, "--out", tmp_path).status == 0
+    errors = compare(read_csv(tmp_path / "limo1.csv"), read_tum(folder / "truth" / "limo1.tum"))
+    assert abs(errors.errors[:, 2].mean()) < 0.03  # Its base is 0.15 m above the floor.
+
+
 def test_check_notices_an_ackermann_twist_taken_for_a_plain_one(shared, tmp_path, capsys):
     folder, remedy = shared / "recordings" / "stock_limo", "set odometry.model: limo_ackermann"
     data, bag = (folder / "bag" / "bag.mcap").read_bytes(), tmp_path / "the first third.mcap"

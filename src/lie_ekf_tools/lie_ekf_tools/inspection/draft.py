@@ -123,7 +123,7 @@ def _robot(robot: FoundRobot, roles: Roles, site: _Site) -> Iterator[str]:
         yield STAND_IN_POSE
     elif not poses:
         yield "# The bag has no detections for it, so it dead-reckons from the origin."
-    yield from _pose_sources(poses, roles, bool(cameras))
+    yield from _pose_sources(poses, roles, inspection, bool(cameras))
 
 
 def _follows(poses: Stream, wheels: Stream | None, world: str) -> bool:
@@ -139,13 +139,19 @@ def _follows(poses: Stream, wheels: Stream | None, world: str) -> bool:
     return not len(moved) or bool(np.median(abs(moved - driven)) < _POSE_MISS + driven.mean() / 2)
 
 
-def _pose_sources(chosen: list[str], roles: Roles, has_cameras: bool) -> Iterator[str]:
+def _pose_sources(
+    chosen: list[str], roles: Roles, inspection: Inspection, has_cameras: bool
+) -> Iterator[str]:
     spare = [topic for topic in roles.pose + roles.spare_poses if topic not in chosen]
     if chosen and has_cameras:
         yield "# TODO: the markers' places must be in this source's frame."
     if chosen or spare:
         yield f"{'# ' * (not chosen)}pose_sources:  # world poses, from motion capture or AMCL"
-    yield from (f"- topic: {quoted(topic)}" for topic in chosen)
+    for topic in chosen:
+        yield f"- topic: {quoted(topic)}"
+        if not inspection.streams[topic].values[:, 2].any():
+            yield "  # TODO: its z is always 0. If that is the floor, give minus the base's height:"
+            yield "  # mount: {xyz: [0, 0, -0.15]}"
     yield from (f"# - topic: {quoted(topic)}" for topic in spare)
 
 
