@@ -85,7 +85,8 @@ def _cells(number: int, dictionary: str) -> Array:
         return np.rot90(_cells(number, same_codes), 2)  # The two libraries differ by half a turn.
     if not hasattr(aruco, dictionary):
         raise InputError(
-            f"OpenCV {cv2.__version__} here has no aruco.{dictionary}; choose another."
+            f"OpenCV {cv2.__version__} here has no aruco.{dictionary}; choose another dictionary, "
+            "or install python3-opencv or opencv-python-headless 4.8 or later."
         )
     codes = aruco.getPredefinedDictionary(getattr(aruco, dictionary))
     if number >= len(codes.bytesList):

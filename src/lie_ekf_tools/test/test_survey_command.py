@@ -90,6 +90,9 @@ def test_the_new_file_has_the_values_and_keeps_settings_and_comments(lie_ekf, co
     (folder, sim), old, new = convoy, tmp_path / "old.yaml", tmp_path / "a b" / "new.yaml"
     old.write_bytes(FLEET.replace("\n", "\r\n").encode("cp1252"))
     before = old.read_bytes()
+    new.with_suffix(".survey").mkdir(parents=True)
+    for name in ("limo1.2.tum", "limo1.truth.tum"):  # an earlier survey's, and the user's
+        (new.with_suffix(".survey") / name).touch()
     result = lie_ekf("survey", folder / "bag", "--config", old, "--out", new)
     assert result.status == 0 and "fitting" in result.err and "stamps late" in result.out
     assert old.read_bytes() == before
@@ -122,7 +125,10 @@ def test_the_new_file_has_the_values_and_keeps_settings_and_comments(lie_ekf, co
         T_true = true.mount.applied_to(sim.fleet.robots[name].cameras[0].T_base_sensor)
         np.testing.assert_allclose(camera.T_base_sensor, T_true, atol=0.015)
     beside = {path.name for path in new.with_suffix(".survey").iterdir()}
-    assert beside == {"report.html", "limo1.tum", "limo2.tum"}
+    assert beside == {"report.html", "limo1.tum", "limo2.tum", "limo1.truth.tum"}
+    assert "where the old file has" not in (new.with_suffix(".survey") / "report.html").read_text(
+        "utf-8"
+    )
 
 
 def test_a_second_survey_finds_little_left_to_change(lie_ekf, convoy, tmp_path):
@@ -148,6 +154,7 @@ def test_a_second_survey_finds_little_left_to_change(lie_ekf, convoy, tmp_path):
     assert np.sqrt(np.mean(np.sum(errors.errors[:, :3] ** 2, axis=1))) < 0.015
     report = (tmp_path / "once.survey/report.html").read_text("utf-8")
     assert report.count("<ellipse") == 10 and "miss of a corner (px)" in report
+    assert "where the old file has a marker" in report
 
 
 def test_init_writes_a_file_that_is_ready_to_survey(lie_ekf, convoy, tmp_path):

@@ -125,7 +125,7 @@ def _settings(robot: Robot, inspection: Inspection, bag: Bag, gravity: float) ->
         yield f"# No accel_bias: {missing}."
     else:
         yield f"accel_bias: {_vector(result.accel_bias, 3)}  # {remark}"
-    yield "# At rest. Driving adds vibration, which `lie-ekf check` measures: keep the larger."
+    yield "# The least noise, at rest. The default method measures vibration while it runs."
     yield f"gyro_noise: {max(result.noise[0], _LEAST_GYRO_NOISE):.2g}"
     if not missing:
         yield f"accel_noise: {max(result.noise[1], _LEAST_ACCEL_NOISE):.2g}"

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -49,6 +50,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"{folder} is the name of the report's folder; end --out in .yaml.")
     document = FleetText(read_text(args.config))
     warnings: list[str] = []
+    names = []
     with staged(folder) as result_file:
         with _progress() as progress:
             result = survey(fleet, read_drives(args.bags, fleet, warnings, progress), progress)
@@ -59,9 +61,11 @@ def run(args: argparse.Namespace) -> int:
         check.unlink()
         for (robot, drive), trajectory in result.trajectories.items():
             number = f".{drive + 1}" * (len(result.drives) > 1)
-            write_tum(result_file(f"{robot}{number}.tum"), trajectory)
+            names.append(f"{robot}{number}.tum")
+            write_tum(result_file(names[-1]), trajectory)
         result_file("report.html").write_text(render(result), encoding="utf-8")
         write_new(args.out, text.encode())
+    _remove_stale(folder, fleet.robots, names)
 
     print(summary.heading(result), end="\n\n")
     print(summary.aligned(summary.marker_rows(result), 1), end="\n\n")
@@ -72,6 +76,13 @@ def run(args: argparse.Namespace) -> int:
         print("The stand-in `initial_pose` lines of `lie-ekf init` are taken out.")
     print(f"\nWrote {args.out}; see {folder / 'report.html'}")
     return 0
+
+
+def _remove_stale(folder: Path, robots: Collection[str], written: Collection[str]) -> None:
+    """An earlier survey of more or fewer drives gave its trajectories other names."""
+    for file in folder.glob("*.tum"):
+        if file.name not in written and re.sub(r"\.\d+$", "", file.stem) in robots:
+            file.unlink()
 
 
 @contextmanager

@@ -20,6 +20,8 @@ def render(result: Result) -> str:
     robots = {
         f"c{i % COLOURS}": name for i, name in enumerate(result.fleet.robots) if name in driven
     }
+    drawn = any(m.robot is None and n in result.fleet.markers for n, m in result.markers.items())
+    before = {"before": "where the old file has a marker"} if drawn else {}
     pixels = {
         sensor.topic: sensor.residuals.pixels for sensor in result.sensors if sensor.residuals
     }
@@ -29,7 +31,7 @@ def render(result: Result) -> str:
         *(html.finding(finding.level, finding.message) for finding in result.findings),
         "<h2>The map</h2>",
         survey_map(result),
-        html.key({**robots, "before": "where the old file has a marker", "ellipse": "one sigma"}),
+        html.key({**robots, **before, "ellipse": "one sigma"}),
         html.note(
             "■ surveyed marker, with a line out of its face. Small moves and uncertainties are "
             f"drawn {MAGNIFIED} times as large."

@@ -35,8 +35,8 @@ def heading(result: Result) -> str:
     fitted = [sensor.residuals for sensor in result.sensors if sensor.residuals]
     pixels, count = np.concatenate([r.pixels for r in fitted]), sum(r.count for r in fitted)
     return (
-        f"{len(result.markers)} markers from {result.duration:.0f} s and {count:,} sightings, of "
-        f"which {count - len(pixels):,} were rejected. Corners miss by {np.median(pixels):.2f} px."
+        f"{len(result.markers)} markers from {result.duration:.0f} s and {count:,} sightings, "
+        f"with {count - len(pixels):,} rejected. Corners miss by {np.median(pixels):.2f} px."
     )
 
 
@@ -64,7 +64,7 @@ def marker_rows(result: Result) -> list[list[str]]:
 
 
 def sensor_rows(result: Result) -> list[list[str]]:
-    """The heads, then a row for each quantity that is not exact. An axis that is kept shows -."""
+    """The heads, then a row for each quantity that is not exact. An axis that is kept shows ?."""
     rows = [["Sensor", "Found", "By", "Tolerance"]]
     for sensor in result.sensors:
         topic = sensor.topic
@@ -72,7 +72,7 @@ def sensor_rows(result: Result) -> list[list[str]]:
             if quantity.tolerance.any():
                 (unit, factor, digits), (meaning, sign) = _UNITS.get(name, _SHARE), _MEANINGS[name]
                 changes = (
-                    f"{sign * factor * value:+.{digits}f}" if revealed else "-"
+                    f"{sign * factor * value:+.{digits}f}" if revealed else "?"
                     for value, revealed in zip(quantity.change, quantity.revealed, strict=True)
                 )
                 change = " ".join(changes) + unit if quantity.revealed.any() else "not revealed"
