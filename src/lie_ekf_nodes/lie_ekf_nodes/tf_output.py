@@ -15,6 +15,7 @@ from rclpy.node import Node
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Fleet, Robot
+from lie_ekf_core.fleet.robots import odom_frame
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.groups.poses import to_xyz_quat
 from lie_ekf_core.localizer.inputs.frames import Frames, Link, compose
@@ -43,8 +44,7 @@ class TfOutput:
         self._node, self._robot, self._world = node, robot, fleet.world_frame
         self._topic = node.resolve_topic_name("/tf")
         self._to_odom = robot.output.tf == "map_to_odom"
-        prefix, slash, _ = robot.base_frame.rpartition("/")
-        self.odom_frame = robot.output.odom_frame or f"{prefix}{slash}odom"
+        self.odom_frame = odom_frame(robot)
         self._own_odom: Link | None = None
         self._frames = frames
         self._heard: dict[str, float] = {}  # When each frame last had a parent on /tf.

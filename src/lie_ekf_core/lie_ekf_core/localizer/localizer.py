@@ -11,6 +11,7 @@ import numpy as np
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Fleet, Robot
+from lie_ekf_core.fleet.robots import robot_named
 from lie_ekf_core.localizer.bugs import Bugs, malformation
 from lie_ekf_core.localizer.default import default_method
 from lie_ekf_core.localizer.fusion.dead_reckoning import DeadReckoning
@@ -61,11 +62,9 @@ class Localizer:
         session: int = 0,
         on_verdict: Callable[[Verdict], None] | None = None,
     ) -> None:
-        if robot not in fleet.robots:
-            raise InputError(f"the fleet has no robot '{robot}'; it has {', '.join(fleet.robots)}")
-        if fleet.robots[robot].pose_topic is not None:
+        self.fleet, self.robot = fleet, robot_named(fleet, robot)
+        if self.robot.pose_topic is not None:
             raise InputError(f"{robot} has a pose_topic, so other software localizes it")
-        self.fleet, self.robot = fleet, fleet.robots[robot]
         self._session = session
         self._inputs = Inputs(fleet, self.robot, session, on_verdict)
         self._supervisor = Supervisor(self.robot, _method(fleet, self.robot), self._inputs)
