@@ -2,12 +2,14 @@
 
 import sys
 import time
+from types import SimpleNamespace
 
 import numpy as np
 import yaml
 
 from lie_ekf_harness.feed import advertise, in_real_time, records_of
 from lie_ekf_harness.harness import trajectory_of
+from lie_ekf_nodes import shedding
 
 # Each image takes three of the camera's periods.
 SLOWED = """
@@ -43,3 +45,23 @@ def test_it_sheds_detections_says_so_and_stays_right(ros, simulated):
     assert path.stamps[-1] - shift - fleet.simulation.start > 6.8
     assert "stamp" not in node.log, "samples were lost"
     assert np.linalg.norm(path.poses[:, :3] - truth[:, :3, 3], axis=1).max() < 0.05
+
+
+def test_shedding_outlasts_an_overload_but_not_a_stall(monkeypatch):
+    clock = SimpleNamespace(now=0.0, monotonic=lambda: clock.now)
+    monkeypatch.setattr(shedding, "time", clock)
+    shedder = shedding.Shedding()
+
+    def share_shed(seconds, behind):
+        verdicts = []
+        for _ in range(round(20 * seconds)):
+            clock.now += 0.05
+            verdicts.append(shedder.sheds("camera", behind))
+        return np.mean(verdicts)
+
+    assert share_shed(0.5, 0.3) > 0.7 and share_shed(6, 0.0) == 0
+    assert not list(shedder.problems())
+    assert share_shed(2, 0.3) > 0.7 and 0.7 < share_shed(4.5, 0.0) < 1
+    assert list(shedder.problems())
+    share_shed(1, 0.0)
+    assert share_shed(1, 0.0) == 0 and not list(shedder.problems())

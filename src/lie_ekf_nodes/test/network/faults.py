@@ -284,10 +284,12 @@ def test_traffic(network, fleet_of):
     assert min(links.values()) > 5 and max(links.values()) < MAX_LINK
 
 
-def test_ten_nodes(network, fleet_of):
-    # At a LIMO's own rates, ten robots and their drivers need more than two cores.
-    rates = {"imu_rate": 50.0, "wheel_rate": 25.0, "camera_rate": 10.0}
-    fleet = fleet_of("chain10", {"rate": 20}, duration=45.0, **rates)
+SLOW_SENSORS = {"imu_rate": 50.0, "wheel_rate": 25.0, "camera_rate": 10.0, "output": {"rate": 20}}
+
+
+@pytest.mark.parametrize("rates", [SLOW_SENSORS, {"output": {"rate": 50}}], ids=["slow", "limo"])
+def test_ten_nodes(network, fleet_of, rates):
+    fleet = fleet_of("chain10", duration=45.0, **rates)
     fleet.start()
     fleet.at(12)
     network.count("limo10", ["limo9", "limo1"])
