@@ -24,9 +24,7 @@ from lie_ekf_core.localizer.inputs.hub import Inputs
 from lie_ekf_core.localizer.method import Alone, Method
 from lie_ekf_core.localizer.speech import Speaker, shared_estimate, team_records
 from lie_ekf_core.localizer.supervisor import NUMERICAL, Supervisor
-from lie_ekf_core.measurements import (
-    Measurement,
-)
+from lie_ekf_core.measurements import Measurement
 from lie_ekf_core.results import (
     Estimate,
     Level,

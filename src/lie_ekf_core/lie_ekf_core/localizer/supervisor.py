@@ -29,8 +29,9 @@ from lie_ekf_core.measurements import (
 )
 from lie_ekf_core.results import Estimate, Reason, TeamRecords
 
-# Stamps this far (s) before the filter's mean that time itself has jumped back.
-_JUMP = 1.0
+# Stamps this far (s) before the filter's mean that time itself has jumped back: the first if their
+# stream has been seen to rewind, and else the second.
+_JUMP, _LONG_JUMP = 1.0, 10.0
 NUMERICAL = (np.linalg.LinAlgError, ArithmeticError)
 
 
@@ -183,7 +184,7 @@ class Supervisor:
     def _running(self, stamp: float, stream: Stream) -> Run | None:
         """The run that a stream's stamp belongs to. A stream that merely lags will catch up."""
         behind = 0.0 if self.run is None else self.run.steps.newest - stamp
-        if behind > _JUMP and (stream.rewound or behind > 10 * _JUMP):
+        if behind > _JUMP and (stream.rewound or behind > _LONG_JUMP):
             self._inputs.forget()
             self.restart(Reason.RESET_TIME_JUMP)
             self._pace()

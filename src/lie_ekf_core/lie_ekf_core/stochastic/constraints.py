@@ -7,6 +7,7 @@ gives the least variance.
 from collections.abc import Callable
 
 import numpy as np
+from numpy.linalg import matrix_rank
 from numpy.typing import ArrayLike
 
 from lie_ekf_core.arrays import Array
@@ -107,9 +108,7 @@ def _project(
     """The result of `constrain_linear`, and its x."""
     G = estimate.group
     lengths = np.linalg.norm(Gamma, axis=1)
-    if not lengths.all() or np.linalg.matrix_rank(Gamma / lengths[:, None], _DEPENDENT) < len(
-        Gamma
-    ):
+    if not lengths.all() or matrix_rank(Gamma / lengths[:, None], _DEPENDENT) < len(Gamma):
         raise InputError(
             "the constraints are linearly dependent: one follows from the others, contradicts "
             "them, or has no slope here; remove it"

@@ -59,9 +59,8 @@ def standing(imu: Stream, values: Array, wheels: Stream | None) -> slice:
         still = np.ptp(windows, axis=1).any(axis=1) & (
             np.ptp(times, axis=1) < 2 * width * imu.period
         )
-        still &= (np.linalg.norm(means[:, :3], axis=1) < _STILL_RATE) & (spread < _QUIET).all(
-            axis=1
-        )
+        still &= np.linalg.norm(means[:, :3], axis=1) < _STILL_RATE
+        still &= (spread < _QUIET).all(axis=1)
         if wheels:
             for column, limit in _STILL_WHEELS.items():
                 speed = np.interp(times, wheels.received, wheels.values[:, column])

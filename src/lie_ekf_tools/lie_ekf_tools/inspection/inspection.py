@@ -14,10 +14,7 @@ from lie_ekf_core.fleet import Fleet, Robot, Sensor
 from lie_ekf_core.groups.poses import from_xyz_quat
 from lie_ekf_core.localizer.inputs.frames import Frames
 from lie_ekf_core.localizer.inputs.markers import MarkerReader
-from lie_ekf_core.measurements import (
-    ImuSample,
-    VelocitySample,
-)
+from lie_ekf_core.measurements import ImuSample, VelocitySample
 from lie_ekf_core.messages import MESSAGE_TYPES, to_measurement
 from lie_ekf_core.messages.reading import seconds
 from lie_ekf_tools.bags import Bag

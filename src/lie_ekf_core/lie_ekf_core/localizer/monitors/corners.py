@@ -106,7 +106,8 @@ class CornerNoise:
         if plausible:
             # A step of Fisher scoring on the variance that all six rows have in common.
             allowed = (lasting * focal_px) ** 2
-            surplus = scale * float(weighted.dot(weighted) - np.vdot(whiten, whiten))
+            trace = np.vdot(whiten, whiten)  # Of W.
+            surplus = scale * float(weighted.dot(weighted) - trace)
             found = allowed + min(surplus, _CLIP * (self.sigma**2 + allowed))
             self._lasting += rate * (min(found, _MOST**2) - self._lasting)
             most = max(self._most_lasting, self._changing)
