@@ -101,7 +101,7 @@ def nees_down_the_chain(trials):
 
 
 def test_a_team_that_forms_counts_nothing_twice():
-    teams, (alone,) = chains(4, robots=6, duration=4.0), chains(1, robots=1, duration=4.0)
+    teams, (alone,) = chains(8, robots=6, duration=4.0), chains(1, robots=1, duration=4.0)
     assert 0.5 < nees_down_the_chain(teams) < 1.5
     # All that standing followers know of tilt, but through the leader, is that each is about level.
     own, joint = (t.errors("limo1", 3.0).sigmas[0, 3:5] for t in (alone, teams[0]))
