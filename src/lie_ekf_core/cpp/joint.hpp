@@ -1,7 +1,8 @@
-// Dense work on a state of blocks, in place. lie_ekf_core/kernel/dense.py states each in NumPy.
+// Dense arithmetic on the joint covariance of a state of blocks, in place.
 #pragma once
 
 #include <algorithm>
+#include <utility>
 #include <vector>
 
 #include "lie.hpp"
@@ -37,17 +38,18 @@ inline Scratch copy_of(const View& M) {
 
 // The upper triangle of a symmetric matrix becomes L^T, with M = L L^T. Gives log det M.
 LIE_EKF_WIDE inline double factorise_or_nan(const View& M) {
-  double log_determinant = 0;
+  double log_determinant = 0, pivots = 1;
   for (int i = 0; i < M.rows; ++i) {
     double* __restrict row = M[i];
     if (!(row[i] > 0)) return std::nan("");
-    log_determinant += std::log(row[i]);
+    pivots *= row[i];  // A logarithm costs as much as a row, so it waits until the range runs out.
+    if (pivots < 1e-100 || pivots > 1e100) log_determinant += std::log(std::exchange(pivots, 1));
     const double scale = 1 / std::sqrt(row[i]);
     for (int j = i; j < M.rows; ++j) row[j] *= scale;
     for (int k = i + 1; k < M.rows; ++k)
       for (int j = k; j < M.rows; ++j) M[k][j] -= row[k] * row[j];
   }
-  return log_determinant;
+  return log_determinant + std::log(pivots);
 }
 
 // An exception can't pass through a function that is compiled twice.
@@ -81,6 +83,13 @@ LIE_EKF_WIDE inline void add_rows(double* __restrict out, int width, const doubl
   }
   while (count--)
     for (int j = 0; j < width; ++j) out[j] += f[count] * r[count][j];
+}
+
+// A B, with only as many of A's columns as B has rows.
+inline Scratch times(const View& A, const View& B) {
+  Scratch product(A.rows, B.columns);
+  for (int i = 0; i < A.rows; ++i) add_rows(product[i], B.columns, A[i], 1, B);
+  return product;
 }
 
 // Makes the square part symmetric again, after these rows have changed.
@@ -117,72 +126,6 @@ inline void project(const View& joint, const View& H, const View& HP) {
         HP[i][c] += h;
       }
   }
-}
-
-// joint -= G^T G, but between states that are held or considered.
-inline void subtract_gram(const View& joint, const View& G, const double* free) {
-  const int n = joint.rows;
-  Scratch minus(G.rows, n);
-  for (int k = 0; k < G.rows; ++k)
-    for (int i = 0; i < n; ++i) minus[k][i] = -G[k][i];
-  for (int i = 0; i < n; ++i)
-    if (free[i] != 0) add_rows(joint[i], joint.columns, minus.data + i, n, G);
-  for (int i = 0; i < n; ++i)
-    for (int j = 0; j < i; ++j)
-      if (free[i] != 0) joint[j][i] = joint[i][j];
-      else joint[i][j] = joint[j][i];
-}
-
-// Rows A with A^T A = Psi, as few as its rank: a Cholesky factor that passes over empty pivots.
-inline Scratch thin_root(const View& Psi) {
-  const int d = Psi.rows;
-  Scratch A(d, d);
-  std::vector<double> left(d, 1.0);  // The share of each variance that the rows so far leave.
-  for (A.rows = 0; A.rows < d; ++A.rows) {
-    int pivot = 0;
-    for (int i = 0; i < d; ++i) {
-      if (!(Psi[i][i] > 0)) left[i] = 0;
-      if (left[i] > left[pivot]) pivot = i;
-    }
-    if (left[pivot] < 1e-13) break;
-    double* row = A[A.rows];
-    std::copy_n(Psi[pivot], d, row);
-    for (int k = 0; k < A.rows; ++k)
-      for (int j = 0; j < d; ++j) row[j] -= A[k][pivot] * A[k][j];
-    const double scale = 1 / std::sqrt(left[pivot] * Psi[pivot][pivot]);
-    for (int j = 0; j < d; ++j) {
-      row[j] = left[j] > 0 ? row[j] * scale : 0;
-      if (left[j] > 0) left[j] -= row[j] * row[j] / Psi[j][j];
-    }
-    left[pivot] = 0;
-  }
-  return A;
-}
-
-// What a filter did to the block at `start`, done to the whole state.
-inline void absorb(const View& joint, int start, const View& P, const View& Phi, const View& Psi,
-                   const double* free) {
-  const int n = joint.rows, d = P.rows, width = joint.columns;
-  Scratch old(d, width), row(1, width);
-  std::copy_n(joint[start], d * width, old.data);
-  if (n > d) {
-    const Scratch A = thin_root(Psi);
-    Scratch G(A.rows, width);
-    for (int k = 0; k < A.rows; ++k) add_rows(G[k], width, A[k], 1, old);
-    std::vector<double> others(free, free + n);
-    std::fill_n(others.begin() + start, d, 0.0);
-    subtract_gram(joint, G, others.data());
-  }
-  for (int i = 0; i < d; ++i) {
-    std::fill_n(row.data, width, 0.0);
-    add_rows(row.data, width, Phi[i], 1, old);
-    std::copy_n(P[i], d, row.data + start);
-    for (int j = 0; j < width; ++j) {
-      const bool changes = free[start + i] != 0 || (j < n && free[j] != 0);
-      joint[start + i][j] = changes ? row.data[j] : old[i][j];
-    }
-  }
-  mirror_rows(joint, start, d);
 }
 
 }  // namespace lie_ekf

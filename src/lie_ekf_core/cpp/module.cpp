@@ -4,7 +4,7 @@
 #include <pybind11/stl.h>
 
 #include "intersection.hpp"
-#include "joint.hpp"
+#include "kalman.hpp"
 #include "motion.hpp"
 #include "sighting.hpp"
 
@@ -290,45 +290,48 @@ double py_intersection_weight(const InPlace& py_joint, const Array& shared, cons
                              to_view(R, m, m), to_view(R_shared, m, m));
 }
 
-void py_subtract_gram(const InPlace& py_joint, const Array& G, const Array& free) {
-  const View joint = to_joint(py_joint);
-  require(free.size() == joint.rows);
-  subtract_gram(joint, to_view(G, -1, joint.columns), free.data());
-}
-
-void py_absorb(const InPlace& py_joint, int start, const Array& py_P, const Array& Phi,
-               const Array& Psi, const Array& free) {
-  const int d = to_view(py_P).rows;
-  const View joint = to_joint(py_joint, start, d);
-  require(free.size() == joint.rows);
-  absorb(joint, start, to_view(py_P, d, d), to_view(Phi, d, d), to_view(Psi, d, d), free.data());
-}
-
 void py_transform(const InPlace& M, int start, const Array& F) {
   const int d = to_view(F).rows;
   transform(to_joint(M, start, d), start, to_view(F, d, d));
 }
 
-void py_correct(InPlace& x, const InPlace& py_joint, const std::optional<InPlace>& shared,
-                const Array& correction, py::handle layout) {
-  const View joint = to_joint(py_joint);
-  require(correction.size() == joint.rows);
+Whole to_whole(InPlace& x, const InPlace& joint, const std::optional<InPlace>& shared,
+               const Array& free, py::handle layout) {
+  Whole whole{x.mutable_data(), to_joint(joint), {}, free.data(), {}};
+  const int n = whole.joint.rows;
+  require(free.size() == n && (!shared || shared->writeable()));
+  if (shared) whole.shared = to_view(*shared, n, n);
   const Items runs(layout, 0);
   for (py::ssize_t r = 0; r < runs.size(); ++r) {
     const Vector<4> run = to_vector<4>(runs[r]);
     const int at = run[0], start = run[1], dim = run[2], curved = run[3];
-    require(0 <= start && start + dim <= joint.rows && dim >= curved * kDim && 0 <= at &&
+    require(0 <= start && start + dim <= n && dim >= curved * kDim && 0 <= at &&
             at + dim + curved * (kSize - kDim) <= x.size());
-    double* mean = x.mutable_data() + at;
-    const double* step = correction.data() + start;
-    if (!curved) {
-      for (int i = 0; i < dim; ++i) mean[i] += step[i];
-    } else if (std::any_of(step, step + dim, [](double value) { return value != 0; })) {
-      Matrix<9, 9> reset = retract(mean, step, dim);
-      transform(joint, start, {reset.data(), 9, 9});
-      if (shared) transform(to_joint(*shared, start, 9), start, {reset.data(), 9, 9});
-    }
+    whole.layout.push_back({at, start, dim, curved});
   }
+  return whole;
+}
+
+void py_update(InPlace& x, const InPlace& joint, const std::optional<InPlace>& shared,
+               const Array& free, py::handle layout, const Array& py_H, const Array& HP,
+               const Array& whiten, const std::optional<Array>& R_shared, const Array& correction) {
+  const Whole whole = to_whole(x, joint, shared, free, layout);
+  const View H = to_view(py_H, -1, whole.joint.columns);
+  const int m = H.rows;
+  require(correction.size() == whole.joint.rows);
+  update(whole, H, to_view(HP, m, H.columns), to_view(whiten, m, m),
+         R_shared ? std::optional(to_view(*R_shared, m, m)) : std::nullopt, correction.data());
+}
+
+void py_absorb(InPlace& x, const InPlace& joint, const std::optional<InPlace>& shared,
+               const Array& free, py::handle layout, int at, int start, const Array& mean,
+               const Array& P, const Array& Phi, const Array& Psi, const Array& theta) {
+  const Whole whole = to_whole(x, joint, shared, free, layout);
+  const int size = static_cast<int>(mean.size()), d = static_cast<int>(theta.size());
+  require(0 <= start && start + d <= whole.joint.rows && 0 <= at && at + size <= x.size() &&
+          size >= d);
+  absorb(whole, at, start,
+         {mean.data(), size, to_view(P, d, d), to_view(Phi, d, d), to_view(Psi, d, d), theta.data()});
 }
 
 }  // namespace
@@ -336,9 +339,9 @@ void py_correct(InPlace& x, const InPlace& py_joint, const std::optional<InPlace
 PYBIND11_MODULE(_kernel, module) {
   py::register_exception<NumericalError>(module, "NumericalError", PyExc_ArithmeticError);
   const auto in_place = py::arg().noconvert(), any = py::arg();
-  module.def("absorb", py_absorb, in_place, any, any, any, any, any);
-  module.def("correct", py_correct, in_place, in_place, in_place, any, any);
-  module.def("subtract_gram", py_subtract_gram, in_place, any, any);
+  module.def("absorb", py_absorb, in_place, in_place, in_place, any, any, any, any, any, any, any,
+             any, any);
+  module.def("update", py_update, in_place, in_place, in_place, any, any, any, any, any, any, any);
   module.def("transform", py_transform, in_place, any, any);
   module.def("innovate", py_innovate);
   module.def("sighting", py_sighting);

@@ -65,9 +65,12 @@ def arguments(seed):
     J = rng.standard_normal((6, 15))
     terms = [(d, J[:, :6], None), (n - 3, J[:, 6:9], None), (n + 2, J[:, 9:], rng.random((6, 6)))]
     value, R = rng.normal(0, 0.1, 6), covariance(6)
-    H, HP, *_ = reference.innovate(joint, terms, value, R)
+    H, HP, whiten, *_ = reference.innovate(joint, terms, value, R)
     layout = [(0, 0, d, True), (d + 6, d, d + 2, True), (2 * d + 14, 2 * d + 2, 2, False)]
-    F = rng.standard_normal((d, d))
+    F, means = rng.standard_normal((d, d)), np.r_[x, x, vector(1, 4)]
+    whole, alone = ((means, joint, part, free, layout) for part in (shared, None))
+    Psi, moved = 1e4 * covariance(d, 1 + 5 * (seed % 6)), state.retract(x, rng.normal(0, 0.1, d))[0]
+    progress, step = (moved, P, F, Psi, rng.standard_normal(d)), rng.normal(0, 0.1, n)
     return [
         ("carry_pose", T_map_body, covariance(6), rng.standard_normal(6).tolist(), -0.1),
         ("inspect_covariance", covariance(6) + 1e-6 * rng.standard_normal((6, 6))),
@@ -82,11 +85,12 @@ def arguments(seed):
         ("sighting", camera, turn, behind, detected, 0.2, False),
         ("innovate", joint, terms, value, R),
         ("intersection_weight", joint, shared, H, HP, R, covariance(6)),
-        ("subtract_gram", joint, HP, free),
-        ("absorb", joint, d, P, F, 1e4 * covariance(d, 1 + 5 * (seed % 6)), free),
+        ("update", *whole, H, HP, whiten, covariance(6), step),
+        ("update", *whole, H, HP, whiten, None, step),
+        ("update", *alone, H, HP, whiten, None, step),
+        ("absorb", *whole, d + 6, d, *progress),
+        ("absorb", *alone, 0, 0, *progress),
         ("transform", joint, 3, F),
-        ("correct", np.r_[x, x, vector(1, 4)], joint, shared, rng.normal(0, 0.1, n), layout),
-        ("correct", np.r_[x, x, vector(1, 4)], joint, None, rng.normal(0, 0.1, n), layout),
     ]
 
 
@@ -116,7 +120,7 @@ def test_every_function_agrees_to_1e_9_and_changes_its_arguments_only_if_it_retu
 
 
 def test_wrong_shapes_raise_instead_of_reading_past_an_array(compiled):
-    any_rows = {("subtract_gram", 1), ("innovate", 0)}
+    any_rows = {("innovate", 0)}
     for name, given in {name: given for name, *given in reversed(arguments(0))}.items():
         for index, value in enumerate(given):
             if isinstance(value, np.ndarray) and (name, index) not in any_rows:

@@ -116,7 +116,7 @@ class Blocks:
             block.at = slice(size, size := size + _length(block.at))
             block.span = slice(width, width := width + _length(block.span))
         self.n = len(self.joint)
-        # Plain blocks join the run before them, which spares `kernel.correct` most of its steps.
+        # Plain blocks join the run before them, which spares a correction most of its steps.
         self._runs: list[tuple[int, int, int, bool]] = []
         for block in self.estimated.values():
             if block.curved or not self._runs:
@@ -126,8 +126,8 @@ class Blocks:
         self._mask()
 
     def _mask(self) -> None:
-        """1 for the states that an update may move, in the tangent and in the mean."""
-        self._free, self._movable = np.ones(self.n), np.ones(len(self.x), bool)
+        """1 for the states that an update may move."""
+        self._free = np.ones(self.n)
         for name in self._held:
             if (block := self.estimated.get(name)) is not None:
-                self._free[block.span], self._movable[block.at] = 0.0, False
+                self._free[block.span] = 0.0

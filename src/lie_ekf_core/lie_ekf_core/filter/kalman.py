@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from lie_ekf_core import kernel
-from lie_ekf_core.arrays import Array, identity
+from lie_ekf_core.arrays import Array
 from lie_ekf_core.filter.blocks import Blocks
+from lie_ekf_core.kernel.dense import Layout
 
 # A smaller weight would magnify the rounding in a shared part that is next to nothing.
 _LEAST_WEIGHT = 0.02
@@ -74,15 +75,8 @@ class Kalman(Blocks):
         residual, H, HP, whiten, _, step = innovation
         if weight != 1.0:
             whiten, step = whiten * weight**0.5, step * weight
-        G, correction = whiten @ HP, step * self._free
-        kernel.subtract_gram(self.joint, G, self._free)
-        if self.shared is not None:
-            H, K = H[:, : self.n], (G[:, : self.n] * self._free).T @ whiten
-            HD = H @ self.shared
-            middle = HD @ H.T if residual.R_shared is None else HD @ H.T + residual.R_shared
-            half = K @ (0.5 * middle @ K.T - HD)
-            self.shared += half + half.T
-        kernel.correct(self.x, self.joint, self.shared, correction, self._runs)
+        correction = step * self._free
+        kernel.update(*self._whole(), H, HP, whiten, residual.R_shared, correction)
         return correction
 
     def widen(self, name: Hashable, pick: Array, factor: float) -> None:
@@ -135,20 +129,8 @@ class Kalman(Blocks):
 
     def absorb(self, names: Sequence[Hashable], progress: Progress) -> None:
         """Take over a filter's work on the marginal of these blocks, as if it had run on all."""
-        (at, span), free = self.places(names), self._free
-        cross = self.joint[span, : self.n]
-        correction = progress.theta @ cross * free
-        correction[span] = 0.0
-        if self.shared is not None:
-            # The error moves as e + E e[span], plus noise that is new.
-            E = -cross.T.dot(progress.Psi)
-            E[span] = progress.Phi - identity(len(cross))
-            E *= free[:, None]
-            half = E.dot(self.shared[span] + 0.5 * self.shared[span, span].dot(E.T))
-            self.shared += half + half.T
-        kernel.absorb(self.joint, span.start, progress.P, progress.Phi, progress.Psi, free)
-        np.copyto(self.x[at], progress.x, where=self._movable[at])
-        kernel.correct(self.x, self.joint, self.shared, correction, self._runs)
+        first = self.estimated[names[0]]
+        kernel.absorb(*self._whole(), first.at.start, first.span.start, *progress[:5])
 
     def predict(self, name: Hashable, mean: Array, F: Array, Q: Array) -> None:
         """A new mean for one block, whose error becomes F error + noise of covariance Q."""
@@ -166,3 +148,6 @@ class Kalman(Blocks):
             root = self.estimated[name].root
             Q = (1 - kept**2) * root @ root.T
             self.predict(name, kept * self.mean(name), kept * np.eye(len(root)), Q)
+
+    def _whole(self) -> tuple[Array, Array, Array | None, Array, Layout]:
+        return self.x, self.joint, self.shared, self._free, self._runs

@@ -1,17 +1,21 @@
 """Dense work on a state of blocks, in NumPy. A function with no result works in place.
 
-`joint` is as in `filter.Blocks`. `free` is 1 for each estimated state, or 0 if it is held.
+`x`, `joint` and `shared` are as in `filter.Blocks`. `free` is 1 for each estimated state, or 0 if
+it is held. Each run of a `layout` is a place in the mean, one in the tangent, a dimension, and
+whether it starts with a member of SE_2(3) x R^3 x R^3.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from lie_ekf_core.arrays import Array
+from lie_ekf_core.arrays import Array, identity
 from lie_ekf_core.models.state import DIM, SIZE, retract
 from lie_ekf_core.stochastic.intersection import split_weight
 
 _TOLERANCE = 0.005
+
+Layout = Sequence[tuple[int, int, int, bool]]
 
 
 def innovate(
@@ -43,20 +47,65 @@ def intersection_weight(
     return split_weight(joint[:, :n], shared, regression, noise, R_shared, _TOLERANCE)
 
 
-def subtract_gram(joint: Array, G: Array, free: Array) -> None:
-    """joint -= G^T G, but between states that are held or considered."""
-    _change(joint, -G[:, : len(joint)].T @ G, free)
+def update(
+    x: Array,
+    joint: Array,
+    shared: Array | None,
+    free: Array,
+    layout: Layout,
+    H: Array,
+    HP: Array,
+    whiten: Array,
+    R_shared: Array | None,
+    correction: Array,
+) -> None:
+    """The Kalman update, from what `innovate` gave."""
+    n, G = len(joint), whiten @ HP
+    _change(joint, -G[:, :n].T @ G, free)
+    if shared is not None:
+        K, HD = (G[:, :n] * free).T @ whiten, H[:, :n] @ shared
+        middle = HD @ H[:, :n].T + (0 if R_shared is None else R_shared)
+        half = K @ (0.5 * middle @ K.T - HD)
+        shared += half + half.T
+    _correct(x, joint, shared, layout, correction)
 
 
-def absorb(joint: Array, start: int, P: Array, Phi: Array, Psi: Array, free: Array) -> None:
-    """What a filter did to the block at `start`, as in `filter.Progress`, done to the whole."""
+def absorb(
+    x: Array,
+    joint: Array,
+    shared: Array | None,
+    free: Array,
+    layout: Layout,
+    at: int,
+    start: int,
+    mean: Array,
+    P: Array,
+    Phi: Array,
+    Psi: Array,
+    theta: Array,
+) -> None:
+    """What a filter did to some states, as in `filter.Progress`, done to the whole.
+
+    They begin `at` a place in the mean, and at `start` in the tangent.
+    """
     n, span = len(joint), slice(start, start + len(P))
     rows = joint[span]
-    change = -rows[:, :n].T @ Psi @ rows
-    change[span] = Phi @ rows - rows
+    correction = theta @ rows[:, :n] * free
+    correction[span] = 0.0
+    E = -rows[:, :n].T @ Psi  # The error moves as e + E e[span], plus noise that is new.
+    E[span] = Phi - identity(len(P))
+    change = E @ rows
     change[:, span] = change[span, :n].T.copy()
     change[span, span] = P - rows[:, span]
     _change(joint, change, free)
+    if shared is not None:
+        E *= free[:, None]
+        half = E @ (shared[span] + 0.5 * shared[span, span] @ E.T)
+        shared += half + half.T
+    # A mean is longer than its tangent by a rotation's surplus, and no rotation is held.
+    moves = np.append(np.ones(len(mean) - len(P)), free[span]) != 0
+    np.copyto(x[at : at + len(mean)], mean, where=moves)
+    _correct(x, joint, shared, layout, correction)
 
 
 def transform(M: Array, start: int, F: Array) -> None:
@@ -66,18 +115,10 @@ def transform(M: Array, start: int, F: Array) -> None:
     M[:, span] = M[:, span] @ F.T
 
 
-def correct(
-    x: Array,
-    joint: Array,
-    shared: Array | None,
-    correction: Array,
-    layout: Sequence[tuple[int, int, int, bool]],
+def _correct(
+    x: Array, joint: Array, shared: Array | None, layout: Layout, correction: Array
 ) -> None:
-    """Move the mean by a tangent, and the covariances into its new frame.
-
-    Each run of `layout` is a place in the mean, one in the tangent, a dimension, and whether it
-    starts with a member of SE_2(3) x R^3 x R^3.
-    """
+    """Move the mean by a tangent, and the covariances into its new frame."""
     for at, start, dim, curved in layout:
         step = correction[start : start + dim]
         if not curved:

@@ -10,14 +10,7 @@ import numpy as np
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.groups import SE3, skew
-from lie_ekf_core.kernel.dense import (
-    absorb,
-    correct,
-    innovate,
-    intersection_weight,
-    subtract_gram,
-    transform,
-)
+from lie_ekf_core.kernel.dense import absorb, innovate, intersection_weight, transform, update
 from lie_ekf_core.models import inertial, state
 from lie_ekf_core.models.inertial import INERTIAL, STILL, ImuNoise, Motion
 from lie_ekf_core.models.sighting import sighting
@@ -25,15 +18,7 @@ from lie_ekf_core.models.state import DIM, retract
 from lie_ekf_core.models.step import Step
 from lie_ekf_core.models.velocity import WheelVelocity, point_velocity, velocity_innovation
 
-__all__ = [
-    "absorb",
-    "correct",
-    "innovate",
-    "intersection_weight",
-    "sighting",
-    "subtract_gram",
-    "transform",
-]
+__all__ = ["absorb", "innovate", "intersection_weight", "sighting", "transform", "update"]
 
 
 class _Filter:
