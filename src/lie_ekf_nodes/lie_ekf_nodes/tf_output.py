@@ -83,7 +83,7 @@ class TfOutput:
 
     def on_odometry(self, message: Any) -> None:
         """Take note of the wheels' pose, if their type of message has one."""
-        if hasattr(message, "pose"):
+        if hasattr(message, "child_frame_id"):
             self._odometry.append(message)
 
     def problems(self) -> Iterator[Problem]:

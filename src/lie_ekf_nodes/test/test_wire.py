@@ -21,6 +21,7 @@ KINDS = {
     "lie_ekf_msgs/msg/Estimate": "neighbour",
     "lie_ekf_msgs/msg/TeamRecords": "teammate",
 }
+OTHER_KINDS = {"imu": ["accelerometer"], "odometry": ["pose", "velocity"]}
 
 
 def randomized(message, rng):
@@ -58,9 +59,9 @@ def randomized(message, rng):
 
 def assert_same(name, first, second):
     assert KINDS[name] == "tf" or first.header.frame_id == second.header.frame_id
-    np.testing.assert_equal(*(asdict(to_measurement(KINDS[name], "", m)) for m in (first, second)))
+    for kind in (KINDS[name], *OTHER_KINDS.get(KINDS[name], ())):
+        np.testing.assert_equal(*(asdict(to_measurement(kind, "", m)) for m in (first, second)))
     if name.endswith("Odometry"):
-        np.testing.assert_equal(*(asdict(to_measurement("pose", "", m)) for m in (first, second)))
         np.testing.assert_equal(first.twist.covariance, second.twist.covariance)
     if name.endswith("Imu"):
         np.testing.assert_equal(*(m.angular_velocity_covariance for m in (first, second)))

@@ -21,6 +21,7 @@ from lie_ekf_core.measurements import (
     Transforms,
     VelocitySample,
 )
+from lie_ekf_core.messages import wire
 from lie_ekf_core.results import SharedEstimate, TeamRecords
 
 _POSE = "geometry_msgs/msg/PoseWithCovarianceStamped"
@@ -55,6 +56,7 @@ FOREIGN_TYPES = (_POSE,)
 
 # The AprilTag library puts the first pixel's centre here; CameraInfo and OpenCV put it at 0.
 _APRILTAG_CENTRE = 0.5
+_SAMPLED = {"imu": wire.Imu, "odometry": wire.Odometry}
 _UNREADABLE = (AttributeError, TypeError, ValueError, IndexError, OverflowError)
 
 
@@ -91,6 +93,8 @@ def deliver(
 
 def to_measurement(kind: str, topic: str, message: Any) -> Measurement:
     """A message of any kind but camera_info and tf_static, as a measurement."""
+    if type(message) is _SAMPLED.get(kind):
+        return message.sample  # type: ignore[no-any-return]
     if kind == "tf":
         return to_transforms(message)
     header = message.header

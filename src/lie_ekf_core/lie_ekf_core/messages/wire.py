@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from lie_ekf_core.arrays import Array
+from lie_ekf_core.measurements import ImuSample, VelocitySample
 
 # Plain little-endian CDR. A number is aligned to its size, counting from byte 4.
 _ENCODING = b"\0\1"
@@ -77,29 +78,68 @@ def _twist(vx: float, vy: float, vz: float, wx: float, wy: float, wz: float) -> 
     return Fields(linear=Fields(x=vx, y=vy, z=vz), angular=Fields(x=wx, y=wy, z=wz))
 
 
-def _imu(data: bytes) -> Fields:
-    header, at = _header(data)
-    at += (4 - at) % 8
-    wx, wy, wz, ax, ay, az = _IMU.unpack_from(data, at)
-    return Fields(
-        header=header,
-        angular_velocity=Fields(x=wx, y=wy, z=wz),
-        angular_velocity_covariance=np.frombuffer(data, "<f8", 9, at + 128),
-        linear_acceleration=Fields(x=ax, y=ay, z=az),
-    )
+class _Sampled:
+    """The most frequent are read as measurements at once, and as messages only if that is asked."""
+
+    __slots__ = ("_at", "_data", "_frame")
+    _at: int
+    _data: bytes
+    _frame: str
+
+    @property
+    def header(self) -> Fields:
+        return Fields(stamp=_stamp(self._data, 4), frame_id=self._frame)
+
+    def _doubles(self, first: int, count: int) -> Array:
+        return np.frombuffer(self._data, "<f8", count, self._at + 8 * first)
 
 
-def _odometry(data: bytes) -> Fields:
-    header, at = _header(data)
-    child, at = _text(data, at)
-    at += (4 - at) % 8
-    values, doubles = _ODOMETRY.unpack_from(data, at), np.frombuffer(data, "<f8", 85, at)
-    return Fields(
-        header=header,
-        child_frame_id=child,
-        pose=Fields(pose=_pose(*values[:7]), covariance=doubles[7:43]),
-        twist=Fields(twist=_twist(*values[7:]), covariance=doubles[49:]),
-    )
+class Imu(_Sampled):
+    """sensor_msgs/Imu."""
+
+    __slots__ = ("sample",)
+
+    def __init__(self, data: bytes) -> None:
+        sec, nanosec, length = _HEADER.unpack_from(data, 4)
+        self._data, self._at = data, 16 + length + (4 - length) % 8
+        values, self._frame = _IMU.unpack_from(data, self._at), data[16 : 15 + length].decode()
+        self.sample = ImuSample(sec + 1e-9 * nanosec, self._frame, values[:3], values[3:])
+
+    @property
+    def angular_velocity_covariance(self) -> Array:
+        return self._doubles(16, 9)
+
+    @property
+    def linear_acceleration(self) -> Fields:
+        x, y, z = self.sample.accel
+        return Fields(x=x, y=y, z=z)
+
+
+class Odometry(_Sampled):
+    """nav_msgs/Odometry. Its `sample` is that of the wheels."""
+
+    __slots__ = ("sample",)
+
+    def __init__(self, data: bytes) -> None:
+        sec, nanosec, length = _HEADER.unpack_from(data, 4)
+        child, at = _text(data, 16 + length)
+        self._data, self._at = data, at + (4 - at) % 8
+        v, self._frame = _ODOMETRY.unpack_from(data, self._at), data[16 : 15 + length].decode()
+        self.sample = VelocitySample(sec + 1e-9 * nanosec, child, v[7:10], v[10:], v[:7])
+
+    @property
+    def child_frame_id(self) -> str:
+        return self.sample.frame
+
+    @property
+    def pose(self) -> Fields:
+        pose = _pose(*_POSE.unpack_from(self._data, self._at))
+        return Fields(pose=pose, covariance=self._doubles(7, 36))
+
+    @property
+    def twist(self) -> Fields:
+        twist = _twist(*self.sample.linear, *self.sample.angular)
+        return Fields(twist=twist, covariance=self._doubles(49, 36))
 
 
 def _markers(data: bytes) -> Fields:
@@ -191,9 +231,9 @@ def _records(data: bytes) -> Fields:
     return message
 
 
-QUICK = {
-    "sensor_msgs/msg/Imu": _imu,
-    "nav_msgs/msg/Odometry": _odometry,
+QUICK: dict[str, Callable[[bytes], Any]] = {
+    "sensor_msgs/msg/Imu": Imu,
+    "nav_msgs/msg/Odometry": Odometry,
     "lie_ekf_msgs/msg/Markers": _markers,
     "ros2_aruco_interfaces/msg/ArucoMarkers": _markers,
     "apriltag_msgs/msg/AprilTagDetectionArray": _tags,
