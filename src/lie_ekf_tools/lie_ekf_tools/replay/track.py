@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +10,7 @@ from lie_ekf_core.groups.poses import to_xyz_quat
 from lie_ekf_core.results import Estimate
 from lie_ekf_tools.evaluation import TUM_ROW, Trajectory, compare
 from lie_ekf_tools.replay.history import History
+from lie_ekf_tools.replay.numerals import scientific
 from lie_ekf_tools.replay.truth import TruthFile
 
 __all__ = ["Track"]
@@ -19,12 +19,6 @@ _BATCH = 128
 _HEADER = ",".join(
     ["t,x,y,z,qx,qy,qz,qw", *(f"c{i}{j}" for i in range(6) for j in range(6)), "mode,role\n"]
 )
-# Twelve digits keep a covariance positive definite while its correlations stay below 1 - 1e-11.
-_TRIANGLE = ",".join(["%.12g"] * 21)
-# Formatting is most of a row's cost, so each number of the symmetric matrix is formatted once.
-_UPPER = [(i, j) for i in range(6) for j in range(i, 6)]
-_UPPER_COLUMNS = [8 + 6 * i + j for i, j in _UPPER]
-_MIRROR = itemgetter(*(_UPPER.index((min(i, j), max(i, j))) for i in range(6) for j in range(6)))
 
 
 class Track:
@@ -47,24 +41,19 @@ class Track:
             return
         rows = np.empty((len(waiting), 47))  # t, pose, covariance, mode, role; elapsed
         rows[:, :8] = [(e.stamp, *to_xyz_quat(e.T_map_base)) for _, e in waiting]
-        rows[:, 8:44] = np.reshape([e.covariance for _, e in waiting], (-1, 36))
+        rows[:, 8:44] = np.concatenate([e.covariance for _, e in waiting]).reshape(-1, 36)
         rows[:, 44:] = [(int(e.mode), int(e.role), elapsed) for elapsed, e in waiting]
-        poses = [TUM_ROW % tuple(row) for row in rows[:, :8].tolist()]
+        poses = ((TUM_ROW + "\n") * len(rows) % tuple(rows[:, :8].ravel().tolist())).encode()
         with self._tum.open("ab") as file:
-            file.write(("\n".join(poses) + "\n").encode())
-        covariances = [
-            ",".join(_MIRROR((_TRIANGLE % tuple(row)).split(",")))
-            for row in rows[:, _UPPER_COLUMNS].tolist()
-        ]
+            file.write(poses)
         states = rows[:, 44:46].astype(int)
-        lines = [
-            f"{pose.replace(' ', ',')},{covariance},{mode},{role}\n"
-            for pose, covariance, (mode, role) in zip(
-                poses, covariances, states.tolist(), strict=True
-            )
-        ]
+        parts = (
+            poses.replace(b" ", b",").splitlines(),
+            scientific(rows[:, 8:44]),
+            *states.T.tolist(),
+        )
         with self._csv.open("ab") as file:
-            file.write("".join(lines).encode())
+            file.write(b"".join(map(b"%b%b,%d,%d\n".__mod__, zip(*parts, strict=True))))
 
         batch = Trajectory(rows[:, 0], rows[:, 1:8], rows[:, 8:44].reshape(-1, 6, 6))
         self._history.add_rows(rows[:, 46], batch, *states.T)
