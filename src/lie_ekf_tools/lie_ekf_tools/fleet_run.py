@@ -16,21 +16,21 @@ from lie_ekf_core.results import Estimate, Verdict
 
 __all__ = ["FleetRun"]
 
+_Wanted = tuple[frozenset[str], frozenset[str], frozenset[str]]  # Frames, neighbours, teammates.
+_NOTHING: _Wanted = (frozenset(), frozenset(), frozenset())
+
 
 class _Audience:
     """Who listens to whom."""
 
     def __init__(self) -> None:
         self.of: dict[str, dict[str, None]] = defaultdict(dict)
-        self._wanted: dict[str, frozenset[str]] = defaultdict(frozenset)
 
-    def follow(self, listener: str, wanted: frozenset[str]) -> None:
-        if wanted is not self._wanted[listener]:
-            for speaker in self._wanted[listener]:
-                del self.of[speaker][listener]
-            self._wanted[listener] = wanted
-            for speaker in wanted:
-                self.of[speaker][listener] = None
+    def follow(self, listener: str, before: frozenset[str], now: frozenset[str]) -> None:
+        for speaker in before - now:
+            del self.of[speaker][listener]
+        for speaker in now:
+            self.of[speaker][listener] = None
 
 
 class FleetRun:
@@ -59,8 +59,11 @@ class FleetRun:
         self.topics |= {topic: readers[0][1] for topic, readers in self._readers.items()}
         self._tf = {"/tf": list(self.localizers)} | {f"/{n}/tf": [n] for n in self.localizers}
         self.topics |= dict.fromkeys(self._tf, "tf")
-        self._frames = {n: f for n, each in self.localizers.items() if (f := each.wanted_frames)}
+        self._frames: dict[str, frozenset[str]] = {}
         self._listeners, self._teammates = _Audience(), _Audience()
+        self._wanted = dict.fromkeys(self.localizers, _NOTHING)
+        for name, localizer in self.localizers.items():
+            self._rewire(name, (localizer.wanted_frames, *_NOTHING[1:]))
 
     def offer_camera_info(self, topic: str) -> None:
         """Read a topic of CameraInfo that the fleet file doesn't name, for cameras with none."""
@@ -94,21 +97,28 @@ class FleetRun:
 
     def _publish(self, name: str, received: float) -> None:
         localizer = self.localizers[name]
-        if frames := localizer.wanted_frames:
-            self._frames[name] = frames
-        elif self._frames:
-            self._frames.pop(name, None)
-        self._listeners.follow(name, localizer.wanted_neighbours)
-        self._teammates.follow(name, localizer.wanted_teammates)
+        seen = localizer.wanted_neighbours
+        wanted = (localizer.wanted_frames, seen, localizer.wanted_teammates)
+        if wanted != self._wanted[name]:
+            self._rewire(name, wanted)
         estimate = localizer.due_estimate()
         if estimate is not None:
             self._on_estimate(name, estimate)
         if self._listeners.of[name] and (shared := localizer.due_shared()) is not None:
             self._tell(self._listeners.of[name], shared, received)
-        heard, seen = self._teammates.of[name], localizer.wanted_neighbours
+        heard = self._teammates.of[name]
         if (heard or seen) and (records := localizer.due_records()) is not None:
             called = sorted(seen & self.localizers.keys()) if len(records.state) else ()
             self._tell(dict.fromkeys((*heard, *called)), records, received)
+
+    def _rewire(self, name: str, wanted: _Wanted) -> None:
+        (_, neighbours, teammates), self._wanted[name] = self._wanted[name], wanted
+        if wanted[0]:
+            self._frames[name] = wanted[0]
+        else:
+            self._frames.pop(name, None)
+        self._listeners.follow(name, neighbours, wanted[1])
+        self._teammates.follow(name, teammates, wanted[2])
 
     def _tell(self, listeners: Iterable[str], measurement: Measurement, received: float) -> None:
         for listener in listeners:
