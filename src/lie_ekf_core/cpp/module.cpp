@@ -16,8 +16,10 @@ namespace {
 using Array = py::array_t<double, py::array::c_style | py::array::forcecast>;
 using Dynamic = Matrix<Eigen::Dynamic, Eigen::Dynamic>;
 
-void require(bool condition) {
-  if (!condition) throw py::value_error("an array has the wrong shape");
+[[noreturn]] void refuse_shape() { throw py::value_error("an array has the wrong shape"); }
+
+inline void require(bool condition) {
+  if (!condition) refuse_shape();
 }
 
 Array make(const double* data, std::initializer_list<py::ssize_t> shape) {
@@ -45,16 +47,16 @@ Pose to_pose(const Array& array) {
 // Items of a tuple or list, without pybind11's slower generic conversions.
 class Items {
  public:
-  Items(py::handle sequence, py::ssize_t at_least) {
+  Items(py::handle sequence, py::ssize_t at_least) : fast_(sequence.ptr()) {
     // PySequence_Fast would copy a NamedTuple into a list.
-    fast_ = PyTuple_Check(sequence.ptr())
-                ? py::reinterpret_borrow<py::object>(sequence)
-                : py::reinterpret_steal<py::object>(PySequence_Fast(sequence.ptr(), "no sequence"));
-    if (!fast_) throw py::error_already_set();
+    if (!PyTuple_Check(fast_) && !PyList_Check(fast_)) {
+      copy_ = py::tuple(py::reinterpret_borrow<py::object>(sequence));
+      fast_ = copy_.ptr();
+    }
     require(size() >= at_least);
   }
-  py::ssize_t size() const { return PySequence_Fast_GET_SIZE(fast_.ptr()); }
-  py::handle operator[](py::ssize_t i) const { return PySequence_Fast_GET_ITEM(fast_.ptr(), i); }
+  py::ssize_t size() const { return PySequence_Fast_GET_SIZE(fast_); }
+  py::handle operator[](py::ssize_t i) const { return PySequence_Fast_GET_ITEM(fast_, i); }
   double number(py::ssize_t i) const {
     PyObject* item = (*this)[i].ptr();
     if (PyFloat_CheckExact(item)) return PyFloat_AS_DOUBLE(item);
@@ -64,7 +66,8 @@ class Items {
   }
 
  private:
-  py::object fast_;
+  PyObject* fast_;
+  py::object copy_;
 };
 
 template <int N = 3>
@@ -106,16 +109,34 @@ py::tuple with_robot(const Array& x, const Array& P, Work work) {
   return work(robot);
 }
 
-template <int N>
-void run(Robot<N>& robot, double stamp, py::handle steps, const Noise& noise) {
-  const Items items(steps, 0);
+struct Step {
+  double stamp;
+  Motion motion;
+  std::optional<Wheels> wheels;
+  std::optional<Doubt> doubt;
+};
+
+// All at once, so that the cache misses on their scattered objects overlap.
+std::vector<Step> to_steps(py::handle sequence) {
+  const Items items(sequence, 0);
+  std::vector<Step> steps(items.size());
   for (py::ssize_t i = 0; i < items.size(); ++i) {
     const Items step(items[i], 4);
-    const Motion motion = to_motion(step[1]);
-    if (step.number(0) > stamp) robot.move(motion, step.number(0) - stamp, noise);
-    if (!step[3].is_none()) robot.add_doubt(to_doubt(step[3]));
-    if (!step[2].is_none() && motion.kind != kStill) robot.fuse(to_wheels(step[2]), motion);
-    stamp = step.number(0);
+    steps[i].stamp = step.number(0);
+    steps[i].motion = to_motion(step[1]);
+    if (!step[2].is_none()) steps[i].wheels = to_wheels(step[2]);
+    if (!step[3].is_none()) steps[i].doubt = to_doubt(step[3]);
+  }
+  return steps;
+}
+
+template <int N>
+void run(Robot<N>& robot, double stamp, py::handle steps, const Noise& noise) {
+  for (const Step& step : to_steps(steps)) {
+    if (step.stamp > stamp) robot.move(step.motion, step.stamp - stamp, noise);
+    if (step.doubt) robot.add_doubt(*step.doubt);
+    if (step.wheels && step.motion.kind != kStill) robot.fuse(*step.wheels, step.motion);
+    stamp = step.stamp;
   }
 }
 
