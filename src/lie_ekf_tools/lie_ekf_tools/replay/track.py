@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
+from struct import Struct
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from lie_ekf_tools.replay.truth import TruthFile
 
 __all__ = ["Track"]
 
-_BATCH = 128
+_BATCH = 512
+_ROW = Struct("8d 288s 3d")  # t, pose; covariance; mode, role, elapsed
 _HEADER = ",".join(
     ["t,x,y,z,qx,qy,qz,qw", *(f"c{i}{j}" for i in range(6) for j in range(6)), "mode,role\n"]
 )
@@ -26,23 +28,23 @@ class Track:
 
     def __init__(self, csv: Path, tum: Path, history: History, truth: TruthFile | None) -> None:
         self._csv, self._tum, self._history, self._truth = csv, tum, history, truth
-        self._waiting: list[tuple[float, Estimate]] = []
+        self._waiting = bytearray()
         csv.write_bytes(_HEADER.encode())
         tum.write_bytes(b"")
 
     def add(self, elapsed: float, estimate: Estimate) -> None:
-        self._waiting.append((elapsed, estimate))
-        if len(self._waiting) == _BATCH:
+        pose, states = to_xyz_quat(estimate.T_map_base), (estimate.mode, estimate.role)
+        self._waiting += _ROW.pack(
+            estimate.stamp, *pose, estimate.covariance.tobytes(), *states, elapsed
+        )
+        if len(self._waiting) == _BATCH * _ROW.size:
             self.flush()
 
     def flush(self) -> None:
-        waiting, self._waiting = self._waiting, []
+        waiting, self._waiting = self._waiting, bytearray()
         if not waiting:
             return
-        rows = np.empty((len(waiting), 47))  # t, pose, covariance, mode, role; elapsed
-        rows[:, :8] = [(e.stamp, *to_xyz_quat(e.T_map_base)) for _, e in waiting]
-        rows[:, 8:44] = np.concatenate([e.covariance for _, e in waiting]).reshape(-1, 36)
-        rows[:, 44:] = [(int(e.mode), int(e.role), elapsed) for elapsed, e in waiting]
+        rows = np.frombuffer(waiting).reshape(-1, _ROW.size // 8)
         poses = ((TUM_ROW + "\n") * len(rows) % tuple(rows[:, :8].ravel().tolist())).encode()
         with self._tum.open("ab") as file:
             file.write(poses)
