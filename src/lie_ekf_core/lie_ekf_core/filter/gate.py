@@ -2,10 +2,11 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 
-class Test(NamedTuple):
+@dataclass(slots=True)
+class Test:
     """An innovation, and its squared Mahalanobis distance over the gate: above 1 fails."""
 
     ratio: float

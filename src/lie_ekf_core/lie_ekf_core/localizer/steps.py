@@ -34,7 +34,11 @@ class Steps:
         """The motion and the wheels whose trends are centred on a stamp, as near as can be."""
         index = self.count_until(stamp + TREND)
         motion = self.items[index].motion if index < len(self.items) else self.motion
-        motion = motion._replace(gyro=motion.trend) if motion.trend else self.motion_at(stamp)
+        motion = (
+            Motion(motion.kind, motion.trend, *motion[2:])
+            if motion.trend
+            else self.motion_at(stamp)
+        )
         for step in reversed(self.items[:index]):
             if step.wheels is not None:
                 return Step(stamp, motion, step.wheels)
@@ -42,12 +46,13 @@ class Steps:
 
     def add(self, step: Step) -> int:
         """Put a step in its place, after any with the same stamp; gives that place."""
-        if step.stamp >= self.newest:
-            index, self.newest, self.motion = len(self.items), step.stamp, step.motion
+        stamp, index = step.stamp, len(self.items)
+        if stamp >= self.newest:
+            self.newest, self.motion = stamp, step.motion
         else:
-            index = self.count_until(step.stamp)
+            index = self.count_until(stamp)
         self.items.insert(index, step)
-        self._stamps.insert(index, step.stamp)
+        self._stamps.insert(index, stamp)
         if self.log is not None:
             self.log.append(step)
         return index

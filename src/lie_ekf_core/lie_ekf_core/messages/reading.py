@@ -56,7 +56,6 @@ FOREIGN_TYPES = (_POSE,)
 
 # The AprilTag library puts the first pixel's centre here; CameraInfo and OpenCV put it at 0.
 _APRILTAG_CENTRE = 0.5
-_SAMPLED = {"imu": wire.Imu, "odometry": wire.Odometry}
 _UNREADABLE = (AttributeError, TypeError, ValueError, IndexError, OverflowError)
 
 
@@ -93,8 +92,8 @@ def deliver(
 
 def to_measurement(kind: str, topic: str, message: Any) -> Measurement:
     """A message of any kind but camera_info and tf_static, as a measurement."""
-    if type(message) is _SAMPLED.get(kind):
-        return message.sample  # type: ignore[no-any-return]
+    if isinstance(message, (wire.Imu, wire.Odometry)) and kind == message.KIND:
+        return message.sample
     if kind == "tf":
         return to_transforms(message)
     header = message.header

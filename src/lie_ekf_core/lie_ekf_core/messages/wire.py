@@ -79,7 +79,7 @@ def _twist(vx: float, vy: float, vz: float, wx: float, wy: float, wz: float) -> 
 
 
 class _Sampled:
-    """The most frequent are read as measurements at once, and as messages only if that is asked."""
+    """Read at once as the `sample` of one `KIND` of topic, and as a message only on demand."""
 
     __slots__ = ("_at", "_data", "_frame")
     _at: int
@@ -97,6 +97,7 @@ class _Sampled:
 class Imu(_Sampled):
     """sensor_msgs/Imu."""
 
+    KIND = "imu"
     __slots__ = ("sample",)
 
     def __init__(self, data: bytes) -> None:
@@ -116,8 +117,9 @@ class Imu(_Sampled):
 
 
 class Odometry(_Sampled):
-    """nav_msgs/Odometry. Its `sample` is that of the wheels."""
+    """nav_msgs/Odometry."""
 
+    KIND = "odometry"
     __slots__ = ("sample",)
 
     def __init__(self, data: bytes) -> None:

@@ -118,11 +118,13 @@ class Storage(ABC):
         self._file.seek(offset)
         return self._file.read(max(0, min(size, self.size - offset)))
 
-    def _salvage(self, offset: int, size: int) -> Iterator[Record]:
+    def _salvage(self, offset: int, size: int) -> list[Record]:
+        records: list[Record] = []
         try:
-            yield from self._parse(self._read(offset, size))
+            records += self._parse(self._read(offset, size))  # What came before damage stays.
         except DAMAGE:
             self.damaged = True
+        return records
 
     def _forget(self) -> None:
         self.channels: dict[int, Channel] = {}
@@ -133,7 +135,7 @@ class Storage(ABC):
     def _scan(self) -> None:
         try:
             for offset, size in self._spans():
-                if records := list(self._salvage(offset, size)):
+                if records := self._salvage(offset, size):
                     times = [record[0] for record in records]
                     self.counts.update(record[1] for record in records)
                     self.start, self.end = min(self.start, *times), max(self.end, *times)

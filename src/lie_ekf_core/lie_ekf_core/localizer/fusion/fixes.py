@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Hashable, Mapping
+from operator import sub
 from typing import NamedTuple
 
 import numpy as np
@@ -78,13 +79,18 @@ class Fixes:
         residual, tangent, predicted = found
         if isinstance(fix, MarkerFix) and not position_only:
             self._site.move_view(member.name, fix, predicted)
-        innovation, steps = kalman.innovate(residual), dict.fromkeys(bodies, _AT_REST)
-        starts = {name: kalman.estimated[name].span.start for name in bodies}
+        innovation, starts = (
+            kalman.innovate(residual),
+            [kalman.estimated[n].span.start for n in bodies],
+        )
+        reached = [0.0] * 6 * len(bodies)
         for _ in range(_ITERATIONS):
-            before, steps = steps, {n: innovation.step[s : s + 6] for n, s in starts.items()}
-            changes = (abs(x) for name in steps for x in (steps[name] - before[name]).tolist())
-            if not max(changes) > _ITERATE_ABOVE:
+            before, reached = reached, []
+            for start in starts:
+                reached += innovation.step[start : start + 6].tolist()
+            if not max(map(abs, map(sub, reached, before))) > _ITERATE_ABOVE:
                 break
+            steps = dict(zip(bodies, np.reshape(reached, (-1, 6)), strict=True))
             moves = {name: SE3.exp(step) for name, step in steps.items()}
             moved = [b._replace(T_map_body=b.T_map_body @ moves[n]) for n, b in bodies.items()]
             if (found := self._residual(member, fix, position_only, *moved)) is None:
@@ -159,7 +165,7 @@ class Fixes:
         if turned := member.turned_errors(topic, fix.T_body_camera):
             jacobians[turned[0]] = J[:, sighting.MOUNT] @ turned[1]
         if fix.lasting:
-            by_warp = J[:, sighting.CORNERS] @ corner_modes(predicted) * fix.lasting
+            by_warp = J[:, sighting.CORNERS].dot(corner_modes(predicted) * fix.lasting)
             jacobians[self._site.view(member.name, fix)] = by_warp
         R = self._doubt(member, fix) * fix.sigma**2 * identity(len(value))
         R_shared, by_carrier = None, J[:, sighting.CARRIER]
@@ -168,8 +174,8 @@ class Fixes:
         if other is not None and other.in_team:
             jacobians[self._members[other.robot].motion] = by_carrier
         elif other is not None:
-            R += by_carrier * other.jitter @ by_carrier.T
-            R_shared = by_carrier @ other.covariance @ by_carrier.T
+            R += (by_carrier * other.jitter).dot(by_carrier.T)
+            R_shared = by_carrier.dot(other.covariance).dot(by_carrier.T)
         return Residual(value, jacobians, R, R_shared), tangent, predicted
 
     def _doubt(self, observer: Member, fix: MarkerFix) -> float:

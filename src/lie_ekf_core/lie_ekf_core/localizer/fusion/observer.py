@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.groups import SE3
@@ -151,7 +152,7 @@ class Observer:
         lasting = noise.lasting_among(seen.crowd)
         sweep = None if seen.sweep is None else SE3.Ad(self._T_body_base) @ seen.sweep
         return MarkerFix(
-            seen.stamp, topic, self._T_body_base @ seen.T_base_camera, seen.id, seen.marker,
+            seen.stamp, topic, self._T_body_base.dot(seen.T_base_camera), seen.id, seen.marker,
             seen.T_camera_marker, noise.sigma / focal_px, lasting / focal_px, neighbour,
             leftover=seen.leftover, sweep=sweep,
         )  # fmt: skip
@@ -167,7 +168,7 @@ class Observer:
         if found is None:
             return self.conclude(seen, Reason.NEIGHBOUR_STALE)
         marker, pose = found
-        outcome = self._with_teammate(self._fix(seen._replace(marker=marker), pose), pose.robot)
+        outcome = self._with_teammate(self._fix(replace(seen, marker=marker), pose), pose.robot)
         return self.conclude(seen, outcome.reason, outcome)
 
     def _with_teammate(self, fix: MarkerFix, name: str) -> Outcome:

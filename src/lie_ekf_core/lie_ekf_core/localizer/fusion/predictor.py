@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from lie_ekf_core import kernel
 from lie_ekf_core.arrays import Array
@@ -11,7 +11,8 @@ from lie_ekf_core.models.inertial import ImuNoise
 from lie_ekf_core.models.step import Step
 
 
-class _Point(NamedTuple):
+@dataclass(slots=True)
+class _Point:
     """The state after the first `done` steps."""
 
     done: int
@@ -49,9 +50,9 @@ class Predictor:
         """The same at an earlier stamp, for wheels that come late. They come in order."""
         count = self._steps.count_until(stamp)
         start = self._late if self._late.done <= count else self._horizon
-        self._late = _, before, x, P = self._run(start, count)
+        self._late = late = self._run(start, count)
         rest = Step(stamp, self._steps.motion_at(stamp))
-        return kernel.predict(x, P, before, (rest,), self._noise)
+        return kernel.predict(late.x, late.P, late.stamp, (rest,), self._noise)
 
     def _run(self, start: _Point, count: int) -> _Point:
         steps = self._steps.items[start.done : count]

@@ -83,15 +83,15 @@ class Recorder:
         if stamp <= steps.newest:
             self._imu.source.verdict(stamp, Reason.TOO_LATE)
             return
-        if stamp - before > self._imu_gap():
+        dt = stamp - before
+        if self._has_paused(dt):
             self.coast(stamp)
         else:
             was_still, due = monitors.still, []
             while self._waiting and self._waiting[0].stamp <= stamp:
                 due.append(self._waiting.popleft())
                 monitors.hear(due[-1])
-            dt = max(stamp - before, 0.0)
-            motion = monitors.motion(stamp, dt, previous, sample, stand_in.shake)
+            motion = monitors.motion(stamp, dt if dt > 0 else 0.0, previous, sample, stand_in.shake)
             if was_still and not monitors.still:
                 self._undo_standing(stamp)
             for reading in due:
@@ -114,7 +114,7 @@ class Recorder:
             self.lateness *= FORGETTING
             # In a backlog the wheels can be far ahead of an IMU that is still coming.
             self._alone_since = min(self._alone_since, stamp)
-            if stamp - self._alone_since > self._imu_gap() or len(self._waiting) > _MAX_WAITING:
+            if self._has_paused(stamp - self._alone_since) or len(self._waiting) > _MAX_WAITING:
                 self.coast(stamp)
             return
         self.lateness = max(FORGETTING * self.lateness, steps.newest - stamp)
@@ -142,8 +142,8 @@ class Recorder:
         if stamp > self._steps.newest:
             self._go_blind(stamp)
 
-    def _imu_gap(self) -> float:
-        return max(_IMU_GAP, _PERIODS * self._imu.stream.period)
+    def _has_paused(self, silence: float) -> bool:
+        return silence > _IMU_GAP and silence > _PERIODS * self._imu.stream.period
 
     def _undo_standing(self, stamp: float) -> None:
         self._steps.undo_standing(stamp - HINDSIGHT)
@@ -157,12 +157,8 @@ class Recorder:
 
     def _record_wheels(self, reading: WheelReading, motion: Motion) -> None:
         steps, predictor, monitors = self._steps, self._predictor, self._monitors
-        stamp, source, (x, y, z), origin = (
-            reading.stamp,
-            self._wheels.source,
-            reading.point,
-            self._origin,
-        )
+        stamp, source = reading.stamp, self._wheels.source
+        (x, y, z), origin = reading.point, self._origin
         lever = (x - origin[0], y - origin[1], z - origin[2])
         wheels = monitors.weigh(reading, lever, self._wheels.stream.period)
         if stamp > steps.newest:

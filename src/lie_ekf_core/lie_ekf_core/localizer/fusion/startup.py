@@ -85,10 +85,10 @@ class Warmup:
 
     def imu(self, reading: ImuReading) -> Array | None:
         """The mean specific force, once there is enough of it."""
-        stamp, _, accel, has_gravity = reading
+        stamp, accel = reading.stamp, reading.accel
         if not self._first_imu <= stamp:
             self._first_imu = stamp
-        self._force += accel if accel is not None and has_gravity else _LEVEL
+        self._force += accel if accel is not None and reading.has_gravity else _LEVEL
         self._count += 1
         return self._force / self._count if stamp - self._first_imu >= LEVELLING else None
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Camera, Fleet, Marker
@@ -32,7 +32,8 @@ _UNPLACED = (
 )
 
 
-class Seen(NamedTuple):
+@dataclass(slots=True)
+class Seen:
     """One marker in one image."""
 
     stamp: float
@@ -53,7 +54,7 @@ class Seen(NamedTuple):
         if self.sweep is None:
             return self
         back = SE3.exp(-delay(self.camera.source.name) * self.sweep)
-        return self._replace(T_base_camera=back @ self.T_base_camera, sweep=None)
+        return replace(self, T_base_camera=back @ self.T_base_camera, sweep=None)
 
 
 class CameraInput:

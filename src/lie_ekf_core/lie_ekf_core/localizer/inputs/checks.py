@@ -9,12 +9,9 @@ import numpy as np
 
 from lie_ekf_core import kernel
 from lie_ekf_core.arrays import Array
-from lie_ekf_core.fleet import Sensor
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.groups.poses import from_xyz_quat
-from lie_ekf_core.localizer.inputs.frames import Frames
-from lie_ekf_core.localizer.inputs.source import Source
-from lie_ekf_core.results import Level, Reason
+from lie_ekf_core.results import Reason
 
 # Farther than any UTM coordinate (m).
 MAX_POSITION = 1e8
@@ -74,36 +71,3 @@ def check_world_frame(frame: str, world: str) -> None:
             Reason.WRONG_FRAME,
             f"its poses are in '{frame[:60]}', not '{world}'; give every robot one world_frame",
         )
-
-
-def mounting(
-    sensor: Sensor, frames: Frames, frame: str, source: Source, stamp: float
-) -> Array | None:
-    """The mount of a sensor that must be fixed, from the fleet file or TF; else it says why not."""
-    if sensor.T_base_sensor is not None:
-        return sensor.T_base_sensor
-    route = frames.route(frame)
-    if route is None:
-        message = no_route(frames, frame)
-    elif route.on_tf and (joint := frames.joint(route)):
-        message = (
-            f"/tf moves '{joint[:60]}' against '{frames.base}', and only a camera may move; fix "
-            "this sensor to the base, or give it a mount in the fleet file"
-        )
-    else:
-        source.resolve(Reason.NO_TRANSFORM)
-        return route.T
-    source.verdict(stamp, Reason.NO_TRANSFORM)
-    source.report(Level.ERROR, Reason.NO_TRANSFORM, message)
-    return None
-
-
-def no_route(frames: Frames, frame: str) -> str:
-    """What to say of a frame that nothing joins to the base."""
-    cause = (
-        f"/tf_static has no transform from '{frames.base}' to '{frame[:60]}', nor has /tf; "
-        "publish it"
-    )
-    if not frame:
-        cause = "its messages have no frame_id; set one in its publisher"
-    return f"{cause}, correct the robot's base_frame, or give this sensor a mount in the fleet file"

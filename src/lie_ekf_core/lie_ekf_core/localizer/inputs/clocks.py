@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from lie_ekf_core.localizer.inputs.source import Source
 from lie_ekf_core.results import Level, Reason
@@ -18,7 +18,8 @@ _AHEAD = 0.25
 _OTHER_FOLLOWS = 0.9  # s
 
 
-class Now(NamedTuple):
+@dataclass(slots=True)
+class Now:
     """The time by the robot's clock, and the filter's, which trails it while a backlog clears."""
 
     clock: float
@@ -154,7 +155,11 @@ class Lateness:
     def fault(self, stamp: float, now: Now) -> Reason | None:
         """Why this stamp can't be used now, if so."""
         age = now.clock - stamp
-        if stamp - max(now) <= _AHEAD and now.filter - stamp <= self._max_delay and stamp > 0:
+        if (
+            stamp - max(now.clock, now.filter) <= _AHEAD
+            and now.filter - stamp <= self._max_delay
+            and stamp > 0
+        ):
             self._ages.clear()
             return None
         source = self._source

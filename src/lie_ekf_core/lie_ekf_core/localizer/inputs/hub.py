@@ -101,10 +101,10 @@ class Inputs:
         self._hear(self.imu.source, received)
         reading = self.imu.read(sample, received)
         self.clocks.reconcile()
-        if reading is None:
-            return None
-        stamp = self._tick(reading.stamp + self.imu.stream.correction, received)
-        return reading if stamp == reading.stamp else reading._replace(stamp=stamp)
+        if reading is not None:
+            reading.stamp += self.imu.stream.correction
+            self._tick(reading.stamp, received)
+        return reading
 
     def read_accel(self, sample: AccelSample, received: float, reached: float) -> None:
         """Keep it for the gyro's next sample."""
@@ -128,11 +128,11 @@ class Inputs:
         self._hear(self.wheels.source, received)
         reading = self.wheels.read(sample, received)
         self.clocks.reconcile()
-        if reading is None:
-            return None
-        self.imu.compare(reading)
-        stamp = self._tick(reading.stamp + self.wheels.stream.correction, received)
-        return reading if stamp == reading.stamp else reading._replace(stamp=stamp)
+        if reading is not None:
+            self.imu.compare(reading)
+            reading.stamp += self.wheels.stream.correction
+            self._tick(reading.stamp, received)
+        return reading
 
     def read_detections(self, message: Detections, received: float, reached: float) -> None:
         """Put an image in line for `release`."""
@@ -271,13 +271,12 @@ class Inputs:
         source.received += 1
         source.last_heard = self.now
 
-    def _tick(self, stamp: float, received: float) -> float:
+    def _tick(self, stamp: float, received: float) -> None:
         """The IMU and the wheels set the time base."""
         self.now = stamp if math.isnan(received) else received + self.clocks.offset
         self.speaker.last_heard = self.now
         if not self._since <= self.now:
             self._since = self.now
-        return stamp
 
     def _times(self, reached: float) -> Now:
         return Now(self.now, reached if 0 < self.now - reached < BACKLOG else self.now)

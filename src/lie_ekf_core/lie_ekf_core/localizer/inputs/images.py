@@ -13,8 +13,8 @@ from lie_ekf_core.fleet import Camera
 from lie_ekf_core.fleet.tags import Match
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.localizer.inputs.calibration import Calibration
-from lie_ekf_core.localizer.inputs.checks import no_route
 from lie_ekf_core.localizer.inputs.frames import Frames, Gap
+from lie_ekf_core.localizer.inputs.mounting import no_route
 from lie_ekf_core.localizer.inputs.source import Source
 from lie_ekf_core.measurements import Detections
 from lie_ekf_core.results import Level, Reason

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from typing import NamedTuple
+from dataclasses import dataclass, replace
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Imu
-from lie_ekf_core.localizer.inputs.checks import mounting
 from lie_ekf_core.localizer.inputs.clocks import Lateness, Now, Stream
 from lie_ekf_core.localizer.inputs.frames import Frames
 from lie_ekf_core.localizer.inputs.imu_halves import Accelerometer, Gyro, Vector
+from lie_ekf_core.localizer.inputs.mounting import Mounting
 from lie_ekf_core.localizer.inputs.source import Source
 from lie_ekf_core.localizer.inputs.wheels import WheelReading
 from lie_ekf_core.measurements import AccelSample, ImuSample
@@ -21,7 +21,8 @@ from lie_ekf_core.results import Level, Reason
 _HELD, _MAX_WAITING = 0.15, 1000
 
 
-class ImuReading(NamedTuple):
+@dataclass(slots=True)
+class ImuReading:
     """Rate and specific force in the base's axes; at most one is None."""
 
     stamp: float
@@ -40,7 +41,9 @@ class ImuInput:
         self.stream = Stream(source)
         self.origin: Vector = (0.0, 0.0, 0.0)
         """The accelerometer's. A gyro reads the same anywhere."""
-        self._settings, self._frames = settings, frames
+        self._settings = settings
+        self._mounting = Mounting(settings, frames, source)
+        self._accel_mounting = Mounting(settings, frames, accel_source)
         self._gyro, self._accel = Gyro(settings), Accelerometer(settings)
         self._mount: Array | None = None
         self._lateness = Lateness(accel_source, max_delay)
@@ -53,7 +56,7 @@ class ImuInput:
         stamp = sample.stamp + settings.time_offset
         if not self.stream.admit(stamp, received):
             return None
-        mount = mounting(settings, self._frames, sample.frame, self.source, stamp)
+        mount = self._mounting.of(sample.frame, stamp)
         if mount is None:
             return None
         rate = gyro.read(stamp, sample.gyro, mount)
@@ -76,7 +79,7 @@ class ImuInput:
             return source.tally(Reason.STARTING)
         if (fault := self._lateness.fault(stamp + self.stream.correction, now)) is not None:
             return source.verdict(stamp, fault)
-        mount = mounting(settings, self._frames, sample.frame, source, stamp)
+        mount = self._accel_mounting.of(sample.frame, stamp)
         if mount is not None and (force := self._read_force(stamp, sample, mount)) is not None:
             self._waiting.append((stamp, force))
             source.fused(stamp)
@@ -119,9 +122,9 @@ class ImuInput:
         if accel.askew:
             faults.append((self.source, (Reason.WRONG_MOUNT, accel.askew)))
         elif not gyro.faults:
-            left, outcome = reading._replace(accel=None), "Only the gyro is used"
+            left, outcome = replace(reading, accel=None), "Only the gyro is used"
         elif not accel.faults and reading.accel is not None and accel.has_gravity:
-            left, outcome = reading._replace(gyro=None), "The wheels stand in for the gyro"
+            left, outcome = replace(reading, gyro=None), "The wheels stand in for the gyro"
         for source, (reason, message) in faults:
             source.report(Level.ERROR, reason, f"{message}. {outcome}")
         if left is None:

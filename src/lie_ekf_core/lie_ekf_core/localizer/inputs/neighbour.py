@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -35,7 +35,8 @@ _ACCELERATION_SIGMA = (0.3, 0.3, 1.0, 1.0, 0.3, 0.1)
 _FOREIGN_VARIANCES = (0.02**2,) * 6
 
 
-class Report(NamedTuple):
+@dataclass(slots=True)
+class Report:
     """A checked estimate. The covariance is in ROS order."""
 
     stamp: float

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 from lie_ekf_core.filter import Test
@@ -26,16 +26,15 @@ class Source:
         self.last_heard = math.nan
         self.last_fused = math.nan
         self.test = _UNTESTED
-        self._counts: Counter[Reason] = Counter()
+        self._counts: dict[Reason, int] = defaultdict(int)
         self._last_reason: Reason | None = None
         self._problems: dict[Reason, tuple[float, Problem]] = {}
         self._on_verdict = on_verdict
 
     def fused(self, stamp: float) -> None:
         """Count one sample of a stream, which is too frequent for a verdict each."""
-        self._counts[Reason.FUSED] += 1
-        self._last_reason = Reason.FUSED
-        self.last_fused = stamp
+        self._last_reason, self.last_fused = Reason.FUSED, stamp
+        self._counts[self._last_reason] += 1
 
     def tally(self, reason: Reason) -> None:
         """Count a reason, and nothing else."""

@@ -8,9 +8,9 @@ import numpy as np
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import VelocitySource
-from lie_ekf_core.localizer.inputs.checks import mounting
 from lie_ekf_core.localizer.inputs.clocks import Now
 from lie_ekf_core.localizer.inputs.frames import Frames
+from lie_ekf_core.localizer.inputs.mounting import Mounting
 from lie_ekf_core.localizer.inputs.ordering import Ordering
 from lie_ekf_core.localizer.inputs.source import Source
 from lie_ekf_core.localizer.inputs.twists import Twists
@@ -34,17 +34,18 @@ class VelocityInput:
         self, settings: VelocitySource, frames: Frames, source: Source, max_delay: float
     ) -> None:
         self.source = source
-        self._settings, self._frames = settings, frames
+        self._settings, self._base = settings, frames.base
+        self._mounting = Mounting(settings, frames, source)
         self._ordering = Ordering(source, max_delay)
         self._twists = Twists(source, None)  # Such odometry often gives only its pose.
 
     def read(self, sample: VelocitySample, now: Now) -> list[SeenVelocity]:
         """The velocity, unless it has had its verdict."""
-        settings, frames = self._settings, self._frames
+        settings = self._settings
         stamp = sample.stamp + settings.time_offset
         if not self._ordering.admit(stamp, now):
             return []
-        mount = mounting(settings, frames, sample.frame or frames.base, self.source, stamp)
+        mount = self._mounting.of(sample.frame or self._base, stamp)
         if mount is None:
             return []
         stamp, linear, _, surplus = self._twists.read(stamp, sample)

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Odometry
-from lie_ekf_core.localizer.inputs.checks import mounting
 from lie_ekf_core.localizer.inputs.clocks import Stream
 from lie_ekf_core.localizer.inputs.frames import Frames
+from lie_ekf_core.localizer.inputs.mounting import Mounting
 from lie_ekf_core.localizer.inputs.source import Source
 from lie_ekf_core.localizer.inputs.twists import Twists
 from lie_ekf_core.measurements import VelocitySample
@@ -24,7 +24,8 @@ _ZERO = (0.0, 0.0, 0.0)
 _PLAINLY = 0.1
 
 
-class WheelReading(NamedTuple):
+@dataclass(slots=True)
+class WheelReading:
     """The twist of `point`, all in the base frame."""
 
     stamp: float
@@ -43,7 +44,7 @@ class WheelInput:
         self.travel = 0.0
         """The metres and radians that they have plainly gone."""
         self._settings = settings
-        self._frames = frames
+        self._base, self._mounting = frames.base, Mounting(settings, frames, source)
         self._variance = tuple(sigma**2 for sigma in settings.sigma)
         self._mount: Array | None = None
         self._R: Array | None = None
@@ -56,8 +57,7 @@ class WheelInput:
         stamp = sample.stamp + settings.time_offset
         if not self.stream.admit(stamp, received):
             return None
-        frame = sample.frame or self._frames.base
-        mount = mounting(settings, self._frames, frame, self.source, stamp)
+        mount = self._mounting.of(sample.frame or self._base, stamp)
         if mount is None:
             return None
         if mount is not self._mount:

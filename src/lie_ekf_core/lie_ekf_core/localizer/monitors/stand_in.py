@@ -41,9 +41,9 @@ class StandIn:
 
     def complete(self, reading: ImuReading) -> Sequence[float] | None:
         """Six readings; None if neither the gyro nor the wheels give a rate."""
-        stamp, gyro, accel, has_gravity = reading
+        stamp, gyro, accel = reading.stamp, reading.gyro, reading.accel
         self.shake, self.doubt, wheels = NO_SHAKE, None, self._wheels
-        if gyro is not None and accel is not None and has_gravity:
+        if gyro is not None and accel is not None and reading.has_gravity:
             if self._away:
                 self.doubt = self._doubt(stamp)
             return (*gyro, *accel)

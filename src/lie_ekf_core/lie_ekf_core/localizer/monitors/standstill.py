@@ -97,9 +97,9 @@ class Standstill:
 
     def wheels(self, reading: WheelReading) -> None:
         """Note a sample."""
-        stamp, (vx, vy, _), variance, _, (_, _, wz) = reading
+        (vx, vy, _), variance, wz = reading.velocity, reading.variance, reading.rate[2]
         sigmas = math.sqrt(max(vx * vx / variance[0], vy * vy / variance[1]))
-        self._last_wheels, self._rolling = stamp, sigmas > 5 or abs(wz) > 0.15
+        self._last_wheels, self._rolling = reading.stamp, sigmas > 5 or abs(wz) > 0.15
         # Should they fall silent now, the filter could not tell such a creep from a stop.
         self._silence_is_rest = sigmas < 3 or math.hypot(vx, vy) > 3 * _SLOW
         if not self._rolling and len(self._wheels) < 1000:

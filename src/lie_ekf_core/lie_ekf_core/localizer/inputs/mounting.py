@@ -1,0 +1,53 @@
+"""Where a sensor that must be fixed is on the base, or why that is not known."""
+
+from __future__ import annotations
+
+from lie_ekf_core.arrays import Array
+from lie_ekf_core.fleet import Sensor
+from lie_ekf_core.localizer.inputs.frames import Frames
+from lie_ekf_core.localizer.inputs.source import Source
+from lie_ekf_core.results import Level, Reason
+
+
+class Mounting:
+    """From the fleet file or TF. A fixed route is looked up again only when the frames change."""
+
+    def __init__(self, sensor: Sensor, frames: Frames, source: Source) -> None:
+        self._given, self._frames, self._source = sensor.T_base_sensor, frames, source
+        self._fixed: Array | None = None
+        self._frame, self._version = "", -1
+
+    def of(self, frame: str, stamp: float) -> Array | None:
+        """T_base_sensor; None for a sample that has had its verdict."""
+        if self._given is not None:
+            return self._given
+        frames, source = self._frames, self._source
+        if frames.version == self._version and frame == self._frame:
+            return self._fixed
+        route, self._version = frames.route(frame), -1
+        if route is None:
+            message = no_route(frames, frame)
+        elif route.on_tf and (joint := frames.joint(route)):
+            message = (
+                f"/tf moves '{joint[:60]}' against '{frames.base}', and only a camera may move; "
+                "fix this sensor to the base, or give it a mount in the fleet file"
+            )
+        else:
+            source.resolve(Reason.NO_TRANSFORM)
+            if not route.on_tf:
+                self._fixed, self._frame, self._version = route.T, frame, frames.version
+            return route.T
+        source.verdict(stamp, Reason.NO_TRANSFORM)
+        source.report(Level.ERROR, Reason.NO_TRANSFORM, message)
+        return None
+
+
+def no_route(frames: Frames, frame: str) -> str:
+    """What to say of a frame that nothing joins to the base."""
+    cause = (
+        f"/tf_static has no transform from '{frames.base}' to '{frame[:60]}', nor has /tf; "
+        "publish it"
+    )
+    if not frame:
+        cause = "its messages have no frame_id; set one in its publisher"
+    return f"{cause}, correct the robot's base_frame, or give this sensor a mount in the fleet file"
