@@ -351,8 +351,8 @@ void py_absorb(InPlace& x, const InPlace& joint, const std::optional<InPlace>& s
   const int size = static_cast<int>(mean.size()), d = static_cast<int>(theta.size());
   require(0 <= start && start + d <= whole.joint.rows && 0 <= at && at + size <= x.size() &&
           size >= d);
-  absorb(whole, at, start,
-         {mean.data(), size, to_view(P, d, d), to_view(Phi, d, d), to_view(Psi, d, d), theta.data()});
+  const auto view = [d](const Array& M) { return to_view(M, d, d); };
+  absorb(whole, at, start, {mean.data(), size, view(P), view(Phi), view(Psi), theta.data()});
 }
 
 }  // namespace

@@ -16,8 +16,7 @@ from lie_ekf_core.results import Estimate, Verdict
 
 __all__ = ["FleetRun"]
 
-_Wanted = tuple[frozenset[str], frozenset[str], frozenset[str]]  # Frames, neighbours, teammates.
-_NOTHING: _Wanted = (frozenset(), frozenset(), frozenset())
+_NONE: frozenset[str] = frozenset()
 
 
 class _Audience:
@@ -59,11 +58,9 @@ class FleetRun:
         self.topics |= {topic: readers[0][1] for topic, readers in self._readers.items()}
         self._tf = {"/tf": list(self.localizers)} | {f"/{n}/tf": [n] for n in self.localizers}
         self.topics |= dict.fromkeys(self._tf, "tf")
-        self._frames: dict[str, frozenset[str]] = {}
+        self._frames = {n: f for n, each in self.localizers.items() if (f := each.wanted_frames)}
         self._listeners, self._teammates = _Audience(), _Audience()
-        self._wanted = dict.fromkeys(self.localizers, _NOTHING)
-        for name, localizer in self.localizers.items():
-            self._rewire(name, (localizer.wanted_frames, *_NOTHING[1:]))
+        self._wanted = {n: (self._frames.get(n, _NONE), _NONE, _NONE) for n in self.localizers}
 
     def offer_camera_info(self, topic: str) -> None:
         """Read a topic of CameraInfo that the fleet file doesn't name, for cameras with none."""
@@ -100,7 +97,7 @@ class FleetRun:
         seen = localizer.wanted_neighbours
         wanted = (localizer.wanted_frames, seen, localizer.wanted_teammates)
         if wanted != self._wanted[name]:
-            self._rewire(name, wanted)
+            self._rewire(name, *wanted)
         estimate = localizer.due_estimate()
         if estimate is not None:
             self._on_estimate(name, estimate)
@@ -111,14 +108,17 @@ class FleetRun:
             called = sorted(seen & self.localizers.keys()) if len(records.state) else ()
             self._tell(dict.fromkeys((*heard, *called)), records, received)
 
-    def _rewire(self, name: str, wanted: _Wanted) -> None:
-        (_, neighbours, teammates), self._wanted[name] = self._wanted[name], wanted
-        if wanted[0]:
-            self._frames[name] = wanted[0]
+    def _rewire(
+        self, name: str, frames: frozenset[str], seen: frozenset[str], teammates: frozenset[str]
+    ) -> None:
+        _, seen_before, teammates_before = self._wanted[name]
+        self._wanted[name] = (frames, seen, teammates)
+        self._listeners.follow(name, seen_before, seen)
+        self._teammates.follow(name, teammates_before, teammates)
+        if frames:
+            self._frames[name] = frames
         else:
             self._frames.pop(name, None)
-        self._listeners.follow(name, neighbours, wanted[1])
-        self._teammates.follow(name, teammates, wanted[2])
 
     def _tell(self, listeners: Iterable[str], measurement: Measurement, received: float) -> None:
         for listener in listeners:

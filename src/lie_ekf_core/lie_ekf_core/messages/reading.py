@@ -115,9 +115,9 @@ def to_measurement(kind: str, topic: str, message: Any) -> Measurement:
         return _detections(stamp, frame, topic, message)
     if kind == "teammate":
         return _records(stamp, frame, message)
-    if hasattr(message.pose, "position"):
-        return PoseSample(stamp, frame, topic, raw_pose(message.pose), np.zeros(36))
-    pose, covariance = raw_pose(message.pose.pose), message.pose.covariance
+    if hasattr(given := message.pose, "position"):
+        return PoseSample(stamp, frame, topic, raw_pose(given), np.zeros(36))
+    pose, covariance = raw_pose(given.pose), given.covariance
     if kind == "pose" or not hasattr(message, "robot"):
         return PoseSample(
             stamp, frame, topic, pose, covariance, getattr(message, "child_frame_id", "")

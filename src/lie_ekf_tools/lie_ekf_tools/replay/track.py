@@ -33,10 +33,9 @@ class Track:
         tum.write_bytes(b"")
 
     def add(self, elapsed: float, estimate: Estimate) -> None:
-        pose, states = to_xyz_quat(estimate.T_map_base), (estimate.mode, estimate.role)
-        self._waiting += _ROW.pack(
-            estimate.stamp, *pose, estimate.covariance.tobytes(), *states, elapsed
-        )
+        pose, covariance = to_xyz_quat(estimate.T_map_base), estimate.covariance.tobytes()
+        mode, role = estimate.mode, estimate.role
+        self._waiting += _ROW.pack(estimate.stamp, *pose, covariance, mode, role, elapsed)
         if len(self._waiting) == _BATCH * _ROW.size:
             self.flush()
 
@@ -49,13 +48,10 @@ class Track:
         with self._tum.open("ab") as file:
             file.write(poses)
         states = rows[:, 44:46].astype(int)
-        parts = (
-            poses.replace(b" ", b",").splitlines(),
-            scientific(rows[:, 8:44]),
-            *states.T.tolist(),
-        )
+        starts, covariances = poses.replace(b" ", b",").splitlines(), scientific(rows[:, 8:44])
+        lines = zip(starts, covariances, *states.T.tolist(), strict=True)
         with self._csv.open("ab") as file:
-            file.write(b"".join(map(b"%b%b,%d,%d\n".__mod__, zip(*parts, strict=True))))
+            file.write(b"".join(b"%b%b,%d,%d\n" % line for line in lines))
 
         batch = Trajectory(rows[:, 0], rows[:, 1:8], rows[:, 8:44].reshape(-1, 6, 6))
         self._history.add_rows(rows[:, 46], batch, *states.T)

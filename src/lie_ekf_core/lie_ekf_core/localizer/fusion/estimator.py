@@ -108,10 +108,8 @@ class BlockEstimator:
             correction = self.update(chosen.innovation, 1.0 if ratio <= self._limit else 1 / ratio)
         if isinstance(fix, MarkerFix) and not doubtful and fix.observer is None:
             (before, *_), H, _, whiten, _, _ = whole.innovation
-            after = (
-                before if correction is None else before - H[:, : len(correction)].dot(correction)
-            )
-            evidence = Evidence(before, after, whiten, fix.lasting, test.ratio <= WEIGHED)
+            moved = 0.0 if correction is None else H[:, : len(correction)].dot(correction)
+            evidence = Evidence(before, before - moved, whiten, fix.lasting, test.ratio <= WEIGHED)
         return Outcome(reason, Test(ratio, test.innovation), evidence)
 
     def correct_velocity(self, fix: VelocityFix) -> Outcome:

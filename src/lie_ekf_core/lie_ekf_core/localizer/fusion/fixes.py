@@ -79,11 +79,8 @@ class Fixes:
         residual, tangent, predicted = found
         if isinstance(fix, MarkerFix) and not position_only:
             self._site.move_view(member.name, fix, predicted)
-        innovation, starts = (
-            kalman.innovate(residual),
-            [kalman.estimated[n].span.start for n in bodies],
-        )
-        reached = [0.0] * 6 * len(bodies)
+        innovation, reached = kalman.innovate(residual), [0.0] * 6 * len(bodies)
+        starts = [kalman.estimated[name].span.start for name in bodies]
         for _ in range(_ITERATIONS):
             before, reached = reached, []
             for start in starts:

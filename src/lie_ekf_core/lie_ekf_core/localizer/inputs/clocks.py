@@ -154,12 +154,8 @@ class Lateness:
 
     def fault(self, stamp: float, now: Now) -> Reason | None:
         """Why this stamp can't be used now, if so."""
-        age = now.clock - stamp
-        if (
-            stamp - max(now.clock, now.filter) <= _AHEAD
-            and now.filter - stamp <= self._max_delay
-            and stamp > 0
-        ):
+        age, ahead = now.clock - stamp, stamp - max(now.clock, now.filter)
+        if ahead <= _AHEAD and now.filter - stamp <= self._max_delay and stamp > 0:
             self._ages.clear()
             return None
         source = self._source

@@ -33,8 +33,9 @@ class Source:
 
     def fused(self, stamp: float) -> None:
         """Count one sample of a stream, which is too frequent for a verdict each."""
-        self._last_reason, self.last_fused = Reason.FUSED, stamp
-        self._counts[self._last_reason] += 1
+        self._counts[Reason.FUSED] += 1
+        self._last_reason = Reason.FUSED
+        self.last_fused = stamp
 
     def tally(self, reason: Reason) -> None:
         """Count a reason, and nothing else."""
