@@ -7,13 +7,6 @@
 
 #include "lie.hpp"
 
-// These loops gain threefold from wide registers, which a build for any x86 may not assume.
-#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
-#define LIE_EKF_WIDE __attribute__((target_clones("fma", "default")))
-#else
-#define LIE_EKF_WIDE
-#endif
-
 namespace lie_ekf {
 
 // A row-major matrix that belongs to the caller.

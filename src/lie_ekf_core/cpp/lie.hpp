@@ -3,8 +3,16 @@
 
 #include <Eigen/Core>
 #include <Eigen/Geometry>
+#include <algorithm>
 #include <cmath>
 #include <stdexcept>
+
+// Inner loops gain up to threefold from wide registers, which a build for any x86 can't assume.
+#if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
+#define LIE_EKF_WIDE __attribute__((target_clones("fma", "default")))
+#else
+#define LIE_EKF_WIDE
+#endif
 
 namespace lie_ekf {
 
@@ -44,15 +52,29 @@ M lower_inverse(const M& L) {
   return inverse;
 }
 
+// So many numbers of a row at a time. The last pack of a row may overlap the one before.
+#ifdef __x86_64__
+constexpr int kLanes = 4;
+#else
+constexpr int kLanes = 2;
+#endif
+typedef double Pack __attribute__((vector_size(8 * kLanes), aligned(8), may_alias));
+
 // Most of a Jacobian is zero, so this is far quicker than a dense product.
-template <int Rows, int Inner, class B>
-Matrix<Rows, B::ColsAtCompileTime> sparse_times(const Matrix<Rows, Inner>& A, const B& dense) {
-  Matrix<Rows, B::ColsAtCompileTime> product;
+template <int Rows, int Inner, int Height, int Columns>
+LIE_EKF_WIDE Matrix<Rows, Columns> sparse_times(const Matrix<Rows, Inner>& A,
+                                                const Matrix<Height, Columns>& B) {
+  static_assert(Inner <= Height && Columns >= kLanes);
+  constexpr int kPacks = (Columns + kLanes - 1) / kLanes;
+  const auto start = [](int pack) { return std::min(pack * kLanes, Columns - kLanes); };
+  Matrix<Rows, Columns> product;
   for (int i = 0; i < Rows; ++i) {
-    Matrix<1, B::ColsAtCompileTime> row = Matrix<1, B::ColsAtCompileTime>::Zero();
+    Pack row[kPacks] = {};
     for (int k = 0; k < Inner; ++k)
-      if (const double a = A(i, k); a != 0) row += a * dense.row(k);
-    product.row(i) = row;
+      if (const double a = A(i, k); a != 0)
+        for (int p = 0; p < kPacks; ++p)
+          row[p] += a * *reinterpret_cast<const Pack*>(B.data() + k * Columns + start(p));
+    for (int p = 0; p < kPacks; ++p) *reinterpret_cast<Pack*>(&product(i, start(p))) = row[p];
   }
   return product;
 }
