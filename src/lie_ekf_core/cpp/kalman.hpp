@@ -65,9 +65,7 @@ inline void absorb_covariance(const View& joint, int start, const View& P, const
   Scratch old(d, width), row(1, width);
   std::copy_n(joint[start], d * width, old.data);
   if (n > d) {
-    const Scratch A = thin_root(Psi);
-    Scratch G(A.rows, width);
-    for (int k = 0; k < A.rows; ++k) add_rows(G[k], width, A[k], 1, old);
+    const Scratch G = times(thin_root(Psi), old);
     std::vector<double> others(free, free + n);
     std::fill_n(others.begin() + start, d, 0.0);
     subtract_gram(joint, G, others.data());

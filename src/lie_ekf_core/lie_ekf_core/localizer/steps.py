@@ -34,8 +34,7 @@ class Steps:
         """The motion and the wheels whose trends are centred on a stamp, as near as can be."""
         index = self.count_until(stamp + TREND)
         motion = self.items[index].motion if index < len(self.items) else self.motion
-        trend = motion.trend
-        motion = Motion(motion.kind, trend, *motion[2:]) if trend else self.motion_at(stamp)
+        motion = motion._replace(gyro=motion.trend) if motion.trend else self.motion_at(stamp)
         for step in reversed(self.items[:index]):
             if step.wheels is not None:
                 return Step(stamp, motion, step.wheels)

@@ -105,7 +105,8 @@ def to_measurement(kind: str, topic: str, message: Any) -> Measurement:
         a = message.linear_acceleration
         return AccelSample(stamp, frame, (a.x, a.y, a.z))
     if kind in ("odometry", "velocity"):
-        twist, pose = getattr(message.twist, "twist", message.twist), None
+        given = message.twist
+        twist, pose = getattr(given, "twist", given), None
         if hasattr(message, "child_frame_id"):
             frame, pose = message.child_frame_id, raw_pose(message.pose.pose)
         v, w = twist.linear, twist.angular

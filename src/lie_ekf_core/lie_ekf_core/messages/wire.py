@@ -64,10 +64,15 @@ def _stamp(data: bytes, at: int) -> Fields:
     return Fields(sec=sec, nanosec=nanosec)
 
 
-def _header(data: bytes) -> tuple[Fields, int]:
+def _header_parts(data: bytes) -> tuple[int, int, str, int]:
+    """The stamp's two numbers, the frame, and where the header ends."""
     sec, nanosec, length = _HEADER.unpack_from(data, 4)
-    stamp, frame = Fields(sec=sec, nanosec=nanosec), data[16 : 15 + length].decode()
-    return Fields(stamp=stamp, frame_id=frame), 16 + length
+    return sec, nanosec, data[16 : 15 + length].decode(), 16 + length
+
+
+def _header(data: bytes) -> tuple[Fields, int]:
+    sec, nanosec, frame, at = _header_parts(data)
+    return Fields(stamp=Fields(sec=sec, nanosec=nanosec), frame_id=frame), at
 
 
 def _pose(x: float, y: float, z: float, qx: float, qy: float, qz: float, qw: float) -> Fields:
@@ -81,14 +86,13 @@ def _twist(vx: float, vy: float, vz: float, wx: float, wy: float, wz: float) -> 
 class _Sampled:
     """Read at once as the `sample` of one `KIND` of topic, and as a message only on demand."""
 
-    __slots__ = ("_at", "_data", "_frame")
+    __slots__ = ("_at", "_data")
     _at: int
     _data: bytes
-    _frame: str
 
     @property
     def header(self) -> Fields:
-        return Fields(stamp=_stamp(self._data, 4), frame_id=self._frame)
+        return _header(self._data)[0]
 
     def _doubles(self, first: int, count: int) -> Array:
         return np.frombuffer(self._data, "<f8", count, self._at + 8 * first)
@@ -101,10 +105,10 @@ class Imu(_Sampled):
     __slots__ = ("sample",)
 
     def __init__(self, data: bytes) -> None:
-        sec, nanosec, length = _HEADER.unpack_from(data, 4)
-        self._data, self._at = data, 16 + length + (4 - length) % 8
-        values, self._frame = _IMU.unpack_from(data, self._at), data[16 : 15 + length].decode()
-        self.sample = ImuSample(sec + 1e-9 * nanosec, self._frame, values[:3], values[3:])
+        sec, nanosec, frame, at = _header_parts(data)
+        self._data, self._at = data, at + (4 - at) % 8
+        values = _IMU.unpack_from(data, self._at)
+        self.sample = ImuSample(sec + 1e-9 * nanosec, frame, values[:3], values[3:])
 
     @property
     def angular_velocity_covariance(self) -> Array:
@@ -123,10 +127,10 @@ class Odometry(_Sampled):
     __slots__ = ("sample",)
 
     def __init__(self, data: bytes) -> None:
-        sec, nanosec, length = _HEADER.unpack_from(data, 4)
-        child, at = _text(data, 16 + length)
+        sec, nanosec, _, at = _header_parts(data)
+        child, at = _text(data, at)
         self._data, self._at = data, at + (4 - at) % 8
-        v, self._frame = _ODOMETRY.unpack_from(data, self._at), data[16 : 15 + length].decode()
+        v = _ODOMETRY.unpack_from(data, self._at)
         self.sample = VelocitySample(sec + 1e-9 * nanosec, child, v[7:10], v[10:], v[:7])
 
     @property

@@ -1,4 +1,4 @@
-"""A mount that is remembered still follows the frames."""
+"""A sensor's mount follows the frames."""
 
 import numpy as np
 

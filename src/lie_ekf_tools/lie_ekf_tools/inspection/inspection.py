@@ -14,7 +14,7 @@ from lie_ekf_core.fleet import Fleet, Robot, Sensor
 from lie_ekf_core.groups.poses import from_xyz_quat
 from lie_ekf_core.localizer.inputs.frames import Frames
 from lie_ekf_core.localizer.inputs.markers import MarkerReader
-from lie_ekf_core.measurements import ImuSample, VelocitySample
+from lie_ekf_core.measurements import ImuSample, Measurement, VelocitySample
 from lie_ekf_core.messages import MESSAGE_TYPES, to_measurement
 from lie_ekf_core.messages.reading import seconds
 from lie_ekf_tools.bags import Bag
@@ -143,15 +143,18 @@ class Inspection:
             self._transforms[topic][frames] = from_xyz_quat((p.x, p.y, p.z, q.x, q.y, q.z, q.w))
 
 
+def _covariance(sample: Measurement, message: Any) -> Array | None:
+    if isinstance(sample, ImuSample):
+        return message.angular_velocity_covariance
+    if isinstance(sample, VelocitySample):
+        return getattr(message.twist, "covariance", None)
+    return None
+
+
 def _add(stream: Stream, message: Any, received: float) -> None:
     if stream.kind == "image":
         return stream.note(seconds(message.header.stamp), message.header.frame_id, received)
     sample = to_measurement(stream.kind, stream.topic, message)
-    covariance = None
-    if isinstance(sample, ImuSample):
-        covariance = message.angular_velocity_covariance
-    elif isinstance(sample, VelocitySample):
-        covariance = getattr(message.twist, "covariance", None)
-    if not stream.frames and covariance is not None:
+    if not stream.frames and (covariance := _covariance(sample, message)) is not None:
         stream.zero_covariance = not covariance.any()
     stream.add(sample, received)

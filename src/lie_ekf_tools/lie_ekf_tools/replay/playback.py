@@ -63,10 +63,9 @@ class Playback:
         topics = {t for t in run.topics if bag.counts[t]} - self._skip
         topics -= {t for t in topics if run.topics[t] == "tf"} - {*tf_topics(bag, run.localizers)}
         for_detectors = self._detectors.topics - self._skip if self._detectors else set()
-        wanted = run.wants if any(run.topics[topic] == "tf" for topic in topics) else None
         due = _STATUS_PERIOD
         with _rare_collections(), _progress(bag) as show:
-            messages = bag.messages(topics | for_detectors, quick=True, wanted=wanted)
+            messages = bag.messages(topics | for_detectors, quick=True, wanted=run.wants)
             for topic, message, received in messages:
                 self._elapsed = received - bag.start
                 if topic in topics:

@@ -11,7 +11,6 @@ import numpy as np
 from lie_ekf_core import kernel
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.filter import Kalman, Progress
-from lie_ekf_core.filter.blocks import Block
 from lie_ekf_core.fleet import Robot
 from lie_ekf_core.localizer.monitors import excitation as kinds
 from lie_ekf_core.localizer.records import RECORDS_A_SECOND
@@ -51,7 +50,6 @@ class Member:
         self.motion: Hashable = (robot.name, MOTION)
         self._kalman, self._noise = kalman, imu_noise(robot, gravity)
         self._around = Step(stamp, Motion(BLIND, (0.0, 0.0, 0.0), (0.0, 0.0, 0.0)))
-        self._delays: dict[str, Block] = {}
         self._swept_at: dict[str, float] = {}
         self._cameras = {camera.topic: camera.tolerances for camera in robot.cameras}
         self._first_seen: dict[str, Array] = {}
@@ -85,7 +83,6 @@ class Member:
                 self._learn(kinds.CAMERA_ROTATION, camera.topic, loose.angle, "rad")
             if loose.delay:
                 self._learn(kinds.DELAY, camera.topic, (loose.delay,), "s")
-                self._delays[camera.topic] = kalman.estimated[self.name, kinds.DELAY, camera.topic]
             if any(sigmas := (*loose.position, loose.range_scale, loose.focal_length)):
                 self._considered.append((robot.name, OFFSET, camera.topic))
                 kalman.consider(self._considered[-1], np.diag(sigmas))
@@ -145,12 +142,12 @@ class Member:
 
     def delay(self, camera: str) -> float:
         """How late a camera's images are stamped."""
-        block = self._delays.get(camera)
-        return 0.0 if block is None else float(self._kalman.x.item(block.at.start))
+        name = (self.name, kinds.DELAY, camera)
+        return float(self._kalman.mean(name)[0]) if name in self._units else 0.0
 
     def learns_delay(self, camera: str) -> bool:
         """Whether this camera's delay is a block."""
-        return camera in self._delays
+        return (self.name, kinds.DELAY, camera) in self._units
 
     def turned_errors(self, camera: str, T_body_camera: Array) -> tuple[Hashable, Array] | None:
         """For a camera that has turned on a joint: a block, and its effect on rotation and offset.

@@ -10,21 +10,17 @@ from lie_ekf_core.results import Level, Reason
 
 
 class Mounting:
-    """From the fleet file or TF. A fixed route is looked up again only when the frames change."""
+    """From the fleet file or TF."""
 
     def __init__(self, sensor: Sensor, frames: Frames, source: Source) -> None:
         self._given, self._frames, self._source = sensor.T_base_sensor, frames, source
-        self._fixed: Array | None = None
-        self._frame, self._version = "", -1
 
     def of(self, frame: str, stamp: float) -> Array | None:
         """T_base_sensor; None for a sample that has had its verdict."""
         if self._given is not None:
             return self._given
         frames, source = self._frames, self._source
-        if frames.version == self._version and frame == self._frame:
-            return self._fixed
-        route, self._version = frames.route(frame), -1
+        route = frames.route(frame)
         if route is None:
             message = no_route(frames, frame)
         elif route.on_tf and (joint := frames.joint(route)):
@@ -34,8 +30,6 @@ class Mounting:
             )
         else:
             source.resolve(Reason.NO_TRANSFORM)
-            if not route.on_tf:
-                self._fixed, self._frame, self._version = route.T, frame, frames.version
             return route.T
         source.verdict(stamp, Reason.NO_TRANSFORM)
         source.report(Level.ERROR, Reason.NO_TRANSFORM, message)

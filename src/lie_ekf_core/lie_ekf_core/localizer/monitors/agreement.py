@@ -134,6 +134,6 @@ class Agreement:
         return np.diag((shift + way**2 / 2,) * 2 + (shift,) + (turn,) * 3)
 
     def _by_markers(self, stamp: float) -> bool:
-        strains = self._strains
-        strained = bool(strains) and any(each.lasts(stamp) for each in strains.values())
-        return strained or self.dissent.is_split(stamp)
+        return self.dissent.is_split(stamp) or any(
+            each.lasts(stamp) for each in self._strains.values()
+        )
