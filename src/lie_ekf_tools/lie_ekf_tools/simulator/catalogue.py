@@ -12,6 +12,7 @@ from lie_ekf_tools.simulator.scenario import Fault, Scenario
 _ALONE = Scenario(robots=1, wheel_yaw_error=0.1)
 _HALL = Scenario(robots=1, radius=3.0, duration=30.0)
 _TAPED = Scenario(path="corners", speed=0.3, speed_swing=0.3, drive=12.0, pause=3.0, flaws=Flaws())
+_WANDER = Scenario(robots=1, path="wander", speed=0.4, spacing=0.8, flaws=Flaws())
 
 SCENARIOS: Mapping[str, Scenario] = MappingProxyType(
     {
@@ -33,6 +34,19 @@ SCENARIOS: Mapping[str, Scenario] = MappingProxyType(
             duration=80.0,
             radius=1.7,
             ceiling_markers=6,
+        ),
+        "wander": replace(
+            _WANDER,
+            summary="One robot drives, reverses, spins and stops at random, on a taped site",
+        ),
+        "stuck": replace(
+            _TAPED,
+            summary="A follower is stuck from 10 s to 18 s, wheels spinning, and its leader waits",
+            duration=40.0,
+            robots=2,
+            radius=1.7,
+            spacing=0.8,
+            faults=(Fault("stuck", "limo2", 10.0, 18.0),),
         ),
         "circular": replace(_ALONE, summary="One robot on a circle; its wheels overstate turns"),
         "cornering": replace(

@@ -10,7 +10,10 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_tools.simulator.scenario import Scenario
+from lie_ekf_tools.simulator.easing import ramped
+from lie_ekf_tools.simulator.motion_faults import MotionFaults
+from lie_ekf_tools.simulator.scenario import AXLE, Scenario
+from lie_ekf_tools.simulator.wander import SHORTEST_TRACK, Moves, winding_heading
 
 BASE_HEIGHT = 0.15
 _CORNER = 1.25  # m of track for a quarter turn whose tightest radius is a LIMO's 0.4 m
@@ -34,12 +37,14 @@ def poses_from(position: Array, roll: Array, pitch: Array, yaw: Array) -> Array:
 
 
 class Track:
-    """A closed curve by arc length, starting at the origin along x and turning left."""
+    """A closed curve by arc length, starting at the origin along x. Only a wander turns right."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, seed: int) -> None:
         self.length = max(math.tau * scenario.radius, (scenario.robots + 1) * scenario.spacing)
         if scenario.path == "corners":
             self.length = max(self.length, 4 * _CORNER + 2 * scenario.stretch)
+        elif scenario.path == "wander":
+            self.length = max(self.length, SHORTEST_TRACK)
         s = np.linspace(0, self.length, 4 * math.ceil(self.length / 0.02) + 1)
         heading = math.tau * s / self.length
         if scenario.path == "corners":
@@ -47,12 +52,15 @@ class Track:
             corner = self.length / 8 + scenario.stretch / 4 * (-1) ** side
             turn = np.clip((along - corner) / _CORNER + 0.5, 0, 1)
             heading = math.pi / 2 * (side + turn - np.sin(math.tau * turn) / math.tau)
+        elif scenario.path == "wander":
+            heading = winding_heading(scenario, seed, s)
         tangent = np.column_stack([np.cos(heading), np.sin(heading)])
         xy = cumulative_trapezoid(tangent, s, axis=0, initial=0)
         xy[-1] = xy[0]
         self.centre = xy[:-1].mean(axis=0)
         self.bounds = xy.min(axis=0), xy.max(axis=0)
         self.curve = CubicSpline(s, xy, bc_type="periodic")
+        self.moves = Moves(scenario, seed) if scenario.path == "wander" else None
 
 
 @dataclass(frozen=True)
@@ -85,19 +93,38 @@ class Motion:
         self._phase = 2.0 * scenario.names.index(robot)
         self._carries = scenario.faults_of(robot, "carry")
         self._teleports = scenario.faults_of(robot, "teleport")
+        self._faults = MotionFaults(scenario, robot)
 
     def poses(self, t: Array) -> Array:
         """T_site_base at each time; the site is the map shifted by the scenario's origin."""
-        return self._poses(t, self._jumped(t))
+        return self._body(t, self._jumped(t))
 
     def wheel_speed(self, t: Array) -> Array:
         """The speed that the motors are asked for."""
-        return (self._driven(t + _STEP) - self._driven(t - _STEP)) / (2 * _STEP)
+        along, _ = self._rates(t)
+        _, spun = self._planned(self._faults.clock(t))
+        return np.asarray(along * np.cos(spun))
+
+    def pace(self, t: Array) -> Array:
+        """How fast the wheels roll, driven or pushed, which is what shakes the body."""
+        along, spin = self._rates(t)
+        pushed = (self._faults.pushed(t + _STEP) - self._faults.pushed(t - _STEP)) / (2 * _STEP)
+        return np.asarray(np.hypot(along + pushed, AXLE / 2 * spin))
 
     def kinematics(self, t: Array, T_base_sensor: Array) -> Kinematics:
+        """What a sensor on the body feels."""
+        T = self._body(_around(t), np.tile(self._jumped(t), 3))
+        return self._differentiated(T @ T_base_sensor)
+
+    def rolled(self, t: Array) -> Kinematics:
+        """The pivot's motion as the wheels know it: never stuck, pushed, lifted or bouncing."""
+        times, held = _around(t), np.tile(t, 3)
+        clock, pushed = self._faults.clock(times, held), self._faults.pushed(times, held)
+        T = self._poses(times, clock, pushed, self._jumped(held))
+        return self._differentiated(T @ self.T_base_pivot)
+
+    def _differentiated(self, T: Array) -> Kinematics:
         """[w]x = R^T dR/dt, v = R^T dp/dt and f = R^T (d2p/dt2 + g z), by central differences."""
-        times = np.concatenate([t - _STEP, t, t + _STEP])
-        T = self._poses(times, np.tile(self._jumped(t), 3)) @ T_base_sensor
         before, now, after = np.split(T, 3)
         R_sensor_site = now[:, :3, :3].transpose(0, 2, 1)
         twist = R_sensor_site @ (after - before)[:, :3] / (2 * _STEP)
@@ -112,21 +139,37 @@ class Motion:
     def _jumped(self, t: Array) -> Array:
         return sum((f.amount * (t >= f.start) for f in self._teleports), np.zeros(len(t)))
 
-    def _driven(self, t: Array) -> Array:
-        steady, k = self._driven_steadily(t), math.tau / _SWING_LENGTH
-        return np.asarray(steady + self._scenario.speed_swing * np.sin(k * steady) / k)
+    def _rates(self, t: Array) -> Array:
+        """The commanded speed along the track, and rate of spin."""
+        before, after = (self._planned(self._faults.clock(t + dt, t)) for dt in (-_STEP, _STEP))
+        return np.asarray(np.subtract(after, before) / (2 * _STEP))
 
-    def _driven_steadily(self, t: Array) -> Array:
+    def _planned(self, clock: Array) -> tuple[Array, Array]:
+        """Metres driven along the track, and radians spun."""
+        since, moves = np.maximum(clock - self._scenario.stand, 0), self._track.moves
+        steady, spun = moves.at(since) if moves else (self._lapped(since), np.zeros(len(since)))
+        k = math.tau / _SWING_LENGTH
+        return steady + self._scenario.speed_swing * np.sin(k * steady) / k, spun
+
+    def _lapped(self, since: Array) -> Array:
         plan = self._scenario
-        since = np.maximum(t - plan.stand, 0)
         if math.isinf(plan.drive):
-            return plan.speed * _ramped(since, plan.ramp)
+            return plan.speed * ramped(since, plan.ramp)
         rounds, since = np.divmod(since, plan.drive + plan.pause)
-        within = _ramped(since, plan.ramp) - _ramped(since - plan.drive, plan.ramp)
+        within = ramped(since, plan.ramp) - ramped(since - plan.drive, plan.ramp)
         return plan.speed * (rounds * plan.drive + within)
 
-    def _poses(self, t: Array, jumped: Array) -> Array:
-        driven = self._driven(t)
+    def _body(self, t: Array, jumped: Array) -> Array:
+        T = self._poses(t, self._faults.clock(t), self._faults.pushed(t), jumped)
+        rise, roll, pitch = self._faults.heave(t)
+        T[:, 2, 3] += rise
+        if roll.any():
+            T = T @ poses_from(np.zeros(3), roll, pitch, np.zeros(len(t)))
+        return T
+
+    def _poses(self, t: Array, clock: Array, pushed: Array, jumped: Array) -> Array:
+        driven, spun = self._planned(clock)
+        driven = driven + pushed
         surge = np.sin(math.tau * driven / _SURGE_LENGTH + self._phase)
         s = driven + _SURGE * surge * (self._phase > 0) - self._behind + jumped
         lifted = np.zeros(len(t))
@@ -144,6 +187,8 @@ class Motion:
             -np.arctan(slope) + _SWAY * lifted * np.cos(3 * t),
             yaw,
         )
+        if spun.any():
+            T = T @ poses_from(np.zeros(3), np.zeros(len(t)), np.zeros(len(t)), spun)
         T[:, :3, 3] -= self.T_base_pivot[0, 3] * T[:, :3, 0]
         return T
 
@@ -155,9 +200,5 @@ class Motion:
         return half * (1 - np.cos(k * s)), half * k * np.sin(k * s), half * k * np.sin(k_bank * s)
 
 
-def _ramped(t: Array, ramp: float) -> Array:
-    """The integral of a speed that rises from 0 to 1 over `ramp`, as half a cosine."""
-    u = np.clip(t, 0, ramp)
-    return np.asarray(
-        (u - ramp / math.pi * np.sin(math.pi * u / ramp)) / 2 + np.maximum(t - ramp, 0)
-    )
+def _around(t: Array) -> Array:
+    return np.concatenate([t - _STEP, t, t + _STEP])

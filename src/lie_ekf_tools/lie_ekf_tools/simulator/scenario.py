@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Literal, get_args
@@ -25,9 +26,28 @@ FaultKind = Literal[
     "flips",
     "carry",
     "teleport",
+    "stuck",
+    "pushed",
+    "lift",
+    "bounce",
+    "unsigned",
+    "wheel_scale",
+    "turn_slip",
+    "creeping_slip",
+    "gyro_bias",
+    "gyro_auto_zero",
+    "gyro_scale",
+    "accel_bias",
+    "jolt",
 ]
-Path = Literal["circle", "corners"]
+Path = Literal["circle", "corners", "wander"]
 Formation = Literal["chain", "mutual", "ring", "diamond"]
+
+AXLE = 0.172  # m between the left and right wheels
+HALTING: tuple[FaultKind, ...] = ("stuck", "pushed", "lift")
+BRAKING = 0.5  # s to stop before a push or a lift, and to drive off after any halt
+_MOVING = ("carry", "teleport", "bounce", *HALTING)
+_PACED = ("pushed", "lift", "creeping_slip", "jolt")  # their length sets their pace
 
 
 @dataclass(frozen=True)
@@ -41,6 +61,22 @@ class Fault:
         probability `amount`.
     carry: lifted, with cameras covered, and put down `amount` m further along the track.
     teleport: moved that far at `start`, unfelt by any sensor.
+
+    The body moves, and the IMU feels it. In the first three, the other robots keep their distance.
+    stuck: it loses the share `amount` of its speed in 0.15 s; the wheels keep the twist they had.
+    pushed: it has stopped, and is moved `amount` m along the track while the wheels say zero.
+    lift: it has stopped, and its floor rises `amount` m, and stays there.
+    bounce: it bobs `amount` m each way at 2 Hz, and rocks; the odometry stays smooth.
+
+    Only a reading is wrong.
+    unsigned: the wheels' speed has no sign in reverse.
+    wheel_scale, gyro_scale: both wheels, or the gyro, read 1 + `amount` times the truth.
+    turn_slip: the right wheel reports `amount` m/s too much, which spoils speed and rate of turn.
+    creeping_slip: a slip that grows evenly from nothing to `amount` m/s at `end`.
+    gyro_bias: `amount` rad/s too much about the base's z.
+    gyro_auto_zero: the firmware takes a turn slower than `amount` rad/s for bias, over some 3 s.
+    accel_bias: `amount` m/s^2 too much along the base's x.
+    jolt: the accelerometer reports a gain of `amount` m/s along the base's x that did not happen.
     """
 
     kind: FaultKind
@@ -56,13 +92,20 @@ class Fault:
             raise InputError(f"the fault '{self.kind}' must start before it ends")
         if self.kind == "carry" and math.isinf(self.end):
             raise InputError("a carry needs an end; for a jump, use the fault 'teleport'")
-        if self.every is not None and (self.kind in ("carry", "teleport") or not self.every > 0):
-            raise InputError("`every` must be positive, and a carry or teleport can't repeat")
+        if self.kind in _PACED and math.isinf(self.end - self.start):
+            raise InputError(f"the fault '{self.kind}' needs an end, which sets its pace")
+        if self.every is not None and (self.kind in _MOVING or not self.every > 0):
+            raise InputError(f"`every` must be positive, and {', '.join(_MOVING)} can't repeat")
+        if self.kind == "stuck" and not 0 < self.amount <= 1:
+            raise InputError(f"stuck takes a share of the speed, over 0 to 1; not {self.amount}")
 
     def active(self, t: Array) -> Array:
+        return np.asarray((t >= self.start) & (self.elapsed(t) < self.end - self.start))
+
+    def elapsed(self, t: Array) -> Array:
+        """Seconds since it last began."""
         since = t - self.start
-        phase = since if self.every is None else since % self.every
-        return np.asarray((since >= 0) & (phase < self.end - self.start))
+        return since if self.every is None else since % self.every
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,6 +124,8 @@ class Scenario:
     start_known: bool = False  # give the fleet file each robot's true initial_pose
 
     # The track, 2 pi `radius` long; it grows if the robots would not fit on it.
+    # To `wander` is to drive, reverse, stop and (alone) spin at random, at up to `speed`, on a
+    # winding track of 20 m or more. The seed draws both, and `drive` and `pause` play no part.
     path: Path = "circle"
     radius: float = 0.9
     stretch: float = 0.0  # with corners, how much longer the sides along x are than the others
@@ -89,6 +134,7 @@ class Scenario:
     gravity: float = 9.80637
 
     # Stand, then drive; or drive and pause in turns. A change of speed takes `ramp`.
+    # With a negative `stand` they set off that long before the first message.
     speed: float = 0.1
     speed_swing: float = 0.0  # 0.4: along the track, it goes up to 40 % faster and slower
     stand: float = 3.0
@@ -147,6 +193,15 @@ class Scenario:
             raise InputError("drive and pause must each last at least as long as the ramp")
         if not 0 <= self.stretch < math.inf or (self.stretch and self.path != "corners"):
             raise InputError("stretch is 0 or more metres, and needs the path 'corners'")
+        if self.path == "wander" and not 0 < self.speed < math.inf:
+            raise InputError(f"the path 'wander' needs a positive speed, not {self.speed}")
+        halts = sorted((f for f in self.faults if f.kind in HALTING), key=lambda f: f.start)
+        for first, second in itertools.pairwise(halts):
+            if second.start - first.end < 2 * BRAKING:
+                raise InputError(
+                    f"'{first.kind}' and '{second.kind}' each halt every robot; "
+                    f"leave {2 * BRAKING:g} s between them"
+                )
         if not 0 <= self.speed_swing < 1:
             raise InputError(f"speed_swing is a share from 0 to under 1, not {self.speed_swing}")
         if self.wall_spacing is not None and not 0 < self.wall_marker_size < self.wall_spacing:

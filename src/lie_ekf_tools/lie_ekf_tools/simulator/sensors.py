@@ -12,6 +12,7 @@ from scipy.spatial.transform import Rotation
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.measurements import ImuSample, Measurement, PoseSample, VelocitySample
 from lie_ekf_tools.simulator.flaws import VIBRATION_SPEED
+from lie_ekf_tools.simulator.reading_faults import ImuFaults, spoil_twist
 from lie_ekf_tools.simulator.site import Site
 
 Event = tuple[float, str, Measurement]
@@ -64,16 +65,18 @@ class ImuSensor(Sensor):
         self._sigma = np.repeat([plan.gyro_noise, plan.accel_noise], 3) * self._rate**0.5
         self._step = np.repeat([plan.gyro_bias_walk, plan.accel_bias_walk], 3) / self._rate**0.5
         self._bias = rng.normal(0, np.repeat([plan.gyro_bias_sigma, plan.accel_bias_sigma], 3))
+        self._faults = ImuFaults(plan, robot, self._T_base_imu[:3, :3])
 
     def _sample(self, t: Array) -> list[Event]:
         true = self._motion.kinematics(t, self._T_base_imu)
         bias = self._bias + np.cumsum(self._step * self._noise(t), axis=0)
         self._bias = bias[-1]
-        pace = self._motion.wheel_speed(t)[:, None] / VIBRATION_SPEED
+        pace = self._motion.pace(t)[:, None] / VIBRATION_SPEED
         noise = np.hypot(self._sigma, pace * self._vibration) * self._noise(t)
         reading = (
             np.hstack([true.angular * (1 + self._built.gyro_scale), true.force]) + bias + noise
         )
+        reading += self._faults.errors(t, true.angular)
         robot, frame = self._robot, imu_frame(self._robot)
         missing = self._plan.suffers(robot, t, "silent", "no_imu")
         return [
@@ -91,14 +94,14 @@ class WheelSensor(Sensor):
 
     def _sample(self, t: Array) -> list[Event]:
         plan, robot = self._plan, self._robot
-        true = self._motion.kinematics(t, self._motion.T_base_pivot)
+        true = self._motion.rolled(t)
         twist = np.zeros((len(t), 6))
         twist[:, :3], twist[:, 5] = true.velocity, true.angular[:, 2] * (1 + plan.wheel_yaw_error)
         lifted = plan.suffers(robot, t, "carry")
         twist[lifted] = 0
         twist[lifted, 0] = self._motion.wheel_speed(t[lifted])
         twist *= 1 + self._built.wheel_scale
-        twist[:, 0] += plan.amount(robot, t, "slip")
+        spoil_twist(plan, robot, t, twist)
         fastest = np.abs(twist).max(axis=1)
         silent = plan.wheels_silent_at_rest & (fastest < _STANDING)
         noisy = fastest[:, None] > _QUIET if plan.wheels_quiet_at_rest else 1

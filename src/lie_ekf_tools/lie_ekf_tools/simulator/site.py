@@ -19,6 +19,7 @@ from lie_ekf_tools.simulator.scenario import Scenario
 FOCAL_PX = 475.0
 _CEILING = 3.0
 _CEILING_SPACING = 1.8  # a camera at floor level then always has a whole marker in view
+_NO_VIEW = 2.2  # m that a floor must rise for a ceiling marker to fill the image
 _WALL_DISTANCE, _WALL_MARKER_HEIGHT = 0.8, 0.3  # from the track, and from the floor
 _BACK_IDS, _FRONT_IDS = 101, 301
 _FIXED_IDS, _MORE_FIXED_IDS = range(25, 100), 500  # passing over the robots' ids
@@ -78,9 +79,9 @@ class Site:
     def __init__(self, scenario: Scenario, seed: int = 1) -> None:
         self.scenario = scenario
         self.imu = Placement(scenario.imu_xyz, scenario.imu_rpy)
-        track = Track(scenario)
+        track = Track(scenario, seed)
         slots = dict(zip(scenario.names, _slots(scenario, track), strict=True))
-        # Cameras are aimed by these, so that the fleet file is the same for every seed.
+        # Cameras are aimed by these, so that the flaws of a seed don't show in the fleet file.
         self._planned = {name: Motion(scenario, track, name, *slots[name]) for name in slots}
         hung = _ceiling(scenario, track)
         ids = itertools.chain(_FIXED_IDS, itertools.count(_MORE_FIXED_IDS))
@@ -185,6 +186,8 @@ class Site:
         ]
         ahead, left = np.mean(seen, axis=(0, 1))[:2, 3]
         yaw = round(math.atan2(left, ahead - x), 1)
+        if self.scenario.path == "wander":  # it bends both ways
+            yaw = 0.0 if x > 0 else math.pi
         placement = Placement((x, 0.0, 0.03), (-_QUARTER, 0.0, yaw - _QUARTER))
         return PlacedCamera(robot, name, placement, self.scenario.robot_marker_size, tuple(targets))
 
@@ -201,7 +204,10 @@ def _ceiling(scenario: Scenario, track: Track) -> list[PlacedMarker]:
     count = scenario.ceiling_markers
     if count is None:
         small = scenario.path == "circle" and track.length <= math.tau
-        count = 1 if small else math.ceil(track.length / _CEILING_SPACING)
+        # From a lifted floor, the camera sees less of the ceiling.
+        rise = sum(max(f.amount, 0) for f in scenario.faults if f.kind == "lift")
+        spacing = _CEILING_SPACING * max(1 - rise / _NO_VIEW, 0.3)
+        count = 1 if small and not rise else math.ceil(track.length / spacing)
     along = np.linspace(0, track.length, count, endpoint=False)
     places = [track.centre] if count == 1 else track.curve(along)
     return [
