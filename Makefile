@@ -18,7 +18,7 @@ help:
 	echo "make test           ruff, mypy and pytest"
 	echo "make test-network   live nodes under loss, delay, a partition and a restart (needs root)"
 	echo "make bench          speed and memory"
-	echo "make accuracy       consistency over many seeds, and eight hours of driving"
+	echo "make accuracy       consistency over many seeds, random faults, and eight hours of driving"
 	echo "make experiments    the paper's experiments, into out/experiments"
 	echo "make setup          only install and build; then: $(ENTER)"
 	echo "make clean          remove what set-up made"
@@ -61,6 +61,7 @@ bench: setup-test
 accuracy: setup
 	$(ENTER)
 	python benchmarks/consistency.py
+	python benchmarks/campaign.py
 	python benchmarks/endurance.py
 	python benchmarks/survey.py recordings coverage
 
