@@ -3,6 +3,9 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include <deque>
+
+#include "imm.hpp"
 #include "intersection.hpp"
 #include "kalman.hpp"
 #include "motion.hpp"
@@ -83,8 +86,8 @@ Motion to_motion(py::handle sequence) {
           to_vector<6>(items[3]), to_vector(items[py::len(items[4]) ? 4 : 1])};
 }
 Wheels to_wheels(py::handle sequence) {
-  const Items items(sequence, 4);
-  Wheels wheels{to_vector(items[0]), to_vector(items[1]), to_vector(items[2]), {}};
+  const Items items(sequence, 5);
+  Wheels wheels{to_vector(items[0]), to_vector(items[1]), to_vector(items[2]), {}, items.number(4)};
   if (py::len(items[3])) wheels.trend = to_vector<2>(items[3]);
   return wheels;
 }
@@ -154,21 +157,9 @@ py::tuple py_progress(const Array& x, const Array& P, double stamp, py::handle s
     robot.track();
     run(robot, stamp, steps, to_noise(noise));
     return py::make_tuple(to_array(robot.x), to_array(robot.P), to_array(robot.Phi),
-                          to_array(robot.Psi), to_array(robot.theta), robot.misfit);
+                          to_array(robot.Psi), to_array(robot.theta), robot.misfit,
+                          to_array(robot.T_before_after.matrix()));
   });
-}
-
-template <int N>
-py::tuple try_wheels(Robot<N>& robot, const Wheels& wheels, const Motion& motion) {
-  Matrix<3, N> H, HP;
-  const Vector3 nu = robot.wheel_innovation(wheels, motion, H);
-  const double distance = (robot.whitener(H, wheels.variance, HP) * nu).squaredNorm();
-  return py::make_tuple(distance, py::make_tuple(nu.x(), nu.y(), nu.z()));
-}
-
-py::tuple py_try_wheels(const Array& x, const Array& P, py::handle wheels, py::handle motion) {
-  return with_robot(
-      x, P, [&](auto& robot) { return try_wheels(robot, to_wheels(wheels), to_motion(motion)); });
 }
 
 py::tuple py_inspect_covariance(const Array& array) {
@@ -355,6 +346,46 @@ void py_absorb(InPlace& x, const InPlace& joint, const std::optional<InPlace>& s
   absorb(whole, at, start, {mean.data(), size, view(P), view(Phi), view(Psi), theta.data()});
 }
 
+// An item of a tuple as an array, which `kept` keeps alive in case it is a converted copy.
+const Array& array_at(const Items& items, int index, std::deque<Array>& kept) {
+  return kept.emplace_back(items[index].cast<Array>());
+}
+
+py::tuple py_imm_step(py::handle py_bank, py::handle py_modes, py::handle py_transition,
+                      py::handle py_observations) {
+  const Items bank(py_bank, 3), modes(py_modes, 4), transition(py_transition, 3);
+  std::deque<Array> kept;
+  const auto view = [&](const Items& items, int index, int rows = -1, int columns = -1) {
+    return to_view(array_at(items, index, kept), rows, columns);
+  };
+  const auto numbers = [&](const Items& items, int index, py::ssize_t size) {
+    const Array& array = array_at(items, index, kept);
+    require(array.size() == size);
+    return const_cast<double*>(array.data());
+  };
+  const View x = view(bank, 0), F = view(transition, 0);
+  const int count = x.rows, size = x.columns, n = F.rows;
+  const Bank old{x, {numbers(bank, 1, count * size * size), count * size, size},
+                 numbers(bank, 2, count)};
+  const Modes table{view(modes, 0, count, count), view(modes, 1, count), view(modes, 2, count),
+                    view(modes, 3, count)};
+  require(count > 0 && F.columns == n &&
+          n <= std::min({size, table.tolerance.columns, table.kept.columns, table.walk.columns}));
+  std::vector<Observation> observations;
+  const Items all(py_observations, 0);
+  for (py::ssize_t i = 0; i < all.size(); ++i) {
+    const Items seen(all[i], 3);
+    const View H = view(seen, 1);
+    require(H.columns <= n);
+    observations.push_back({numbers(seen, 0, H.rows), H, view(seen, 2, H.rows, H.rows)});
+  }
+  Array new_x = make(nullptr, {count, n}), P = make(nullptr, {count, n, n});
+  Array probability = make(nullptr, {count});
+  imm_step(old, table, F, numbers(transition, 1, n), view(transition, 2, n, n), observations,
+           {to_view(new_x), {P.mutable_data(), count * n, n}, probability.mutable_data()});
+  return py::make_tuple(new_x, P, probability);
+}
+
 }  // namespace
 
 PYBIND11_MODULE(_kernel, module) {
@@ -372,5 +403,5 @@ PYBIND11_MODULE(_kernel, module) {
   module.def("inspect_covariance", py_inspect_covariance);
   module.def("predict", py_predict);
   module.def("progress", py_progress);
-  module.def("try_wheels", py_try_wheels);
+  module.def("imm_step", py_imm_step);
 }

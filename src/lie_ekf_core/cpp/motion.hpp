@@ -25,6 +25,7 @@ struct Motion {
 struct Wheels {
   Vector3 velocity, variance, lever;
   std::optional<Vector<2>> trend;
+  double gate;
 };
 struct Doubt {
   double velocity, lasted, position, tilt, gyro_bias, accel_bias;
@@ -54,6 +55,7 @@ struct Robot {
   Matrix<N, N> P, Phi, Psi;
   Vector<N> theta;
   double misfit = 0;
+  Pose T_before_after{Matrix3::Identity(), Vector3::Zero()};
   bool tracked = false;
 
   Eigen::Map<Matrix3> R() { return Eigen::Map<Matrix3>(x.data()); }
@@ -136,9 +138,12 @@ struct Robot {
   }
 
   template <int M>
-  void update(const Vector<M>& innovation, const Matrix<M, N>& H, const Vector<M>& variance) {
+  void update(const Vector<M>& innovation, const Matrix<M, N>& H, const Vector<M>& variance,
+              double gate = INFINITY) {
     Matrix<M, N> HP;
-    const Matrix<M, M> whiten = whitener(H, variance, HP);
+    Matrix<M, M> whiten = whitener(H, variance, HP);
+    const double distance = whiten.lazyProduct(innovation).squaredNorm();
+    if (distance > gate) whiten = whitener(H, Vector<M>(variance * distance / gate), HP);
     const Matrix<M, N> G = sparse_times(whiten, HP);
     const Matrix<N, M> G_t = G.transpose();
     const Vector<M> white = whiten.lazyProduct(innovation);
@@ -148,7 +153,7 @@ struct Robot {
       const Matrix<N, M> A_t = A.transpose();
       Psi += sparse_times(A_t, A);
       theta += A_t.lazyProduct(white);
-      misfit = std::max(misfit, white.squaredNorm());
+      misfit = std::max(misfit, distance);
       Phi -= sparse_times(G_t, A);
     }
     const Vector<N> correction = G_t.lazyProduct(white);
@@ -252,15 +257,17 @@ struct Robot {
   }
 
   void move(const Motion& motion, double dt, const Noise& noise) {
-    if (motion.kind == kInertial) return integrate(motion, dt, noise);
     if (motion.kind == kStill) return stand(motion, dt, noise);
-    coast(motion, std::min(dt, kMaxBlind), noise);
+    const Pose before{R(), at(9)};
+    if (motion.kind == kInertial) integrate(motion, dt, noise);
+    else coast(motion, std::min(dt, kMaxBlind), noise);
+    if (tracked) T_before_after = T_before_after * (before.inverse() * Pose{R(), at(9)});
   }
 
   void fuse(const Wheels& wheels, const Motion& motion) {
     Matrix<3, N> H;
     const Vector3 innovation = wheel_innovation(wheels, motion, H);
-    update(innovation, H, wheels.variance);
+    update(innovation, H, wheels.variance, wheels.gate);
   }
 };
 

@@ -82,6 +82,9 @@ class Reason(str, Enum):
     STARTING = "starting"
     OUTLIER = "outlier"
     WHEEL_SLIP = "wheel_slip"
+    FLOOR_MOVES = "floor_moves"
+    GYRO_FAULT = "gyro_fault"
+    ACCEL_FAULT = "accel_fault"
     ZERO_TWIST = "zero_twist"
     NOISY = "noisy"
     NOT_LEVEL = "not_level"
@@ -198,12 +201,16 @@ class Verdict:
 
 @dataclass(frozen=True)
 class Problem:
-    """Something that the user should know, with its cause and remedy in `message`."""
+    """Something that the user should know, with its cause and remedy in `message`.
+
+    `since` is the stamp at which a sensor's fault began, where that is known.
+    """
 
     level: Level
     source: str
     reason: Reason
     message: str
+    since: float | None = None
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.kernel import reference
+from lie_ekf_core.kernel.imm import Bank, Modes, Observation, Transition
 from lie_ekf_core.models import state
 from lie_ekf_core.models.inertial import BLIND, INERTIAL, STILL, WHEELS, Doubt, ImuNoise, Motion
 from lie_ekf_core.models.sighting import Moving
@@ -41,7 +42,11 @@ def arguments(seed):
     x = np.r_[state.pack(T_map_body, *0.1 * rng.standard_normal((3, 3))), vector(0.01, d - 15)]
     P = covariance(d)
     wheels = WheelVelocity(
-        vector(0.1), (1e-4, 2e-4, 3e-4), vector(0.1), vector(0.1, seed % 3 * 2)[:2]
+        vector(0.1),
+        (1e-4, 2e-4, 3e-4),
+        vector(0.1),
+        vector(0.1, seed % 3 * 2)[:2],
+        4.0 ** (seed % 4),
     )
     kinds = [INERTIAL] * 15 + [WHEELS] * 4 + [BLIND] * 2 + [STILL] * 4
     steps = [
@@ -71,6 +76,19 @@ def arguments(seed):
     whole, alone = ((means, joint, part, free, layout) for part in (shared, None))
     Psi, moved = 1e4 * covariance(d, 1 + 5 * (seed % 6)), state.retract(x, rng.normal(0, 0.1, d))[0]
     progress, step = (moved, P, F, Psi, rng.standard_normal(d)), rng.normal(0, 0.1, n)
+    walks, held = rng.random((4, 9)), (rng.random((4, 9)) < 0.2) * 0.5
+    modes = Modes(
+        rng.random((4, 4)) / 4 * (1 - np.eye(4)), held, 1 - (walks > 0.7) / 3, walks / 100
+    )
+    bank = Bank(
+        rng.normal(0, 0.1, (4, 9)), np.array([covariance(9) for _ in "abcd"]), rng.random(4)
+    )
+    sparse = np.eye(8) + rng.normal(0, 0.3, (8, 8)) * (rng.random((8, 1)) < 0.5)
+    transition = Transition(sparse, rng.normal(0, 0.1, 8), covariance(8))
+    observations = [
+        Observation(rng.normal(0, scale, rows), rng.standard_normal((rows, 6)), covariance(rows))
+        for rows, scale in ((3, 0.05), (2, 3.0))
+    ]
     return [
         ("carry_pose", T_map_body, covariance(6), rng.standard_normal(6).tolist(), -0.1),
         ("inspect_covariance", covariance(6) + 1e-6 * rng.standard_normal((6, 6))),
@@ -78,7 +96,8 @@ def arguments(seed):
         ("predict", x, P, 0.0, steps, NOISE),
         ("predict", x, P, 0.0, [Step(0.7, motion(INERTIAL)), Step(30.0, motion(BLIND))], NOISE),
         ("progress", x, P, 0.0, steps, NOISE),
-        ("try_wheels", x, P, wheels, motion(INERTIAL)),
+        ("imm_step", bank, modes, transition, observations),
+        ("imm_step", bank, modes, transition, []),
         ("base_estimate", x, P, vector(0.1), motion(INERTIAL), 1e-4),
         ("sighting", camera, turn, marker, detected, 0.2, False),
         ("sighting", camera, turn, marker, detected, 0.2, True),
@@ -112,7 +131,7 @@ def test_every_function_agrees_to_1e_9_and_changes_its_arguments_only_if_it_retu
             own = copy.deepcopy(given)
             result = getattr(backend, name)(*own)
             before, after = (
-                flat([a for a in g if isinstance(a, np.ndarray)]) for g in (given, own)
+                flat([a for a in g if isinstance(a, np.ndarray | Bank)]) for g in (given, own)
             )
             assert (result is None) != np.array_equal(before, after), name
             outcomes.append(np.r_[flat(result), after])
@@ -126,3 +145,12 @@ def test_wrong_shapes_raise_instead_of_reading_past_an_array(compiled):
             if isinstance(value, np.ndarray) and (name, index) not in any_rows:
                 with pytest.raises(ValueError, match="wrong shape"):
                     getattr(compiled, name)(*given[:index], value[:1], *given[index + 1 :])
+
+
+def test_a_bank_with_a_wrong_shape_raises_too(compiled):
+    ((_, *given), _) = (case for case in arguments(0) if case[0] == "imm_step")
+    for place, part in enumerate(given[:3]):
+        for name, value in part._asdict().items():
+            spoilt = part._replace(**{name: value[:1]})
+            with pytest.raises(ValueError, match="wrong shape"):
+                compiled.imm_step(*given[:place], spoilt, *given[place + 1 :])

@@ -82,8 +82,12 @@ def test_check_finds_the_known_quirks(lie_ekf, drafted, name):
 )
 def test_replay_runs_on_what_init_wrote(lie_ekf, drafted, tmp_path, name, rows):
     bag, fleet = drafted(name)
-    assert lie_ekf("replay", bag, "--config", fleet, "--out", tmp_path).status == 0
+    result = lie_ekf("replay", bag, "--config", fleet, "--out", tmp_path)
+    assert result.status == 0 and "is off by" not in result.out
+    assert ("outvoted" in result.out) == (name in (WIFI, JACKAL))  # One is lifted, one skids.
     path = read_csv(tmp_path / "robot.csv")
+    if name == WIFI:
+        assert abs(path.poses[:, :3]).max() < 3
     assert len(path) > rows and np.isfinite(path.poses).all()
     assert np.linalg.eigvalsh(path.covariances).min() > 0
     if name == LOOP:  # 8.5 m, back to where it began.
@@ -97,6 +101,8 @@ def test_a_robot_that_turns_and_is_then_picked_up_says_so(lie_ekf, drafted, tmp_
     path = read_csv(tmp_path / "robot.csv")
     on_the_floor = path[path.stamps < path.stamps[0] + 33]
     assert on_the_floor.covariances[-1, 0, 0] < 0.2**2 and path.covariances[-1, 0, 0] > 1
+    assert abs(path.poses[:, :3]).max() < 2
+    assert "odometry.model" not in lie_ekf("check", bag, "--config", fleet).out
 
 
 def test_init_finds_how_the_huskys_imu_is_turned_and_check_asks_for_a_mount(lie_ekf, drafted):

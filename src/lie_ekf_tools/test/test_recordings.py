@@ -1,5 +1,6 @@
 """The acceptance recordings, replayed with one set of defaults and scored by their own scorer."""
 
+import re
 import runpy
 
 import pytest
@@ -13,6 +14,18 @@ AS_BUILT = "real_phil real_mbot taped_room taped_ceiling physics physics_images"
 FIELD = "wheel_radius skid_steer vibration camera_stamped_late crowded_kidnap odom_only_when_moving"
 FIELD += " gravity_removed odometry_as_pose amcl amcl_and_markers"
 FIELD += " apriltag_corners pan_camera"
+# What each says, if anything, of its sensors.
+SURVIVED = {
+    "stuck_at_wall": "/limo1/odom: the wheels say 0.2",
+    "pushed_motors_off": "/limo1/odom: the wheels say that the robot stands, but it moves",
+    "reverse_unsigned": "their twist may lack its sign",
+    "gyro_auto_zero": "/limo1/imu: the gyro is off",
+    "lift": "/limo1/odom: the wheels miss that the robot rises",
+    "legged": "/limo1/odom: the wheels miss that the body bounces",
+    "spin_on_the_spot": None,
+    "moving_start": None,
+    "slow_lidar_odometry": "/limo1/odom: silent",
+}
 
 
 def replay(folder, out, first_line=""):
@@ -32,6 +45,17 @@ def test_every_limit_holds(shared, score, tmp_path, name):
     replay(folder, tmp_path, "tolerances: exact\n" * (name in EXACT.split()))
     figures, missed = score(folder, tmp_path)
     assert figures and not missed, (figures, missed)
+
+
+@pytest.mark.parametrize("name", SURVIVED)
+def test_a_fault_is_survived_and_only_its_own_sensor_is_named(
+    shared, score, tmp_path, capsys, name
+):
+    replay(shared / "field" / name, tmp_path)
+    figures, missed = score(shared / "field" / name, tmp_path)
+    assert figures and not missed, (figures, missed)
+    said = re.findall(r"(?:warning|error): .*", capsys.readouterr().out)
+    assert [SURVIVED[name] in line for line in said] == [True] * bool(SURVIVED[name]), said
 
 
 @pytest.mark.parametrize("name", ["circle", "outage"])

@@ -54,6 +54,8 @@ class Progress(NamedTuple):
     theta: Array
     misfit: float
     """The largest squared Mahalanobis distance among its updates."""
+    T_before_after: Array
+    """How far the body moved, without the corrections of its pose."""
 
 
 class Kalman(Blocks):

@@ -11,14 +11,23 @@ import numpy as np
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.groups import SE3, skew
 from lie_ekf_core.kernel.dense import absorb, innovate, intersection_weight, transform, update
+from lie_ekf_core.kernel.imm import imm_step
 from lie_ekf_core.models import inertial, state
 from lie_ekf_core.models.inertial import INERTIAL, STILL, ImuNoise, Motion
 from lie_ekf_core.models.sighting import sighting
 from lie_ekf_core.models.state import DIM, retract
 from lie_ekf_core.models.step import Step
-from lie_ekf_core.models.velocity import WheelVelocity, point_velocity, velocity_innovation
+from lie_ekf_core.models.velocity import point_velocity, velocity_innovation
 
-__all__ = ["absorb", "innovate", "intersection_weight", "sighting", "transform", "update"]
+__all__ = [
+    "absorb",
+    "imm_step",
+    "innovate",
+    "intersection_weight",
+    "sighting",
+    "transform",
+    "update",
+]
 
 
 class _Filter:
@@ -27,7 +36,7 @@ class _Filter:
     def __init__(self, x: Array, P: Array, tracked: bool) -> None:
         self.x, self.P, self._tracked = x.copy(), P.copy(), tracked
         self.Phi, self.Psi, self.theta = np.eye(len(P)), np.zeros_like(P), np.zeros(len(P))
-        self.misfit = 0.0
+        self.misfit, self.T_before_after = 0.0, np.eye(4)
 
     def run(self, stamp: float, steps: Sequence[Step], noise: ImuNoise) -> None:
         for next_stamp, motion, wheels, doubt in steps:
@@ -36,7 +45,8 @@ class _Filter:
             if doubt is not None:
                 self.P[:DIM, :DIM] += inertial.doubt_noise(self.x, doubt)
             if wheels is not None and motion.kind != STILL:  # Standing says the same, more surely.
-                self._update(*velocity_innovation(self.x, wheels, motion), np.diag(wheels.variance))
+                innovation, H = velocity_innovation(self.x, wheels, motion)
+                self._update(innovation, H, np.diag(wheels.variance), wheels.gate)
             stamp = next_stamp
 
     def _predict(self, motion: Motion, dt: float, noise: ImuNoise) -> None:
@@ -55,10 +65,15 @@ class _Filter:
         self.P[:DIM, :DIM] += Q
         if self._tracked:
             self.Phi = F @ self.Phi
+            moved = SE3.inverse(state.body_pose(x)) @ state.body_pose(self.x)
+            self.T_before_after = self.T_before_after @ moved
 
-    def _update(self, innovation: Array, H: Array, R: Array) -> None:
+    def _update(self, innovation: Array, H: Array, R: Array, gate: float = np.inf) -> None:
         HP = H @ self.P
         S_inverse = np.linalg.inv(HP @ H.T + R)
+        distance = float(innovation @ S_inverse @ innovation)
+        if distance > gate:
+            S_inverse = np.linalg.inv(HP @ H.T + R * distance / gate)
         K = HP.T @ S_inverse
         self.x, reset = retract(self.x, K @ innovation)
         P = self.P - K @ HP
@@ -69,7 +84,7 @@ class _Filter:
             A = H @ self.Phi
             self.Psi += A.T @ S_inverse @ A
             self.theta += innovation @ S_inverse @ A
-            self.misfit = max(self.misfit, float(innovation @ S_inverse @ innovation))
+            self.misfit = max(self.misfit, distance)
             self.Phi -= K @ A
             self.Phi[:9] = reset @ self.Phi[:9]
 
@@ -85,20 +100,11 @@ def predict(
 
 def progress(
     x: Array, P: Array, stamp: float, steps: Sequence[Step], noise: ImuNoise
-) -> tuple[Array, Array, Array, Array, Array, float]:
+) -> tuple[Array, Array, Array, Array, Array, float, Array]:
     """The same as the fields of a `filter.Progress`, for a robot that is part of a larger state."""
     ekf = _Filter(x, P, True)
     ekf.run(stamp, steps, noise)
-    return ekf.x, ekf.P, ekf.Phi, ekf.Psi, ekf.theta, ekf.misfit
-
-
-def try_wheels(
-    x: Array, P: Array, wheels: WheelVelocity, motion: Motion
-) -> tuple[float, Sequence[float]]:
-    """The wheels' squared Mahalanobis distance, and their innovation."""
-    innovation, H = velocity_innovation(x, wheels, motion)
-    S = H @ P @ H.T + np.diag(wheels.variance)
-    return float(innovation @ np.linalg.solve(S, innovation)), innovation.tolist()
+    return ekf.x, ekf.P, ekf.Phi, ekf.Psi, ekf.theta, ekf.misfit, ekf.T_before_after
 
 
 def inspect_covariance(C: Array) -> tuple[Array, bool, float, float]:

@@ -9,6 +9,7 @@ from lie_ekf_core.localizer.fusion.observer import FRESH
 from lie_ekf_core.localizer.fusion.run import Run
 from lie_ekf_core.localizer.inputs.hub import BACKLOG, Inputs
 from lie_ekf_core.localizer.inputs.source import Source
+from lie_ekf_core.localizer.integrity.blame import OUTVOTED
 from lie_ekf_core.results import Level, Mode, Problem, Reason, Role, Status
 
 _TRACKING = {
@@ -28,7 +29,6 @@ _UNUSABLE = {
     Reason.ONLY_BOARDS: "a detector reports only boards",
     Reason.NO_CALIBRATION: "markers are in view, but their camera has no calibration",
 }
-_GUESSES = {("odometry", Reason.WHEEL_SLIP), ("camera", Reason.NOISY), ("camera", Reason.OUTLIER)}
 
 
 def status(
@@ -42,8 +42,9 @@ def status(
     """The status at `now`, on the localizer's time base."""
     if run is not None:
         run.report()
-    found, learnt = inputs.problems(now), {} if run is None else run.learnt()
-    if run is not None and run.recovery.agreement.in_question(run.steps.newest):
+    located = run is not None and run.recovery.located
+    found, learnt = inputs.problems(now, located), {} if run is None else run.learnt()
+    if run is not None and run.recovery.agreement.is_unsettled(run.steps.newest):
         found = {s: [p for p in each if not _is_guess(s, p)] for s, each in found.items()}
     problems = sorted((p for each in found.values() for p in each), key=lambda p: -p.level)
     mode, role = Mode.STARTING, Role.NONE
@@ -87,8 +88,9 @@ def status(
 
 
 def _is_guess(source: Source, problem: Problem) -> bool:
-    """Whether it blames slip, glare or one marker, as any wrong setting makes it seem."""
-    return (source.kind, problem.reason) in _GUESSES
+    """Whether it blames a sensor, glare or one marker, as a wrong site makes it seem."""
+    of_camera = source.kind == "camera" and problem.reason in (Reason.NOISY, Reason.OUTLIER)
+    return of_camera or problem.reason in OUTVOTED
 
 
 def _summary(mode: Mode, role: Role, why: str, problems: Sequence[Problem]) -> tuple[Level, str]:

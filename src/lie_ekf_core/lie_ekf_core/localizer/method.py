@@ -11,9 +11,12 @@ from lie_ekf_core.filter import Test
 from lie_ekf_core.fleet import Marker
 from lie_ekf_core.localizer.fusion.graph import Graph
 from lie_ekf_core.localizer.inputs.teammate import Reported
+from lie_ekf_core.localizer.integrity.bank import FaultBank
+from lie_ekf_core.localizer.integrity.blame import Blame
 from lie_ekf_core.localizer.monitors.corners import Evidence
 from lie_ekf_core.localizer.monitors.motion import MotionMonitors
 from lie_ekf_core.localizer.monitors.recovery import Move, Quorums
+from lie_ekf_core.models.fault_witness import Speed, Testimony
 from lie_ekf_core.models.inertial import ImuNoise
 from lie_ekf_core.models.pseudo_pose import Fix, MarkerFix, NeighbourPose
 from lie_ekf_core.models.step import Step
@@ -33,6 +36,7 @@ class Outcome(NamedTuple):
     reason: Reason
     test: Test
     evidence: Evidence | None = None
+    testimony: Testimony | Speed | None = None
 
 
 class Estimator(Protocol):
@@ -147,3 +151,5 @@ class Method:
     """None if a pose, once found, is never reset."""
     team: Callable[..., Alone] | None = None
     """Takes the arguments of `team.Team`."""
+    bank: Callable[[Array, Blame], FaultBank] | None = None
+    """Takes the mean specific force at the start, and whom to tell of faults."""

@@ -8,6 +8,7 @@ from functools import cache
 import numpy as np
 
 from lie_ekf_core.arrays import Array
+from lie_ekf_core.filter.gate import gate
 from lie_ekf_core.models.inertial import BLIND, INERTIAL, STILL, Doubt, Motion
 from lie_ekf_core.models.step import Step
 from lie_ekf_core.models.velocity import WheelVelocity
@@ -19,6 +20,7 @@ WELL, TROUBLED, SLIPPING = range(3)
 
 _HALF = 0.5 / RECORDS_A_SECOND
 _HALVES = (18, 32)
+_GATE = gate(0.999, 3)
 _NO_WHEELS = (0.0,) * 7
 
 # What a record of motion may hold: the widest ranges of sensors, and sigmas that mean something.
@@ -67,7 +69,7 @@ def unpack_motion(
         )
         if row[at + 10]:
             variance = list(map(max, row[at + 10 : at + 13], least_variance))
-            wheels = WheelVelocity(row[at + 7 : at + 10], variance, lever, wheel_trend)
+            wheels = WheelVelocity(row[at + 7 : at + 10], variance, lever, wheel_trend, _GATE)
             steps.append(Step(end - (1 - row[at + 13]) * _HALF, motion, wheels))
         steps.append(
             Step(end, motion, None, Doubt(*row[12:18]) if not index and any(row[12:18]) else None)

@@ -56,8 +56,7 @@ def team_records(run: Run, speaker: Speaker) -> TeamRecords:
     assert writer is not None and isinstance(team, Team) and isinstance(estimator, BlockEstimator)
     before, health = writer.newest, records.WELL
     if run.recorder.troubled_at * RECORDS_A_SECOND > before:
-        slipping = run.recorder.slipped_at * RECORDS_A_SECOND > before
-        health = records.SLIPPING if slipping else records.TROUBLED
+        health = records.TROUBLED
     mounts, motion, sightings = writer.seal(health, run.observer.corners)
     stamp, (x, P) = writer.newest / RECORDS_A_SECOND, run.predictor.state()
     role, pose, mean, root = run.role(), _NOTHING, _NOTHING, _NOTHING

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from bisect import bisect_right
-from collections import deque
 
 from lie_ekf_core.models.inertial import INERTIAL, STILL, TREND, Motion
 from lie_ekf_core.models.step import Step
@@ -13,8 +12,6 @@ class Steps:
     """Steps in the order of their stamps, all from `oldest` on. `motion` is the newest one's."""
 
     def __init__(self, stamp: float, motion: Motion) -> None:
-        self.log: deque[Step] | None = None
-        """If set, it gets each step too, in the order of adding."""
         self.moving_since = 0.0
         self.oldest = self.newest = stamp
         self.motion = motion
@@ -49,8 +46,13 @@ class Steps:
             index = self.count_until(stamp)
         self.items.insert(index, step)
         self._stamps.insert(index, stamp)
-        if self.log is not None:
-            self.log.append(step)
+        return index
+
+    def replace_newest(self, steps: list[Step]) -> int:
+        """Exchange the newest steps for others with their stamps; gives the first place."""
+        count = min(len(steps), len(self.items))
+        index = len(self.items) - count
+        self.items[index:], self.motion = steps[len(steps) - count :], steps[-1].motion
         return index
 
     def take(self, until: float, exactly: bool) -> list[Step]:

@@ -133,7 +133,7 @@ class Supervisor:
         run = self.run if imu_leads else self._running(reading.stamp, inputs.wheels.stream)
         if run is None:
             inputs.wheels.source.tally(Reason.STARTING)
-            self._start(reading.stamp, self._warmup.wheels(reading.stamp))
+            self._start(reading.stamp, self._warmup.wheels(reading))
             return
         run.recorder.add_wheels(reading)
         run.horizon.tick()
@@ -192,7 +192,15 @@ class Supervisor:
 
     def _start(self, stamp: float, force: Array | None) -> Run | None:
         if force is not None:
-            self.run = Run(self._robot, self.method, self._inputs, stamp, force, self._note_reset)
+            self.run = Run(
+                self._robot,
+                self.method,
+                self._inputs,
+                stamp,
+                force,
+                self._warmup.way(stamp),
+                self._note_reset,
+            )
             self._place(self.run)
             # AMCL won't speak again until the robot moves.
             if self._early is not None and self._early[0] == self._inputs.wheels.travel:
@@ -220,5 +228,5 @@ class Supervisor:
 
     def _note_reset(self, stamp: float, reason: Reason) -> None:
         self.resets[reason] += 1
-        self.epoch += reason not in (Reason.RESET_VELOCITY, Reason.RESET_GYRO_BIAS)
+        self.epoch += 1
         self._inputs.own.verdict(stamp, reason)

@@ -194,9 +194,14 @@ def wheel_yaw_noise(rate: float) -> float:
     return WHEEL_TURN_NOISE + 0.1 * abs(rate)
 
 
+def blind_yaw_noise(dt: float) -> float:
+    """The density of a turn that nothing measures."""
+    return 0.05 + 0.5 * min(dt, 1.0)
+
+
 def coasting_noise(x: Array, motion: Motion, dt: float, noise: ImuNoise) -> Array:
     """Q with no IMU: what a ground robot can do unseen, or with only its wheels' rate known."""
-    yaw = wheel_yaw_noise(motion.gyro[2]) if motion.kind == WHEELS else 0.05 + 0.5 * min(dt, 1.0)
+    yaw = wheel_yaw_noise(motion.gyro[2]) if motion.kind == WHEELS else blind_yaw_noise(dt)
     Q = inertial_noise(dt, noise._replace(gyro=0.0, accel=UNSEEN_ACCEL))
     G = np.zeros((DIM, 3))
     G[D_ROTATION] = _I3

@@ -18,23 +18,31 @@ _SCALE, _ANGLE = 0.02, 0.02
 class WheelVelocity(NamedTuple):
     """The velocity (m/s) of the point at `lever` in the body frame, and its variances.
 
-    `trend` is the reading along x and y without its noise, for the scale's Jacobian.
+    `trend` is the reading along x and y without its noise, for the scale's Jacobian. Beyond the
+    squared Mahalanobis distance `gate`, the variances grow in proportion to it. `turn` is the
+    wheels' rate of turn and its variance, if they give one; only the fault models read it.
     """
 
     velocity: Sequence[float]
     variance: Sequence[float]
     lever: Sequence[float]
     trend: Sequence[float] = ()
+    gate: float = math.inf
+    turn: Sequence[float] = ()
 
 
 class VelocityFix(NamedTuple):
-    """The same from a further `source`, which shares none of the wheels' calibrations."""
+    """The same from a further `source`, which shares none of the wheels' calibrations.
+
+    It is the mean over the `span` (s) before the stamp.
+    """
 
     stamp: float
     source: str
     velocity: Array
     variance: Array
     lever: Array
+    span: float = 0.0
 
 
 def point_velocity(x: Array, lever: Array, motion: Motion) -> tuple[Array, Array]:
@@ -74,6 +82,13 @@ def source_residual(x: Array, fix: VelocityFix, rate: Array) -> tuple[Array, Arr
     """
     h, H = point_velocity(x, fix.lever, Motion(WHEELS, rate.tolist(), ()))
     return fix.velocity - h, H, np.column_stack((_SCALE * h, -_ANGLE * skew(h)))
+
+
+def drift_jacobian(x: Array, gravity: float) -> Array:
+    """Of the body's acceleration, by which a mean velocity's error trails the present one's."""
+    J = np.zeros((3, state.dimension(x)))
+    J[:, state.D_ROTATION], J[:, state.D_ACCEL_BIAS] = -skew(gravity * x[6:9]), -np.eye(3)
+    return J
 
 
 def rear_axle_speed(vx: float, vy: float) -> float:

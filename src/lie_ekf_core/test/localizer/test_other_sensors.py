@@ -7,11 +7,11 @@ from operator import itemgetter
 
 import numpy as np
 import pytest
-from trial import Trial
+from trial import Trial, sigma
 
 from lie_ekf_core.fleet import PoseSource, VelocitySource
 from lie_ekf_core.groups import SE3, SO3
-from lie_ekf_core.groups.poses import from_xyz_rpy, to_xyz_quat
+from lie_ekf_core.groups.poses import from_xyz_quat, from_xyz_rpy, to_xyz_quat
 from lie_ekf_core.measurements import AccelSample, ImuSample, PoseSample, VelocitySample
 from lie_ekf_core.results import Reason
 from lie_ekf_tools.simulator import Fault
@@ -189,6 +189,16 @@ def test_a_pose_source_that_is_noisier_than_it_says_is_measured():
     assert source.learnt[0].value == pytest.approx((0.08, 0.08), rel=0.3)
 
 
+def test_a_pose_source_whose_poses_are_all_refused_is_named():
+    trial = drive(duration=8.0).configure(pose_sources=POSES)
+    y_up = from_xyz_rpy((0, 0, 0), (math.pi / 2, 0, 0))
+    poses = (
+        (at, robot, replace(m, pose=to_xyz_quat(y_up @ from_xyz_quat(m.pose))))
+        for at, robot, m in captured(trial, 0.001)
+    )
+    assert "/pose: it disagrees with gravity" in said(trial.play(edit=beside(poses)))
+
+
 def test_a_pose_is_that_of_its_child_frame():
     T_base_lidar = from_xyz_rpy((0.2, 0.0, 0.3), (0, 0, 1.0))
     trial = drive(duration=10.0).configure(cameras=(), pose_sources=POSES)
@@ -204,16 +214,16 @@ T_BASE_LIDAR = from_xyz_rpy((0.1, 0.05, 0.2), (0, 0, math.pi / 2))
 LIDAR = (VelocitySource(topic="/lidar", T_base_sensor=T_BASE_LIDAR),)
 
 
-def lidar(trial, seed=0, by_pose=False, scale=1.0):
-    """The mean twist of each 0.1 s, 0.15 s late, off by about 2 % and a degree throughout."""
+def lidar(trial, seed=0, by_pose=False, scale=1.0, period=0.1):
+    """The mean twist of each period, 0.15 s late, off by about 2 % and a degree throughout."""
     rng = np.random.default_rng(seed)
     wrong = scale * (1 + 0.02 * rng.normal()) * SO3.exp(0.02 * rng.normal(size=3))
-    stamps = trial.sim.start + np.arange(0.0, trial.sim.scenario.duration, 0.1)
+    stamps = trial.sim.start + np.arange(0.0, trial.sim.scenario.duration, period)
     poses, T_odom_lidar = trial.sim.truth(ROBOT, stamps) @ T_BASE_LIDAR, np.eye(4)
     for stamp, before, T in zip(stamps[1:], poses, poses[1:], strict=False):
-        twist = SE3.log(SE3.inverse(before) @ T) / 0.1
+        twist = SE3.log(SE3.inverse(before) @ T) / period
         twist[3:] = wrong @ twist[3:] + 0.02 * rng.normal(size=3)
-        T_odom_lidar = T_odom_lidar @ SE3.exp(twist * 0.1)
+        T_odom_lidar = T_odom_lidar @ SE3.exp(twist * period)
         twist, pose = twist * (not by_pose), to_xyz_quat(T_odom_lidar)
         yield stamp + 0.15, ROBOT, VelocitySample(stamp, "", twist[3:], twist[:3], pose, "/lidar")
 
@@ -224,7 +234,7 @@ def test_a_second_velocity_carries_the_robot_through_a_long_slip(by_pose):
     alone, aided = drive(faults=faults).play(), drive(faults=faults)
     aided.configure(velocity_sources=LIDAR).play(edit=beside(lidar(aided, by_pose=by_pose)))
     aided.assert_localized(within=0.15)
-    assert alone.misses(ROBOT, 20).min() > 0.5
+    assert sigma(aided.estimates(ROBOT)[-1]) < 0.5 * sigma(alone.estimates(ROBOT)[-1])
 
 
 def test_a_second_velocity_is_honest_over_seeds_when_the_wheels_fail():
@@ -234,6 +244,14 @@ def test_a_second_velocity_is_honest_over_seeds_when_the_wheels_fail():
         nees.append(trial.play(edit=beside(lidar(trial, seed))).errors(ROBOT, 8).mean_nees)
         assert trial.misses(ROBOT, 8).max() < 0.25
     assert 0.4 < np.mean(nees) < 1.5
+
+
+@pytest.mark.parametrize("period", [0.5, 1.0])
+def test_slow_poses_alone_carry_a_robot_whose_wheels_have_failed(period):
+    faults = (Fault("no_ceiling", start=8.0), Fault("no_wheels", start=7.0))
+    trial = drive(faults=faults).configure(velocity_sources=LIDAR)
+    trial.play(edit=beside(lidar(trial, by_pose=True, period=period)))
+    assert trial.misses(ROBOT, 8).max() < 0.4 and trial.errors(ROBOT, 8).mean_nees < 3
 
 
 def test_a_second_velocity_that_is_wrong_is_left_out_and_named():

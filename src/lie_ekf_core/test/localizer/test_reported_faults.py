@@ -417,14 +417,15 @@ def test_a_standing_camera_that_repeats_its_error_does_not_grow_sure_of_it():
     assert same.estimates[-1].covariance[5, 5] > 10 * fresh.estimates[-1].covariance[5, 5]
 
 
-def test_a_gyro_whose_bias_jumps_is_learnt_again_at_a_standstill():
+def test_a_gyro_whose_bias_jumps_is_named_and_the_robot_stays_parked():
     def shifted(m):
         jumps = isinstance(m, ImuSample) and m.stamp > PARKED.start + 5
         return replace(m, gyro=np.add(m.gyro, (0, 0, 0.02))) if jumps else m
 
     messages = ((at, shifted(m)) for at, _, m in PARKED.events())
-    status = run(messages, fleet=PARKED.fleet, cameras=()).localizer.status()
-    assert status.standing_still and status.resets == {Reason.RESET_GYRO_BIAS: 1}
+    result = run(messages, fleet=PARKED.fleet, cameras=())
+    assert result.localizer.status().standing_still and list(result.problems) == [Reason.GYRO_FAULT]
+    assert abs(SE3.log(result.estimates[-1].T_map_base)[2]) < 0.03  # The jump would give 0.3 rad.
 
 
 def test_planar_levels_the_pose_and_stands_down_on_bumps():

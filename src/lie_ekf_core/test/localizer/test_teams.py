@@ -179,19 +179,25 @@ def assert_contained(trial, culprit="limo3", reason=Reason.TEAMMATE_DROPPED):
     assert all((robot, culprit, reason) in trial.problems for robot in others)
 
 
-@pytest.mark.parametrize(
-    "fault",
-    [
-        Fault("slip", "limo3", 6.0, 8.0, 0.2),
-        Fault("carry", "limo3", 6.0, 8.0, -0.3),
-        Fault("teleport", "limo3", 6.0, amount=-0.2),
-    ],
-    ids=lambda fault: fault.kind,
-)
-def test_a_teammate_in_trouble_is_dropped_and_named_and_comes_back(fault):
+def test_a_teammate_that_jumps_is_dropped_and_named_and_comes_back():
+    fault = Fault("teleport", "limo3", 6.0, amount=-0.2)
     trial = convoy(duration=16.0, faults=(fault,)).play_over(perfect)
     assert_contained(trial)
     trial.assert_localized("limo3", start=12.0)
+    assert "limo3" in trial.status("limo1").team
+
+
+@pytest.mark.parametrize(
+    "fault",
+    [Fault("slip", "limo3", 6.0, 8.0, 0.2), Fault("carry", "limo3", 6.0, 8.0, -0.3)],
+    ids=lambda fault: fault.kind,
+)
+def test_a_teammate_with_a_known_fault_names_it_and_stays_in_the_team(fault):
+    trial = convoy(duration=16.0, faults=(fault,)).play_over(perfect)
+    trial.assert_localized("limo1", "limo2", within=0.04)
+    trial.assert_localized("limo3", start=12.0)
+    assert not any(map(trial.resets, ("limo1", "limo2")))
+    assert {problem[:2] for problem in trial.problems} == {("limo3", "limo3")}
     assert "limo3" in trial.status("limo1").team
 
 
@@ -324,6 +330,40 @@ def test_a_team_waits_for_wheels_that_come_late():
     trial.assert_localized()
     assert trial.status("limo1").team == ("limo2",)
     assert Reason.TOO_LATE not in trial.reasons("limo2", 2.0)
+
+
+def test_one_late_wheel_sample_does_not_delay_records_for_good():
+    trial, ages = convoy(robots=2, duration=24.0), []
+
+    def link(t, sender, records):
+        ages.append((t, t - (records.stamp - trial.sim.start)))
+        return [(0.0, records)]
+
+    def delayed(event):
+        at, robot, sample = event
+        late = isinstance(sample, VelocitySample) and 4 < at - trial.sim.start < 4.25
+        return trial.sim.start + 4.25 if late else at, robot, sample
+
+    events = sorted(map(delayed, trial.sim.events()), key=itemgetter(0))
+    trial.sim.events = lambda: events
+    trial.play_over(link)
+    assert max(age for t, age in ages if 4 < t < 6) > 0.15 > 0.05 > ages[-1][1]
+
+
+def test_a_refused_message_leaves_a_teammates_mounts_as_they_were():
+    fleet, messages = inbox()
+    localizer = Localizer(fleet, "limo1")
+    *earlier, (last, received) = [
+        pair for pair in messages if not isinstance(pair[0], TeamRecords) or len(pair[0].sightings)
+    ]
+    while not isinstance(last, TeamRecords):
+        last, received = earlier.pop()
+    for pair in earlier:
+        localizer.add(*pair)
+    teammate = localizer._inputs.teammates["limo2"]
+    lever, mounts = teammate.lever.tolist(), last.mounts + np.float32(0.5)
+    localizer.add(replace(last, mounts=mounts, sightings=last.sightings * 1e-9), received)
+    assert teammate.source.problems(received, None) and teammate.lever.tolist() == lever
 
 
 def test_glare_in_a_newcomers_first_image_does_not_tie_it_askew():

@@ -132,7 +132,7 @@ def _rejections(status: Status) -> Iterator[Finding]:
         "velocity": "check its frame, its mount and its sigma",
     }
     for source in status.sources:
-        refused = sum(source.counts.get(r, 0) for r in (Reason.OUTLIER, Reason.WHEEL_SLIP))
+        refused = source.counts.get(Reason.OUTLIER, 0)
         tested = refused + sum(count for reason, count in source.counts.items() if reason.used)
         if refused > _REFUSED_SHARE * tested + _FEW_REFUSED and source.kind in remedies:
             message = (

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
+from lie_ekf_core.localizer.integrity.blame import OUTVOTED
 from lie_ekf_core.results import Level, Reason
 from lie_ekf_tools.diagnosis.verdict import Cause
 from lie_ekf_tools.replay.findings import Finding
@@ -14,7 +15,7 @@ __all__ = ["with_causes"]
 _VAGUE = (
     Reason.OUTLIER,
     Reason.NOISY,
-    Reason.WHEEL_SLIP,
+    *OUTVOTED,
     Reason.REPEATED_RESETS,
     Reason.TEAMMATE_DROPPED,
     Reason.NOT_LEVEL,

@@ -94,11 +94,11 @@ class Stream:
         except Refusal:
             given = (*sample.linear, *sample.angular)
             return given if any(given) else (math.nan,) * 6
-        return (*twist.linear, *twist.angular)
+        return (math.nan,) * 6 if twist is None else (*twist.linear, *twist.angular)
 
     @cached_property
     def _twists(self) -> Twists:
-        return Twists(Source(self.topic, self.kind, None), None)
+        return Twists(Source(self.topic, self.kind, None), None, 1.0)
 
     @cached_property
     def _rows(self) -> Array:

@@ -48,8 +48,12 @@ class ProblemLog:
             key = problem.source, problem.reason
             old = self._findings.get(key)
             level = max(old.level, problem.level) if old else problem.level
-            span = (old.span[0] if old and old.span else elapsed), elapsed
-            self._findings[key] = Finding(level, key[0], problem.message, problem.reason, span)
+            first, message = elapsed, problem.message
+            if problem.since is not None:  # The span says when it began.
+                first -= status.stamp - problem.since
+                message = message.rpartition(" (began ")[0]
+            span = (old.span[0] if old and old.span else first), elapsed
+            self._findings[key] = Finding(level, key[0], message, problem.reason, span)
 
     @property
     def findings(self) -> list[Finding]:

@@ -9,6 +9,8 @@ import numpy as np
 
 from lie_ekf_core.fleet import Fleet
 from lie_ekf_core.groups.poses import from_xyz_quat, to_xyz_rpy
+from lie_ekf_core.localizer.integrity.blame import OUTVOTED
+from lie_ekf_core.localizer.records import RECORDS_A_SECOND
 from lie_ekf_core.results import Mode, Reason, SourceStatus, Status
 from lie_ekf_tools.replay.findings import Finding, why_not, wrapped
 from lie_ekf_tools.replay.history import History
@@ -102,7 +104,10 @@ def fates(source: SourceStatus) -> tuple[str, str]:
         return _teammate_fates(used.get(Reason.FUSED, 0), others)
     if source.kind == "neighbour" and not used.get(Reason.FUSED):
         return f"{source.received:,} poses heard", counted(others)
-    return counted(used) or "none fused", counted(others)
+    # A sensor that is outvoted gets one verdict a record, and its samples are mended, not dropped.
+    outvoted = sum(others.pop(reason, 0) for reason in OUTVOTED) / RECORDS_A_SECOND
+    mended = f", outvoted for {outvoted:.1f} s" * (outvoted > 0)
+    return (counted(used) or "none fused") + mended, counted(others)
 
 
 def _teammate_fates(inside: int, others: dict[Reason, int]) -> tuple[str, str]:

@@ -108,7 +108,7 @@ def _section(robot: RobotOutcome, colours: Mapping[str, int], unfolded: bool) ->
         )
         parts += ["<h3>Error</h3>", figures.error_plots(history), key]
     if history.events:
-        parts += ["<h3>Rejections and resets</h3>", figures.event_strips(history)]
+        parts += ["<h3>Faults, rejections and resets</h3>", figures.event_strips(history)]
     return "\n".join([*parts, "</details>"])
 
 

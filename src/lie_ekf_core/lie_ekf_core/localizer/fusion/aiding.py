@@ -17,10 +17,7 @@ from lie_ekf_core.localizer.monitors.noise import WheelNoise
 from lie_ekf_core.localizer.monitors.persistence import Persistence
 from lie_ekf_core.models.pseudo_pose import PoseFix
 from lie_ekf_core.models.velocity import VelocityFix
-from lie_ekf_core.results import Learnt, Level, Reason
-
-# A velocity source that has been refused for this long (s) is reported.
-_REFUSED = 3.0
+from lie_ekf_core.results import Learnt
 
 
 def _miss(T_map_measured: Array, T_map_predicted: Array) -> Array:
@@ -74,7 +71,6 @@ class Velocities:
         self._estimator, self._T_body_base = estimator, T_body_base
         self._noise: dict[str, WheelNoise] = defaultdict(WheelNoise)
         self._last: dict[str, SeenVelocity] = {}
-        self._passed_at: dict[str, float] = {}
 
     def take(self, seen: SeenVelocity, time: float) -> Outcome:
         """Fuse it if it passes the gate."""
@@ -86,18 +82,9 @@ class Velocities:
         # Such a twist is often the mean since the last one, and then half a step behind.
         lag = np.maximum((seen.velocity - last.velocity) ** 2 - 2 * np.array(variance), 0.0) / 4
         lever = seen.point + self._T_body_base[:3, 3]
-        outcome = self._estimator.correct_velocity(
-            VelocityFix(time, source.name, seen.velocity, variance + lag, lever)
+        return self._estimator.correct_velocity(
+            VelocityFix(time, source.name, seen.velocity, variance + lag, lever, seen.span)
         )
-        if outcome.reason.used:
-            self._passed_at[source.name] = time
-        elif time - self._passed_at.setdefault(source.name, time) > _REFUSED:
-            message = (
-                f"it is {math.hypot(*outcome.test.innovation):.2f} m/s from the other sensors and "
-                "is not fused: it has lost track, or its frame, mount or scale is wrong"
-            )
-            source.report(Level.WARN, Reason.OUTLIER, message)
-        return outcome
 
     def measured(self) -> dict[str, list[Learnt]]:
         """By topic."""

@@ -7,7 +7,6 @@ from collections.abc import Callable
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.filter import Test
-from lie_ekf_core.fleet import Camera
 from lie_ekf_core.localizer.method import Estimator, Outcome
 from lie_ekf_core.localizer.monitors.recovery import PLAUSIBLE, Move, Recovery
 from lie_ekf_core.localizer.monitors.votes import Vote, make_vote
@@ -50,14 +49,6 @@ class Corrector:
             self._last_fix = fix.stamp
         return outcome
 
-    def correct_reported(self, fix: MarkerFix, camera: Camera) -> Outcome:
-        """A teammate's sighting of another marker than ours: its faults reach our pose too."""
-        outcome = self._estimator.correct(fix, True)
-        if fix.neighbour is None:
-            self._recovery.agreement.reported(fix, camera)
-            self._measure(fix, outcome)
-        return outcome
-
     def place(self, T_map_base: Array, covariance: Array, T_body_base: Array) -> None:
         """Take a given heading and position, with their 4x4 covariance. Tilt stays gravity's."""
         T_old = state.body_pose(self._estimator.robot()[0]) @ T_body_base
@@ -91,7 +82,10 @@ class Corrector:
             return outcome
         passed, vote = outcome.test.ratio <= 1, None
         if isinstance(fix, MarkerFix) and fix.observer is None:
-            may_reset &= self._heard(fix, outcome)
+            dissent = recovery.agreement.dissent
+            if fix.neighbour is None:
+                dissent.note(fix.stamp, fix.camera, fix.id, outcome.test.ratio)
+            may_reset &= not dissent.is_outvoted(fix.id)
         if not passed or outcome.reason is Reason.POSITION_ONLY:
             vote = self._vote(fix)
         # A position that fits is no reason to move, unless the orientation refutes the heading.
@@ -102,18 +96,6 @@ class Corrector:
             self._move(move, True)
             return estimator.correct(fix, True)
         return outcome
-
-    def _heard(self, fix: MarkerFix, outcome: Outcome) -> bool:
-        """Tell `Agreement` of a sighting; whether its marker still has a vote."""
-        agreement = self._recovery.agreement
-        if fix.neighbour is None:
-            agreement.dissent.note(fix.stamp, fix.camera, fix.id, outcome.test.ratio)
-        self._measure(fix, outcome)
-        return not agreement.dissent.is_outvoted(fix.id)
-
-    def _measure(self, fix: MarkerFix, outcome: Outcome) -> None:
-        whole = outcome.reason is not Reason.POSITION_ONLY
-        self._recovery.agreement.measure(fix, whole, lambda: self._estimator.sensor_pose(fix))
 
     def _vote(self, fix: Fix) -> Vote | None:
         x, P = self._estimator.robot()

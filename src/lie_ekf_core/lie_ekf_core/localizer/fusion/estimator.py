@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from lie_ekf_core.arrays import Array
 from lie_ekf_core.filter import Innovation, Kalman, Test
 from lie_ekf_core.filter.gate import gate
 from lie_ekf_core.fleet import Robot
+from lie_ekf_core.groups import SE3
 from lie_ekf_core.localizer.fusion.fixes import Fixes, Trial
 from lie_ekf_core.localizer.fusion.floor import Floor
 from lie_ekf_core.localizer.fusion.graph import LINK_LIFE
@@ -22,13 +23,16 @@ from lie_ekf_core.localizer.monitors.corners import Evidence
 from lie_ekf_core.localizer.monitors.orientation import is_doubtful
 from lie_ekf_core.localizer.monitors.recovery import Move
 from lie_ekf_core.models import state
-from lie_ekf_core.models.pseudo_pose import Fix, MarkerFix
+from lie_ekf_core.models.fault_witness import Speed, Testimony
+from lie_ekf_core.models.pseudo_pose import Fix, MarkerFix, PoseFix
 from lie_ekf_core.models.step import Step
 from lie_ekf_core.models.velocity import VelocityFix
 from lie_ekf_core.results import Learnt, Reason
 
 # Up to this many times the gate, a fix counts for less instead of being dropped.
 WEIGHED = 10.0
+# A fix that misses the gate by this ratio says nothing about a drift of the filter.
+_UNRELATED = 100.0
 # A pose that had to be reset may have been wrong because of a calibration: this share of it stays.
 _KEPT_AT_RESET = 0.9
 
@@ -104,21 +108,24 @@ class BlockEstimator:
         if not ratio <= WEIGHED * self._limit or not math.isfinite(ratio):
             reason = Reason.OUTLIER
         correction, evidence = None, None
+        testimony = self._testimony(fix, chosen) if ratio < _UNRELATED else None
         if fuse and reason.used:
             correction = self.update(chosen.innovation, 1.0 if ratio <= self._limit else 1 / ratio)
         if isinstance(fix, MarkerFix) and not doubtful and fix.observer is None:
             (before, *_), H, _, whiten, _, _ = whole.innovation
             moved = 0.0 if correction is None else H[:, : len(correction)].dot(correction)
             evidence = Evidence(before, before - moved, whiten, fix.lasting, test.ratio <= WEIGHED)
-        return Outcome(reason, Test(ratio, test.innovation), evidence)
+        return Outcome(reason, Test(ratio, test.innovation), evidence, testimony)
 
     def correct_velocity(self, fix: VelocityFix) -> Outcome:
         innovation = self._fixes.velocity(self._own, fix)
         test = Test(innovation.distance / self._gates[3], innovation.residual.value.tolist())
         if not test.ratio <= self._limit:
             return Outcome(Reason.OUTLIER, test)
+        x, (value, _, R, _) = self._kalman.mean(self._own.motion), innovation.residual
+        speed = Speed(fix.source, fix.stamp, x[state.VELOCITY].dot(state.rotation(x)) + value, R)
         self._kalman.update(innovation)
-        return Outcome(Reason.FUSED, test)
+        return Outcome(Reason.FUSED, test, None, speed)
 
     def meet(self) -> None:
         motion = self._own.motion
@@ -175,6 +182,26 @@ class BlockEstimator:
         if others:
             loosen(self._kalman, own, others, correction)
         return correction
+
+    def _testimony(self, fix: Fix, trial: Trial) -> Testimony | None:
+        """What a fix says of how this robot moves, if it touches this robot at all."""
+        own, (value, jacobians, R, _) = self._own, trial.innovation.residual
+        if own.motion not in jacobians:
+            return None
+        witness: Hashable
+        T_frame_body, other = own.pose()[0], None
+        unlearnt = (0.0, 0.0)
+        if isinstance(fix, PoseFix):
+            witness = fix.source
+        else:
+            carrier = fix.neighbour
+            unlearnt = self._observer(fix).camera_variances(fix.camera)
+            if carrier is not None and carrier.in_team:
+                other = self.members[fix.observer or carrier.robot]
+                T_frame_body = other.T_odom_body.dot(SE3.inverse(other.pose()[0])).dot(T_frame_body)
+            witness = (other, fix.camera, fix.id)  # One that joins anew has a new frame.
+        H = jacobians[own.motion]
+        return Testimony(witness, own.stamp, other is None, T_frame_body, value, H, R, *unlearnt)
 
     def _observer(self, fix: Fix) -> Member:
         return (

@@ -22,7 +22,7 @@ from lie_ekf_core.models import sighting
 from lie_ekf_core.models.pose import pose_residual
 from lie_ekf_core.models.pseudo_pose import Fix, MarkerFix, PoseFix
 from lie_ekf_core.models.sighting import Moving
-from lie_ekf_core.models.velocity import VelocityFix, source_residual
+from lie_ekf_core.models.velocity import VelocityFix, drift_jacobian, source_residual
 
 # A correction larger than this (rad, or m) is linearised again where it ends.
 _ITERATE_ABOVE, _ITERATIONS = 0.01, 4
@@ -54,6 +54,7 @@ class Fixes:
     def __init__(self, kalman: Kalman, site: Site, members: Mapping[str, Member]) -> None:
         self._kalman, self._site, self._members = kalman, site, members
         self._lasting = Lasting(kalman)
+        self._reckoned: dict[str, tuple[float, Array]] = {}
 
     def sensor_pose(self, member: Member, fix: Fix) -> Array:
         """Where the camera or the pose source was when it took the fix."""
@@ -103,9 +104,17 @@ class Fixes:
         """It is linear enough to need no iteration."""
         x, rate = self._kalman.mean(member.motion), member.twist()[:3]
         value, H, J = source_residual(x, fix, rate)
+        T_odom_point, variance = member.T_odom_body @ SE3.exp((0, 0, 0, *fix.lever)), fix.variance
+        since, T_odom_before = self._reckoned.get(fix.source, (-math.inf, T_odom_point))
+        self._reckoned[fix.source] = (member.stamp, T_odom_point)
+        if abs(member.stamp - since - fix.span) < fix.span / 2:  # Compare two means.
+            way = SE3.log(SE3.inverse(T_odom_before) @ T_odom_point)[3:]
+            value = fix.velocity - way / (member.stamp - since)
+            H = H - drift_jacobian(x, member.noise.gravity) * (fix.span / 2)
+            variance = variance + member.noise.accel**2 * fix.span / 3
         lasting = self._lasting.block(fix.source, J.shape[1], fix.stamp, member.pose()[0])
         jacobians = {member.motion: H, lasting: J}
-        return self._kalman.innovate(Residual(value, jacobians, np.diag(fix.variance)))
+        return self._kalman.innovate(Residual(value, jacobians, np.diag(variance)))
 
     def _pose_residual(self, member: Member, fix: PoseFix, sensor: Moving) -> Residual:
         value, H = pose_residual(sensor.T_map_body, sighting.at_image(sensor), fix.T_map_sensor)

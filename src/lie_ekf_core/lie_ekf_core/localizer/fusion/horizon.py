@@ -68,6 +68,7 @@ class Horizon:
         """After any new step: do what is due."""
         if self._steps.newest >= self._due or len(self._steps.items) > MAX_STEPS:
             self._work()
+        self._recorder.close_records(self._estimator.stamp)
 
     def _work(self) -> None:
         """Take each record that is old enough. While the pose is in doubt, wait for nothing."""

@@ -48,7 +48,9 @@ class Member:
     ) -> None:
         self.name, self.stamp = robot.name, stamp
         self.motion: Hashable = (robot.name, MOTION)
-        self._kalman, self._noise = kalman, imu_noise(robot, gravity)
+        self.T_odom_body = np.eye(4)
+        """Its dead reckoning, which no correction moves."""
+        self._kalman, self.noise = kalman, imu_noise(robot, gravity)
         self._around = Step(stamp, Motion(BLIND, (0.0, 0.0, 0.0), (0.0, 0.0, 0.0)))
         self._swept_at: dict[str, float] = {}
         self._cameras = {camera.topic: camera.tolerances for camera in robot.cameras}
@@ -103,11 +105,12 @@ class Member:
         """Take its next steps, unless one has a squared Mahalanobis distance over the `limit`."""
         self._around, self._twists = around, {}
         if steps:
-            progress = Progress(*kernel.progress(*self.marginal(), self.stamp, steps, self._noise))
+            progress = Progress(*kernel.progress(*self.marginal(), self.stamp, steps, self.noise))
             if progress.misfit > limit:
                 return False
             self._kalman.absorb(self._moving, progress)
             self.stamp = steps[-1].stamp
+            self.T_odom_body = self.T_odom_body.dot(progress.T_before_after)
         return True
 
     def pose(self) -> tuple[Array, Array]:
@@ -144,6 +147,18 @@ class Member:
         """How late a camera's images are stamped."""
         name = (self.name, kinds.DELAY, camera)
         return float(self._kalman.mean(name)[0]) if name in self._units else 0.0
+
+    def camera_variances(self, camera: str) -> tuple[float, float]:
+        """The largest of its rotation, and that of its delay."""
+        estimated, variances = self._kalman.estimated, self._kalman.joint.diagonal()
+        rotation, delay = (
+            max(variances[block.span].tolist()) if block else 0.0
+            for block in (
+                estimated.get((self.name, kind, camera))
+                for kind in (kinds.CAMERA_ROTATION, kinds.DELAY)
+            )
+        )
+        return rotation, delay
 
     def learns_delay(self, camera: str) -> bool:
         """Whether this camera's delay is a block."""

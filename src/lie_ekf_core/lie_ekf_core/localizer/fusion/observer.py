@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 from lie_ekf_core.arrays import Array
+from lie_ekf_core.fleet import Camera
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.localizer.fusion.aiding import Poses, Velocities
 from lie_ekf_core.localizer.fusion.corrector import Corrector
@@ -16,9 +17,9 @@ from lie_ekf_core.localizer.inputs.hub import Inputs
 from lie_ekf_core.localizer.inputs.poses import SeenPose
 from lie_ekf_core.localizer.inputs.teammate import Reported
 from lie_ekf_core.localizer.inputs.velocities import SeenVelocity
+from lie_ekf_core.localizer.integrity.bank import FaultBank
 from lie_ekf_core.localizer.method import Alone, Estimator, Outcome
 from lie_ekf_core.localizer.monitors.corners import CornerNoise
-from lie_ekf_core.localizer.monitors.motion import MotionMonitors
 from lie_ekf_core.localizer.monitors.recovery import Recovery
 from lie_ekf_core.models.pseudo_pose import MarkerFix, NeighbourPose
 from lie_ekf_core.results import Level, Reason, Role, Sighting
@@ -27,8 +28,8 @@ from lie_ekf_core.results import Level, Reason, Role, Sighting
 FRESH = 1.0
 # A marker refused this often in a row is probably misplaced.
 _MISPLACED = 45
-# A fix that misses the gate by this ratio says nothing about a drift of the filter.
-_WRONG_ID = 100.0
+# A pose or velocity source that has been refused for this long (s) is reported.
+_REFUSED = 3.0
 # Corners that scatter this many times as much as the fleet file says, by a pixel, and by more than
 # their lasting error, are reported.
 _GLARE = 3.0
@@ -47,7 +48,7 @@ class Observer:
         inputs: Inputs,
         T_body_base: Array,
         estimator: Estimator,
-        monitors: MotionMonitors,
+        bank: FaultBank | None,
         recovery: Recovery,
         graph: Graph,
         team: Alone,
@@ -61,9 +62,10 @@ class Observer:
         self.poses = Poses(estimator, T_body_base, recovery.located)
         self.velocities = Velocities(estimator, T_body_base)
         self._robot, self._inputs, self._T_body_base = robot, inputs, T_body_base
-        self._estimator, self._monitors, self._on_reset = estimator, monitors, on_reset
+        self._estimator, self._bank, self._on_reset = estimator, bank, on_reset
         self._roles = dict.fromkeys((Role.LEADER, Role.FOLLOWER_1, Role.FOLLOWER_2), -math.inf)
         self._last: dict[int, tuple[Seen, Reason]] = {}
+        self._passed_at: dict[str, float] = {}
         self._refusals: dict[int, int] = {}
 
     @property
@@ -105,7 +107,9 @@ class Observer:
         elif isinstance(item, SeenPose):
             self._anchor(item, self.poses.take(item, time, self.corrector.correct))
         elif item.marker.robot is None:
-            self._anchor(item, self.corrector.correct(self._fix(item, None)))
+            outcome = self.corrector.correct(fix := self._fix(item, None))
+            self._weigh_site(fix, item.camera.settings, outcome)
+            self._anchor(item, outcome)
         elif item.marker.robot == self._robot:
             self.conclude(item, Reason.UNKNOWN_MARKER)
         elif item.marker.robot in self._team.members:
@@ -121,19 +125,21 @@ class Observer:
         if item.marker.robot != self._robot:
             cameras = self._inputs.fleet.robots[item.observer].cameras
             camera = next(each for each in cameras if each.topic == item.camera)
-            self._team.judge(fix, self.corrector.correct_reported(fix, camera))
+            outcome = self._estimator.correct(fix, True)
+            self._weigh_site(fix, camera, outcome)
+            self._team.judge(fix, outcome)
             return
-        outcome = self._with_teammate(fix, item.observer)
-        if outcome.test.ratio < _WRONG_ID:
-            self._monitors.markers(item.stamp, outcome.test.ratio <= 1)
+        self._testify(self._with_teammate(fix, item.observer))
 
     def conclude(self, item: Item, reason: Reason, outcome: Outcome | None = None) -> None:
-        """Give the verdict, and tell the monitors how the test went."""
+        """Give the verdict, and pass the fix on to the fault models."""
         test = None if outcome is None or reason is Reason.STARTING else outcome.test
-        if test is not None and reason is not Reason.NEIGHBOUR_SPARE and test.ratio < _WRONG_ID:
-            self._monitors.markers(item.stamp, test.ratio <= 1)
+        if outcome is not None and reason is not Reason.NEIGHBOUR_SPARE:
+            self._testify(outcome)
         if not isinstance(item, Seen):
             item.origin.source.verdict(item.stamp, reason, None, test)
+            if outcome is not None:
+                self._watch_source(item, outcome)
             return
         camera, carrier = item.camera, item.marker.robot
         camera.source.verdict(item.stamp, reason, item.id, test)
@@ -145,6 +151,17 @@ class Observer:
         if outcome is not None:
             camera.note_upright(self.corrector.upright)
             self._watch(item, outcome)
+
+    def _weigh_site(self, fix: MarkerFix, camera: Camera, outcome: Outcome) -> None:
+        if fix.neighbour is None and outcome.reason is not Reason.STARTING:
+            whole = outcome.reason is not Reason.POSITION_ONLY
+            self.recovery.agreement.note(
+                fix, camera, whole, lambda: self._estimator.sensor_pose(fix)
+            )
+
+    def _testify(self, outcome: Outcome) -> None:
+        if self._bank is not None and outcome.testimony is not None:
+            self._bank.hear(outcome.testimony)
 
     def _fix(self, seen: Seen, neighbour: NeighbourPose | None) -> MarkerFix:
         topic, focal_px = seen.camera.source.name, seen.camera.focal_px
@@ -211,12 +228,25 @@ class Observer:
             self._roles[role] = max(self._roles[role], seen.stamp)
         return self.conclude(seen, reason, outcome)
 
+    def _watch_source(self, item: SeenPose | SeenVelocity, outcome: Outcome) -> None:
+        source, miss = item.origin.source, outcome.test.innovation
+        if outcome.reason.used:
+            self._passed_at[source.name] = item.stamp
+        elif item.stamp - self._passed_at.setdefault(source.name, item.stamp) > _REFUSED:
+            if isinstance(item, SeenVelocity):
+                how = f"it is {math.hypot(*miss):.2f} m/s from the other sensors"
+            elif self.corrector.upright and len(miss):
+                how = f"it is {math.hypot(*miss[3:]):.2f} m from the other sensors"
+            else:
+                how = "it disagrees with gravity, as if its z were not up,"
+            remedy = "it has lost track, or its frame, mount or scale is wrong"
+            source.report(Level.WARN, Reason.OUTLIER, f"{how} and is not fused: {remedy}")
+
     def _watch(self, seen: Seen, outcome: Outcome) -> None:
         camera, source, agreement = seen.camera, seen.camera.source, self.recovery.agreement
         if outcome.evidence is not None:
             noise = self.corners[source.name]
             noise.note(seen.stamp, seen.id, outcome.evidence, camera.focal_px)
-            agreement.corners(seen.stamp, source.name, noise.strained)
             if noise.sigma > max(_GLARE * camera.settings.corner_sigma_px, 1, noise.lasting):
                 message = (
                     f"corners scatter by {noise.sigma:.1f} px, so they count for less: look for "
@@ -238,5 +268,7 @@ class Observer:
     def _moved(self, stamp: float, is_reset: bool) -> None:
         self.graph.clear()
         self._team.untie()
+        if self._bank is not None:
+            self._bank.forget_witnesses()
         if is_reset:
             self._on_reset(stamp, Reason.RESET_MARKERS_AGREE)

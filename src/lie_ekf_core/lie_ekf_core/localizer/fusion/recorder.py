@@ -4,23 +4,21 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-from lie_ekf_core import kernel
-from lie_ekf_core.filter import Test
-from lie_ekf_core.filter.gate import gate
 from lie_ekf_core.localizer.fusion.predictor import Predictor
 from lie_ekf_core.localizer.inputs.hub import Inputs
 from lie_ekf_core.localizer.inputs.imu import ImuReading
 from lie_ekf_core.localizer.inputs.wheels import WheelReading
-from lie_ekf_core.localizer.monitors.agreement import Agreement
+from lie_ekf_core.localizer.integrity.referee import Referee
 from lie_ekf_core.localizer.monitors.motion import MotionMonitors
 from lie_ekf_core.localizer.monitors.stand_in import StandIn
 from lie_ekf_core.localizer.monitors.standstill import HINDSIGHT
+from lie_ekf_core.localizer.records import RECORDS_A_SECOND
 from lie_ekf_core.localizer.steps import Steps
-from lie_ekf_core.models.inertial import BLIND, WHEELS, Motion, true_rate
+from lie_ekf_core.models.inertial import BLIND, WHEELS, Doubt, Motion, true_rate
 from lie_ekf_core.models.step import Step
-from lie_ekf_core.results import Level, Reason
+from lie_ekf_core.results import Reason
 
 _ZERO = (0.0, 0.0, 0.0)
 _MAX_WAITING = 500
@@ -28,6 +26,8 @@ _MAX_WAITING = 500
 _IMU_GAP, _WHEEL_GAP, _PERIODS = 0.15, 0.25, 3.5
 # A turn lasts for a moment unseen (s), but no longer.
 _TURN_LASTS = 0.5
+# A record waits this long (s) after its latest wheels are due, but no longer than the second.
+_WAIT, _LONG_WAIT = 0.01, 0.4
 # The worst lateness fades by this factor with each message.
 FORGETTING = 0.995
 
@@ -40,19 +40,16 @@ class Recorder:
         steps: Steps,
         predictor: Predictor,
         monitors: MotionMonitors,
-        agreement: Agreement,
+        referee: Referee,
         inputs: Inputs,
-        gate_probability: float,
-        on_reset: Callable[[float, Reason], None],
     ) -> None:
-        self.slipped_at = self.troubled_at = -math.inf
-        """When the wheels last slipped; and when that was, or the IMU was missing."""
+        self.troubled_at = -math.inf
+        """When a sensor was last wrong, or the IMU was missing."""
         self.lateness = 0.0
         """How far (s) the wheels have lately come behind the IMU, at worst."""
         self._steps, self._predictor, self._monitors = steps, predictor, monitors
         self._imu, self._wheels, self._origin = inputs.imu, inputs.wheels, inputs.imu.origin
-        self._gate = gate(gate_probability, 3)
-        self._on_reset, self._agreement = on_reset, agreement
+        self._referee, self._has_speed = referee, False
         self._stand_in = StandIn(inputs.fleet.gravity, predictor.state)
         self._last_imu: tuple[float, Sequence[float]] = (-math.inf, _ZERO * 2)
         self._alone_since = -math.inf
@@ -61,9 +58,9 @@ class Recorder:
     def present(self) -> Motion:
         """The motion with the gyro's newest reading, instead of the mean of the last two."""
         motion = self._steps.motion
-        return (
-            motion if motion.kind >= WHEELS else Motion(motion.kind, self._last_imu[1][:3], _ZERO)
-        )
+        if motion.kind >= WHEELS or self._referee.verdict is not None:
+            return motion
+        return Motion(motion.kind, self._last_imu[1][:3], _ZERO)
 
     def prime(self, imu: ImuReading) -> None:
         """Note the reading that the run starts at."""
@@ -96,13 +93,10 @@ class Recorder:
                 self._undo_standing(stamp)
             for reading in due:
                 self._record_wheels(reading, motion)
-            doubt = monitors.doubt()
-            if stamp > steps.newest or doubt:
-                steps.add(Step(stamp, motion, None, doubt))
-            if doubt:
-                self._on_reset(stamp, Reason.RESET_GYRO_BIAS)
+            if stamp > steps.newest:
+                self._referee.add(Step(stamp, motion))
         if stand_in.doubt:
-            steps.add(Step(stamp, steps.motion, None, stand_in.doubt))
+            self._referee.add(Step(stamp, self._referee.raw.motion, None, stand_in.doubt))
         self._imu.source.fused(stamp)
 
     def add_wheels(self, reading: WheelReading) -> None:
@@ -125,7 +119,24 @@ class Recorder:
         if stamp < steps.oldest:
             self._wheels.source.verdict(stamp, Reason.TOO_LATE)
         else:
-            self._record_wheels(reading, steps.motion_at(stamp))
+            raw = self._referee.raw
+            self._record_wheels(reading, (raw if stamp > raw.oldest else steps).motion_at(stamp))
+
+    def close_records(self, horizon: float) -> None:
+        """Have the records judged that no late wheels need be awaited for."""
+        referee, until = self._referee, self._steps.newest - min(self.lateness + _WAIT, _LONG_WAIT)
+        if until * RECORDS_A_SECOND < referee.closed + 1:
+            return
+        referee.close(until, horizon, self._wheels.stream.period)
+        verdict = referee.verdict
+        self._monitors.mend(() if verdict is None else verdict.imu_error)
+        if verdict is not None:
+            if verdict.is_fault:
+                self.troubled_at = self._steps.newest
+            if verdict.doubts_wheels:
+                if self._monitors.still:
+                    self._undo_standing(self._steps.newest)
+                self._monitors.pause()
 
     def coast(self, stamp: float) -> None:
         """Go on to `stamp` without the IMU."""
@@ -146,38 +157,26 @@ class Recorder:
         return silence > _IMU_GAP and silence > _PERIODS * self._imu.stream.period
 
     def _undo_standing(self, stamp: float) -> None:
-        self._steps.undo_standing(stamp - HINDSIGHT)
-        self._predictor.changed(0)
+        self._referee.undo_standing(stamp - HINDSIGHT)
 
     def _go_blind(self, stamp: float) -> None:
         rate = 0.0
         if stamp - self._steps.newest < _TURN_LASTS:
             rate = float(true_rate(self._predictor.state()[0], self._steps.motion)[0][2])
-        self._steps.add(Step(stamp, Motion(BLIND, (0.0, 0.0, rate), _ZERO)))
+        self._referee.add(Step(stamp, Motion(BLIND, (0.0, 0.0, rate), _ZERO)))
 
     def _record_wheels(self, reading: WheelReading, motion: Motion) -> None:
-        steps, predictor, monitors = self._steps, self._predictor, self._monitors
-        stamp, source = reading.stamp, self._wheels.source
+        stamp, source, referee = reading.stamp, self._wheels.source, self._referee
         (x, y, z), origin = reading.point, self._origin
         lever = (x - origin[0], y - origin[1], z - origin[2])
-        wheels = monitors.weigh(reading, lever, self._wheels.stream.period)
-        if stamp > steps.newest:
-            steps.add(Step(stamp, motion))
-        mean, P = predictor.state() if stamp == steps.newest else predictor.state_at(stamp)
-        distance, innovation = kernel.try_wheels(mean, P, wheels, motion)
-        test = Test(0.0 if monitors.still else distance / self._gate, innovation)
-        reason, doubt = monitors.judge(stamp, wheels, test)
-        self._agreement.wheels(
-            stamp, math.hypot(*reading.velocity), reason, math.hypot(*innovation)
-        )
-        if reason is Reason.FUSED or doubt:
-            predictor.changed(steps.add(Step(stamp, motion, wheels, doubt)))
-            source.fused(stamp)
-            source.test = test
-        else:
-            source.verdict(stamp, reason, None, test)
-        if doubt:
-            self._on_reset(stamp, reason)
-        if reason is Reason.WHEEL_SLIP:
-            self.slipped_at = self.troubled_at = stamp
-            source.report(Level.WARN, reason, monitors.trouble)
+        wheels = self._monitors.weigh(reading, lever, self._wheels.stream.period)
+        if wheels is None:
+            source.verdict(stamp, Reason.OUTLIER)
+            if stamp > self._steps.newest:
+                referee.add(Step(stamp, motion))
+            return
+        # A robot may start at any speed.
+        doubt = None if self._has_speed else Doubt(velocity=math.hypot(*reading.velocity))
+        self._has_speed = True
+        referee.add(Step(stamp, motion, wheels, doubt))
+        source.fused(stamp)

@@ -20,7 +20,10 @@ from lie_ekf_core.localizer.fusion.predictor import Predictor
 from lie_ekf_core.localizer.fusion.recorder import Recorder
 from lie_ekf_core.localizer.fusion.startup import can_be_located, initial_state
 from lie_ekf_core.localizer.inputs.hub import Inputs
+from lie_ekf_core.localizer.integrity.blame import Blame
+from lie_ekf_core.localizer.integrity.referee import Referee
 from lie_ekf_core.localizer.method import Alone, Method
+from lie_ekf_core.localizer.monitors.agreement import DISAGREEMENT
 from lie_ekf_core.localizer.monitors.recovery import Recovery
 from lie_ekf_core.localizer.steps import Steps
 from lie_ekf_core.localizer.team.writer import Writer
@@ -38,7 +41,7 @@ _ZERO = (0.0, 0.0, 0.0)
 
 
 class Run:
-    """Starts at `stamp`, with the tilt that the mean specific `force` gives."""
+    """Starts at `stamp`, tilted as the mean specific `force` says, `way` from where it began."""
 
     def __init__(
         self,
@@ -47,13 +50,14 @@ class Run:
         inputs: Inputs,
         stamp: float,
         force: Array,
+        way: Array,
         on_reset: Callable[[float, Reason], None],
     ) -> None:
         self._robot, self._inputs = robot, inputs
         self.origin = inputs.imu.origin
         self._T_body_base = SE3.inverse(SE3.exp((*_ZERO, *self.origin)))
         self._lever = self._T_body_base[:3, 3].tolist()
-        x, P = initial_state(robot, force.tolist(), self._T_body_base)
+        x, P = initial_state(robot, force.tolist(), self._T_body_base, way)
         self.estimator = estimator = method.estimator(stamp, x, P, self._T_body_base[:3, 3])
         self.steps = steps = Steps(stamp, Motion(BLIND, _ZERO, _ZERO))
         self.predictor = predictor = Predictor(steps, method.noise, *estimator.robot())
@@ -61,18 +65,19 @@ class Run:
         self._sighted = can_be_located(inputs.fleet, robot)
         located = robot.T_map_initial is not None or not self._sighted
         self.recovery, graph = Recovery(method.quorums, located), method.graph(robot.name)
-        self._agreement = agreement = self.recovery.agreement
-        self.recorder = Recorder(
-            steps, predictor, monitors, agreement, inputs, robot.gate_probability, on_reset
-        )
+        self._agreement = self.recovery.agreement
+        blame = Blame(inputs.wheels.source, inputs.imu.source, inputs.imu.accel_source)
+        bank = None if method.bank is None else method.bank(force, blame)
+        referee = Referee(steps, predictor, method.noise, bank)
+        self.recorder = Recorder(steps, predictor, monitors, referee, inputs)
         self.team, self.writer = Alone(), None
         if method.team is not None:
             self.team = method.team(
                 robot.name, inputs, estimator, steps, graph, self.recovery, self._T_body_base[:3, 3]
             )
-            self.writer = Writer(robot, steps, self._T_body_base)
+            self.writer = Writer(robot, referee, self._T_body_base)
         self.observer = Observer(
-            robot.name, inputs, self._T_body_base, estimator, monitors, self.recovery, graph,
+            robot.name, inputs, self._T_body_base, estimator, bank, self.recovery, graph,
             self.team, on_reset,
         )  # fmt: skip
         self.horizon = Horizon(
@@ -171,9 +176,9 @@ class Run:
                 "hangs twice"
             )
             own.report(Level.ERROR, Reason.REPEATED_RESETS, message)
-        if (disagreement := self._agreement.message(stamp)) is not None:
+        if self._agreement.in_question(stamp):
             own.last_heard = stamp
-            own.report(Level.WARN, Reason.SENSORS_DISAGREE, disagreement)
+            own.report(Level.WARN, Reason.SENSORS_DISAGREE, DISAGREEMENT)
 
     def _uneven(self) -> bool:
         return self.estimator.stamp - self.estimator.uneven_at < SUSPENSION

@@ -15,6 +15,7 @@ from lie_ekf_core.groups import SE3
 from lie_ekf_core.groups.poses import from_xyz_rpy
 from lie_ekf_core.localizer.inputs.checks import Refusal, checked_covariance, is_rigid
 from lie_ekf_core.localizer.inputs.imu import ImuReading
+from lie_ekf_core.localizer.inputs.wheels import WheelReading
 from lie_ekf_core.models import state
 from lie_ekf_core.results import Estimate
 
@@ -28,6 +29,8 @@ LEVELLING, IMU_PATIENCE = 0.2, 2.0
 GIVEN_SIGMA, HEIGHT_SIGMA = 0.05, 0.15
 # A robot goes on unseen for about this long (s) while its filter starts.
 _STARTING = 0.5
+# A slower twist (m/s and rad/s together) may be noise.
+_UNDER_WAY = 0.05
 _LEVEL = (0.0, 0.0, STANDARD_GRAVITY)
 
 
@@ -48,13 +51,16 @@ def can_be_located(fleet: Fleet, robot: Robot) -> bool:
     return robot.name in carriers and watched and tied
 
 
-def initial_state(robot: Robot, force: Sequence[float], T_body_base: Array) -> tuple[Array, Array]:
-    """Mean and covariance at the initial pose or a local origin, with unknown velocity."""
+def initial_state(
+    robot: Robot, force: Sequence[float], T_body_base: Array, way: Array
+) -> tuple[Array, Array]:
+    """Mean and covariance, with unknown velocity, `way` from the initial pose or a local origin."""
     T_map_base, covariance = levelled_origin(force, robot.initial_position_sigma)
     if robot.T_map_initial is not None:
         T_map_base = robot.T_map_initial
         given = (robot.initial_angle_sigma, robot.initial_position_sigma)
         covariance = np.diag(np.repeat(np.square(given), 3))
+    T_map_base, covariance = T_map_base @ SE3.exp(way), covariance + np.diag((way / 10) ** 2)
     sigmas = (0.0, 0.0, SPEED_SIGMA, robot.imu.gyro_bias_sigma, robot.imu.accel_bias_sigma)
     P, Ad = np.diag(np.repeat(np.square(sigmas), 3)), SE3.Ad(T_body_base)
     P[:6, :6] = Ad @ covariance @ Ad.T
@@ -82,6 +88,7 @@ class Warmup:
         self._patience = IMU_PATIENCE if imu_expected else 0.0
         self._force, self._count = np.zeros(3), 0
         self._first_imu = self._first_wheels = math.nan
+        self._twists: list[Sequence[float]] = []
 
     def imu(self, reading: ImuReading) -> Array | None:
         """The mean specific force, once there is enough of it."""
@@ -92,11 +99,19 @@ class Warmup:
         self._count += 1
         return self._force / self._count if stamp - self._first_imu >= LEVELLING else None
 
-    def wheels(self, stamp: float) -> Array | None:
+    def wheels(self, reading: WheelReading) -> Array | None:
         """A level robot's specific force, once the wheels have spoken alone for long enough."""
+        stamp = reading.stamp
         if not self._first_wheels <= stamp:
-            self._first_wheels = stamp
+            self._first_wheels, self._twists = stamp, []
+        self._twists.append((0.0, 0.0, reading.rate[2], *reading.velocity))
         return np.array(_LEVEL) if stamp - self._first_wheels >= self._patience else None
+
+    def way(self, stamp: float) -> Array:
+        """How far the base has gone since the first sample, as a tangent."""
+        twist = np.median(self._twists or np.zeros((1, 6)), axis=0)
+        span = stamp - np.fmin(self._first_imu, self._first_wheels)
+        return twist * span * (np.linalg.norm(twist) > _UNDER_WAY)
 
 
 def handed_over(estimate: Estimate) -> Array:

@@ -13,7 +13,7 @@ from lie_ekf_core.localizer.inputs.frames import Frames
 from lie_ekf_core.localizer.inputs.imu import ImuInput, ImuReading
 from lie_ekf_core.localizer.inputs.neighbour import Neighbour
 from lie_ekf_core.localizer.inputs.poses import PoseInput, SeenPose
-from lie_ekf_core.localizer.inputs.source import Source
+from lie_ekf_core.localizer.inputs.source import SILENT_AFTER, Source
 from lie_ekf_core.localizer.inputs.teammate import Reported, Teammate, records_topic
 from lie_ekf_core.localizer.inputs.velocities import SeenVelocity, VelocityInput
 from lie_ekf_core.localizer.inputs.wheels import WheelInput, WheelReading
@@ -31,6 +31,8 @@ from lie_ekf_core.results import Level, Problem, Reason, SharedEstimate, TeamRec
 LISTEN = 30.0
 # A backlog of messages longer than this (s) is no longer waited for.
 BACKLOG = 2.0
+# A robot that has a pose may drive for this long (s) before its detector first speaks.
+_OUT_OF_SIGHT = 10.0
 
 
 def neighbour_topic(robot: Robot) -> str:
@@ -92,6 +94,7 @@ class Inputs:
         self._neighbours: dict[str, Neighbour] = {}
         self.teammates: dict[str, Teammate] = {}
         self._seen: dict[str, float] = {}
+        self._wanted_at: dict[str, float] = {}
         self._foreign = {r.pose_topic: r.name for r in fleet.robots.values() if r.pose_topic}
 
     def read_imu(self, sample: ImuSample, received: float) -> ImuReading | None:
@@ -169,6 +172,7 @@ class Inputs:
         wanted = {name for name in self._seen if not self._is_partner(name)}
         if wanted != self.wanted:
             self.wanted = frozenset(wanted)
+            self._wanted_at = {name: self._wanted_at.get(name, self.now) for name in wanted}
 
     def read_pose(self, sample: PoseSample, received: float, reached: float) -> list[SeenPose]:
         """A pose source's pose. That of a robot with other software is kept as a neighbour's."""
@@ -226,17 +230,20 @@ class Inputs:
             self._neighbours[name] = Neighbour(name, world, source, delay)
         return self._neighbours[name]
 
-    def problems(self, now: float) -> dict[Source, list[Problem]]:
+    def problems(self, now: float, located: bool) -> dict[Source, list[Problem]]:
         """What is wrong with each source, `own` last."""
         if not self._since <= now:
             self._since = now
         found = {source: source.problems(now, self._since) for source in self._sensors()}
+        if located and now - self._since < _OUT_OF_SIGHT:
+            found |= {c.source: c.source.problems(now, None) for c in self.cameras.values()}
         for pose in self.poses.values():
             if pose.is_resting(self.wheels.travel):
                 found[pose.source] = pose.source.problems(now, None)
         for name, neighbour in self._neighbours.items():
             # A wrong id names a robot for one image, and its silence is then no fault.
             expected = name in self.wanted and now - self._seen.get(name, -math.inf) < 1.0
+            expected &= now - self._wanted_at.get(name, now) > SILENT_AFTER
             since = self._since if expected else None
             found[neighbour.source] = neighbour.source.problems(now, since)
         found |= {each.source: each.source.problems(now, None) for each in self.teammates.values()}

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 from lie_ekf_core.filter import Test
 from lie_ekf_core.results import Learnt, Level, Problem, Reason, SourceStatus, Verdict
@@ -14,6 +15,10 @@ PROBLEM_LIFE = 5.0
 SILENT_AFTER = 2.0
 
 _UNTESTED = Test(math.nan, ())
+
+
+def _with_age(problem: Problem, seconds: float) -> Problem:
+    return replace(problem, message=f"{problem.message} (began {seconds:.0f} s ago)")
 
 
 class Source:
@@ -60,9 +65,11 @@ class Source:
             ratio = math.nan if test is None else test.ratio
             self._on_verdict(Verdict(stamp, self.name, reason, marker, ratio))
 
-    def report(self, level: Level, reason: Reason, message: str) -> None:
+    def report(
+        self, level: Level, reason: Reason, message: str, since: float | None = None
+    ) -> None:
         """Raise a problem, or keep it alive."""
-        problem = Problem(level, self.name, reason, f"{self.name}: {message}")
+        problem = Problem(level, self.name, reason, f"{self.name}: {message}", since)
         self._problems[reason] = (self.last_heard, problem)
 
     def refuse(self, stamp: float, reason: Reason, message: str, marker: int | None = None) -> None:
@@ -77,6 +84,7 @@ class Source:
     def problems(self, now: float, since: float | None) -> list[Problem]:
         """What is wrong at `now`, worst first. Silence counts if it is expected `since` a time."""
         found = [p for seen, p in self._problems.values() if not abs(now - seen) > PROBLEM_LIFE]
+        found = [p if p.since is None else _with_age(p, now - p.since) for p in found]
         stream = self.kind in ("imu", "odometry")
         if since is None:
             pass

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections import deque
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -57,6 +58,15 @@ class Reported(MarkerFix):
     observer: str = ""
 
 
+class _Mounts(NamedTuple):
+    """In its body frame, and as they were `sent`."""
+
+    sent: bytes
+    base: Array
+    wheels: list[float]
+    cameras: list[Array | None]
+
+
 class Teammate:
     """What one other robot has recorded lately, since its last reset or long gap."""
 
@@ -71,15 +81,16 @@ class Teammate:
         self.posed: deque[TeamRecords] = deque(maxlen=int(_KEPT * RECORDS_A_SECOND))
         self.offered: TeamRecords | None = None
         """The last message that had a state."""
-        self.troubled_at = self.slipped_at = -math.inf
-        self.lever = np.zeros(3)
-        """Where its base is in its body frame."""
+        self.troubled_at = -math.inf
         self._fleet, self._identity = fleet, Identity(name, source)
         self._lateness = Lateness(source, max_delay + _GRACE)
         self._least = [_LEAST_SHARE * sigma**2 for sigma in self.robot.odometry.sigma]
-        self._mounts = b""
-        self._wheel_lever: list[float] = []
-        self._cameras: list[Array | None] = []
+        self._mounts = _Mounts(b"", np.zeros(3), [], [])
+
+    @property
+    def lever(self) -> Array:
+        """Where its base is in its body frame."""
+        return self._mounts.base
 
     @property
     def usable(self) -> bool:
@@ -100,8 +111,10 @@ class Teammate:
         new = message.newest - last.newest if last is not None and known else math.inf
         if new <= 0:
             return []
-        self._read_mounts(message.mounts)
-        seen = [self._sighting(message.newest, row) for row in sightings.tolist() if row[0] < new]
+        mounts = self._read_mounts(message.mounts)
+        rows = [row for row in sightings.tolist() if row[0] < new]
+        seen = [self._sighting(message.newest, row, mounts.cameras) for row in rows]
+        self._mounts = mounts
         lost, new = new - len(motion), int(min(new, len(motion)))
         start = (message.newest - new) / RECORDS_A_SECOND
         if lost > _BRIDGED:
@@ -110,12 +123,10 @@ class Teammate:
             turning = (0.0, 0.0, self.steps.motion.gyro[2])
             self.steps.add(Step(start, _NOT_MOVING._replace(gyro=turning)))
         for number, row in enumerate(motion[-new:].tolist(), message.newest - new + 1):
-            for step in records.unpack_motion(number, row, self._wheel_lever, self._least):
+            for step in records.unpack_motion(number, row, mounts.wheels, self._least):
                 self.steps.add(step)
             if row[0] >= records.TROUBLED:
                 self.troubled_at = self.steps.newest
-            if row[0] >= records.SLIPPING:
-                self.slipped_at = self.steps.newest
         if last is not None and known and message.moving_since != last.moving_since:
             self.steps.undo_standing(message.moving_since)
         self.last = message
@@ -136,7 +147,7 @@ class Teammate:
         """Its earlier records no longer lead to its next ones, which begin at `stamp`."""
         self.generation += 1
         self.steps, self.last, self.offered = Steps(stamp, _NOT_MOVING), None, None
-        self.troubled_at = self.slipped_at = -math.inf
+        self.troubled_at = -math.inf
         self.sightings.clear()
         self.posed.clear()
 
@@ -167,33 +178,34 @@ class Teammate:
         )
         return motion, np.reshape(message.sightings, (count, records.SIGHTING_WIDTH))
 
-    def _read_mounts(self, mounts: Array) -> None:
-        if mounts.tobytes() == self._mounts:
-            return
+    def _read_mounts(self, mounts: Array) -> _Mounts:
+        if mounts.tobytes() == self._mounts.sent:
+            return self._mounts
         _require(
             len(mounts) == 6 + 7 * len(self.robot.cameras) and abs(mounts).max() < _MAX_MOUNT,
             Reason.MALFORMED,
             "its mounts don't fit the fleet file; give every robot the same file",
         )
         rows = np.reshape(mounts[6:], (-1, 7)).tolist()
-        self._cameras = [checked_pose(row) if any(row) else None for row in rows]
-        self.lever, self._wheel_lever = np.array(mounts[:3], float), mounts[3:6].tolist()
-        self._mounts = mounts.tobytes()
+        cameras = [checked_pose(row) if any(row) else None for row in rows]
+        return _Mounts(mounts.tobytes(), np.array(mounts[:3], float), mounts[3:6].tolist(), cameras)
 
-    def _sighting(self, newest: int, row: list[float]) -> Reported | None:
+    def _sighting(
+        self, newest: int, row: list[float], cameras: list[Array | None]
+    ) -> Reported | None:
         """None for a marker that our fleet file lacks, or that is the robot's own."""
         back, age, camera, number, *pose, sigma, lasting = row
         _require(
             0 <= back < records.MAX_RECORDS
             and abs(age) < _MAX_AGE
-            and 0 <= camera < len(self._cameras)
+            and 0 <= camera < len(cameras)
             and math.isfinite(number)
             and _CORNER_NOISE[0] <= sigma <= _CORNER_NOISE[1]
             and 0 <= lasting <= _CORNER_NOISE[1],
             Reason.OUT_OF_RANGE,
             "a sighting is not credible; check that robot",
         )
-        marker, T_body_camera = self._fleet.markers.get(int(number)), self._cameras[int(camera)]
+        marker, T_body_camera = self._fleet.markers.get(int(number)), cameras[int(camera)]
         if marker is None or marker.robot == self.name or T_body_camera is None:
             return None
         T_camera_marker = checked_pose(pose)

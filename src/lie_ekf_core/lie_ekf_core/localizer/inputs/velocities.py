@@ -16,15 +16,22 @@ from lie_ekf_core.localizer.inputs.source import Source
 from lie_ekf_core.localizer.inputs.twists import Twists
 from lie_ekf_core.measurements import VelocitySample
 
+# Over a longer time (s), a robot is taken to have done too much for a mean to tell.
+_LONGEST_SPAN = 5.0
+
 
 class SeenVelocity(NamedTuple):
-    """The velocity of `point`, both in the base frame, and the least variance of each axis."""
+    """The velocity of `point`, both in the base frame, and the least variance of each axis.
+
+    It is the mean over the `span` (s) before the stamp.
+    """
 
     stamp: float
     origin: VelocityInput
     velocity: Array
     variance: float
     point: Array
+    span: float
 
 
 class VelocityInput:
@@ -37,7 +44,8 @@ class VelocityInput:
         self._settings, self._base = settings, frames.base
         self._mounting = Mounting(settings, frames, source)
         self._ordering = Ordering(source, max_delay)
-        self._twists = Twists(source, None)  # Such odometry often gives only its pose.
+        # Such odometry often gives only its pose, so that is no problem.
+        self._twists = Twists(source, None, _LONGEST_SPAN)
 
     def read(self, sample: VelocitySample, now: Now) -> list[SeenVelocity]:
         """The velocity, unless it has had its verdict."""
@@ -48,9 +56,13 @@ class VelocityInput:
         mount = self._mounting.of(sample.frame or self._base, stamp)
         if mount is None:
             return []
-        stamp, linear, _, surplus = self._twists.read(stamp, sample)
+        if (twist := self._twists.read(stamp, sample)) is None:
+            return []
+        linear, _, surplus, span = twist
         velocity = settings.scale * mount[:3, :3] @ np.array(linear, float)
-        return [SeenVelocity(stamp, self, velocity, settings.sigma**2 + surplus, mount[:3, 3])]
+        return [
+            SeenVelocity(stamp, self, velocity, settings.sigma**2 + surplus, mount[:3, 3], span)
+        ]
 
     def forget(self) -> None:
         """Time has jumped back."""

@@ -22,6 +22,8 @@ from lie_ekf_core.results import Level
 _ZERO = (0.0, 0.0, 0.0)
 # Slower than this (m/s and rad/s together) may be noise.
 _PLAINLY = 0.1
+# A mean twist is fused at the middle of its span, which after this long (s) is too late.
+_LONGEST_SPAN = 1.0
 
 
 @dataclass(slots=True)
@@ -49,7 +51,7 @@ class WheelInput:
         self._mount: Array | None = None
         self._R: Array | None = None
         self._point: Sequence[float] = _ZERO
-        self._twists = Twists(source, Level.WARN)
+        self._twists = Twists(source, Level.WARN, _LONGEST_SPAN)
 
     def read(self, sample: VelocitySample, received: float) -> WheelReading | None:
         """None for a sample that was counted as dropped."""
@@ -63,7 +65,9 @@ class WheelInput:
         if mount is not self._mount:
             self._set_mount(mount)
 
-        stamp, linear, angular, surplus = self._twists.read(stamp, sample)
+        if (twist := self._twists.read(stamp, sample)) is None:
+            return None
+        linear, angular, surplus, span = twist
         variance = (self._variance[0] + surplus, *self._variance[1:]) if surplus else self._variance
         if settings.model == "limo_ackermann":
             linear = (rear_axle_speed(linear[0], linear[1]), 0.0, 0.0)
@@ -73,7 +77,7 @@ class WheelInput:
             linear, angular = (self._R @ linear).tolist(), (self._R @ angular).tolist()
         if (pace := math.hypot(*linear) + abs(angular[2])) > _PLAINLY:
             self.travel += pace * self.stream.period
-        return WheelReading(stamp, linear, variance, self._point, angular)
+        return WheelReading(stamp - span / 2, linear, variance, self._point, angular)
 
     def _set_mount(self, mount: Array) -> None:
         self._mount = mount

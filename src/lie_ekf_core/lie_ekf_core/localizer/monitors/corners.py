@@ -26,18 +26,8 @@ _CONSECUTIVE = 0.5
 _MARGIN = 0.2
 # So much (px) may last without showing, unless the camera is said to be exact.
 _UNSEEN = 0.15
-# No working lens leaves a lasting error of so many times the fleet file's noise, and so much (px).
-_STRAIN, _STRAIN_PX = 2.5, 1.0
-# One sighting's variance scatters widely, so this share of that bears it out, unless it is the
-# error of that image alone.
-_BORNE_OUT = 0.25
 # Before it is measured, the noise may be this many times the fleet file's.
 _UNMEASURED = 4.0
-
-
-def most_lasting(camera: Camera) -> float:
-    """The largest lasting error (px) that is put down to the lens and the detector."""
-    return max(_STRAIN * camera.corner_sigma_px, _STRAIN_PX)
 
 
 def unmeasured(images: int) -> float:
@@ -72,9 +62,6 @@ class CornerNoise:
         """Of what is new with each image (px)."""
         self.lasting = 0.0
         """Of what persists while the view stays the same (px)."""
-        self.strained = False
-        """Whether more persists than a lens explains, and the latest sighting bore that out."""
-        self._most_lasting = most_lasting(camera) ** 2
         self._least = self._changing = least_px**2
         self._lasting = 0.0
         self._count = 0
@@ -85,7 +72,7 @@ class CornerNoise:
         """Take one sighting."""
         residual, after, whiten, lasting, plausible = evidence
         W = whiten.T.dot(whiten)
-        weighted, self.strained = W.dot(residual), False
+        weighted = W.dot(residual)
         if residual.dot(weighted) > _ELSEWHERE:
             return
         scale = focal_px**2 / float(np.vdot(W, W))
@@ -110,8 +97,6 @@ class CornerNoise:
             surplus = scale * float(weighted.dot(weighted) - trace)
             found = allowed + min(surplus, _CLIP * (self.sigma**2 + allowed))
             self._lasting += rate * (min(found, _MOST**2) - self._lasting)
-            most = max(self._most_lasting, self._changing)
-            self.strained = self._lasting > most and found > max(_BORNE_OUT * most, 2 * changing)
         self._settle()
 
     def lasting_among(self, markers: int) -> float:

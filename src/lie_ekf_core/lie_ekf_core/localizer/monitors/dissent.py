@@ -1,4 +1,8 @@
-"""Fixed markers that the gate keeps refusing: is one outvoted, or is there no telling who errs?"""
+"""Fixed markers that the gate keeps refusing: is one outvoted, or is there no telling who errs?
+
+The fault modes take a witness's lasting error for granted, so they can't find a marker that hangs
+in the wrong place, or twice.
+"""
 
 from __future__ import annotations
 

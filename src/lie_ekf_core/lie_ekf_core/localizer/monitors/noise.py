@@ -13,6 +13,8 @@ from lie_ekf_core.models.inertial import NO_SHAKE, TREND, ImuNoise
 SCATTER = 0.3
 # The estimate of a variance itself scatters, so up to this many times the fleet file's is no news.
 _MARGIN = 1.3
+# A wheel sample is a spike beyond so many sigmas, and what this acceleration (m/s^2) explains.
+_SPIKE, _MOST_ACCEL = 8.0, 10.0
 # A running mean's variance is a squared density over 2 TREND; five sigmas of it are a real change.
 _PLAINLY = 5**2 / (2 * TREND)
 
@@ -47,7 +49,7 @@ class Vibration:
     def __init__(self, noise: ImuNoise) -> None:
         self.shake: Sequence[float] = NO_SHAKE
         """The squared densities beyond the fleet file's: gyro, then accelerometer."""
-        self.rate = Trend(3)
+        self.rate, self._held = Trend(3), 0.0
         self._least = [_MARGIN * noise.gyro**2] * 3 + [_MARGIN * noise.accel**2] * 3
         self.squares = [noise.gyro**2] * 3 + [noise.accel**2] * 3
 
@@ -55,7 +57,12 @@ class Vibration:
         """Take two samples in a row, each of six readings."""
         rate, half, squares = period / (period + SCATTER), period / 2, self.squares
         self.shake = shake = [0.0] * 6
+        self._held += period
         for axis, least in enumerate(self._least):
+            if axis == 3:  # An accelerometer that is slower than the gyro repeats itself.
+                new = before[3:] != sample[3:] or self._held > SCATTER
+                rate, half = new * self._held / (self._held + SCATTER), self._held / 2
+                self._held *= not new
             step, square = before[axis] - sample[axis], squares[axis]
             squares[axis] = square = square + rate * (step * step * half - square)
             if square > least:
@@ -66,9 +73,9 @@ class Vibration:
 class WheelNoise:
     """The second difference of white noise has six times its variance; a ramp has none."""
 
-    def __init__(self) -> None:
+    def __init__(self, axes: int = 3) -> None:
         self.velocity = Trend(2)
-        self.squares = [0.0, 0.0, 0.0]
+        self.squares = [0.0] * axes
         self._older: Sequence[float] = ()
         self._last: Sequence[float] = ()
 
@@ -79,6 +86,17 @@ class WheelNoise:
             surplus = square - _MARGIN * least[axis]
             variance.append((least[axis] + surplus if surplus > 0 else least[axis]) + added)
         return variance
+
+    def is_spike(self, velocity: Sequence[float], variance: Sequence[float], period: float) -> bool:
+        """Whether it is far from both samples before it, which agree; a step costs one sample.
+
+        The fault models take a record's mean, in which a spike would pass for a short slip.
+        """
+        for axis, older in enumerate(self._older[:3]):
+            now, reach = velocity[axis], _SPIKE * variance[axis] ** 0.5 + _MOST_ACCEL * period
+            if abs(now - self._last[axis]) > reach < abs(now - older):
+                return True
+        return False
 
     def note(self, velocity: Sequence[float], variance: Sequence[float], period: float) -> None:
         """Take a sample with the variance that it was given. A spike counts for little."""

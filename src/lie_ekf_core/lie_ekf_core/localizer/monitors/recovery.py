@@ -122,7 +122,6 @@ class Recovery:
     def confirm(self, anchored: bool) -> None:
         """A fix has passed the gate."""
         self.confirmed = True
-        self.agreement.fixed()
         if self._candidates:
             self._oppose(anchored, None)
 

@@ -18,7 +18,6 @@ BLOCK = 0.1
 WINDOWS = (1, 5, 30)
 # To stop; one more to start again, since a parked robot takes this test ten times a second.
 SIGMAS = 4.0
-MAX_BIAS_ERROR = 0.1
 # Slower than this (m/s, rad/s) is standing.
 RESOLUTION = 1e-3
 _IMU_RESOLUTION = np.repeat((5e-4, 0.01), 3)
@@ -52,9 +51,6 @@ class Standstill:
 
     def __init__(self, noise: ImuNoise, get_state: Callable[[], tuple[Array, Array]]) -> None:
         self.still = False
-        self.bias_error = 0.0
-        """Set (rad/s) when the gyro's bias must be learnt again."""
-        self._disputes = 0
         self._densities = np.repeat(np.square(noise[:2]), 3)
         self._get_state = get_state
         self._imu: list[Sequence[float]] = []
@@ -63,6 +59,7 @@ class Standstill:
         self._blocks: deque[Array] = deque(maxlen=WINDOWS[-1])
         self._block_start = self._slow_at = math.nan
         self._last_wheels, self._rolling = -math.inf, False
+        self._speed = math.inf
         self._silent = self._silence_is_rest = True
 
     def imu(
@@ -88,7 +85,7 @@ class Standstill:
         self._imu, self._wheels, self._block_start = [], [], stamp
         x, P = self._get_state()
         sigma = math.sqrt(P.diagonal()[state.D_VELOCITY].max())
-        slow = math.hypot(*x[state.VELOCITY]) < _SLOW + 3 * sigma * silent
+        slow = math.hypot(*x[state.VELOCITY]) < _SLOW + min(3 * sigma, self._speed / 4) * silent
         if slow:
             self._slow_at = stamp
         elif silent and stamp - self._slow_at > _FAILED:
@@ -100,6 +97,7 @@ class Standstill:
         (vx, vy, _), variance, wz = reading.velocity, reading.variance, reading.rate[2]
         sigmas = math.sqrt(max(vx * vx / variance[0], vy * vy / variance[1]))
         self._last_wheels, self._rolling = reading.stamp, sigmas > 5 or abs(wz) > 0.15
+        self._speed = math.hypot(vx, vy) if self._rolling else math.inf
         # Should they fall silent now, the filter could not tell such a creep from a stop.
         self._silence_is_rest = sigmas < 3 or math.hypot(vx, vy) > 3 * _SLOW
         if not self._rolling and len(self._wheels) < 1000:
@@ -109,7 +107,7 @@ class Standstill:
 
     def clear(self) -> None:
         """The robot moves, or nobody can tell."""
-        self.still, self._disputes = False, 0
+        self.still = False
         self._imu, self._wheels = [], []
         self._blocks.clear()
 
@@ -128,13 +126,5 @@ class Standstill:
         ):
             return False
         rate = imu[:2, :3] - x[state.GYRO_BIAS]
-        if (rate**2 <= sigmas**2 * (gyro_variance[:2] + P.diagonal()[state.D_GYRO_BIAS])).all():
-            self._disputes = 0
-            return True
-        # If only the gyro dissents, slightly and steadily, then its bias is what is wrong.
-        steady = ((imu[:, :3] - imu[-1, :3]) ** 2 <= sigmas**2 * gyro_variance).all()
-        error = float(abs(rate[1]).max())
-        self._disputes = self._disputes + 1 if steady and error < MAX_BIAS_ERROR else 0
-        if self._disputes >= WINDOWS[-1]:
-            self._disputes, self.bias_error = 0, error
-        return False
+        spread = gyro_variance[:2] + P.diagonal()[state.D_GYRO_BIAS]
+        return bool((rate**2 <= sigmas**2 * spread).all())

@@ -77,8 +77,6 @@ class Seats:
             return "no usable record is arriving; check its node, its clock and the network"
         if not teammate.usable:
             return _UNSURE
-        if teammate.slipped_at > self._estimator.members[teammate.name].stamp:
-            return "its wheels slip, or it is carried"
         if self._estimator.members[teammate.name].stamp < teammate.steps.oldest:
             return "its records are too far behind"
         return None if teammate.name in self.roster.chosen else ""
@@ -88,7 +86,7 @@ class Seats:
         if offered is None or not teammate.usable:
             return
         stamp = offered.state_stamp
-        earliest = max(self._exiled.get(name, -math.inf), teammate.slipped_at) + _EXILE
+        earliest = self._exiled.get(name, -math.inf) + _EXILE
         if not max(earliest, steps.oldest) <= stamp <= steps.newest:
             return
         teammate.offered = None

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections import deque
 from collections.abc import Mapping, Sequence
-from operator import attrgetter
 
 import numpy as np
 
@@ -15,34 +14,28 @@ from lie_ekf_core.groups import SE3
 from lie_ekf_core.groups.poses import to_xyz_quat
 from lie_ekf_core.localizer import records
 from lie_ekf_core.localizer.inputs.cameras import Seen
+from lie_ekf_core.localizer.integrity.referee import Referee
 from lie_ekf_core.localizer.monitors.corners import CornerNoise
 from lie_ekf_core.localizer.records import RECORDS_A_SECOND
-from lie_ekf_core.localizer.steps import Steps
-from lie_ekf_core.models.step import Step
 
 # Each record is sent so many times, or as often as fits in so many numbers: that bounds a link.
 _REPEATS, _BUDGET = 8, 400
 _SIGHTINGS_A_RECORD = 8
-# A record waits at least and at most this long (s) after its end, for wheels that come late.
-_WAIT = (0.01, 0.3)
 # A float32 holds whole numbers up to this.
 _LARGEST_ID = 2**24
 # A sighting is left out once its camera has turned so far (the cosine) since: corners that are
 # turned further no longer have the noise that is stated for them.
 _TURNED = math.cos(0.3)
-_LOGGED = 2000
 
 
 class Writer:
     """Does no work until it is asked for records."""
 
-    def __init__(self, robot: Robot, steps: Steps, T_body_base: Array) -> None:
+    def __init__(self, robot: Robot, referee: Referee, T_body_base: Array) -> None:
         self.lateness = 0.0
         """How long after an image its sightings are in a record, at worst, lately."""
-        self.newest = math.ceil(steps.newest * RECORDS_A_SECOND)
-        self._steps, self._T_body_base = steps, T_body_base
-        steps.log = self._log = deque[Step](maxlen=_LOGGED)
-        self._wait = _WAIT[0]
+        self.newest = referee.closed + 1
+        self._referee, self._T_body_base = referee, T_body_base
         self._seen: deque[Seen] = deque(maxlen=_SIGHTINGS_A_RECORD)
         self._sealed: deque[tuple[list[float], list[tuple[Seen, list[float]]]]] = deque(
             maxlen=_REPEATS
@@ -55,31 +48,25 @@ class Writer:
     @property
     def due(self) -> bool:
         """Whether another record is complete."""
-        return self._steps.newest >= (self.newest + 1) / RECORDS_A_SECOND + self._wait
+        return self._referee.closed > self.newest
 
     def note(self, seen: Sequence[Seen]) -> None:
         """Take sightings as they arrive. They go out in the next record, whatever their stamps."""
         self._seen += (item for item in seen if item.id < _LARGEST_ID)
 
     def seal(self, health: int, corners: Mapping[str, CornerNoise]) -> tuple[Array, Array, Array]:
-        """Close the records that are complete; gives the mounts, the motion and the sightings."""
-        last = max(
-            math.floor((self._steps.newest - self._wait) * RECORDS_A_SECOND), self.newest + 1
-        )
-        first, reached = max(self.newest + 1, last - _REPEATS + 1), -math.inf
+        """Pack the records that are closed; gives the mounts, the motion and the sightings."""
+        last, log = self._referee.closed, self._referee.log
+        first = max(self.newest + 1, last - _REPEATS + 1)
         if first > self.newest + 1:
             self._sealed.clear()
-        for step in self._log:
-            self._wait = min(max(self._wait, reached - step.stamp), _WAIT[1])
-            reached = max(reached, step.stamp)
-        steps = sorted(self._log, key=attrgetter("stamp"))
+        steps = [*log, *self._referee.open_steps()]
+        log.clear()
         for number in range(first, last + 1):
             self._sealed.append((records.pack_motion(number, health, -math.inf, steps), []))
         if (wheels := next((step.wheels for step in steps if step.wheels), None)) is not None:
             self._mounts[3:6] = wheels.lever
         self.newest, end = last, last / RECORDS_A_SECOND
-        self._log.clear()
-        self._log += (step for step in steps if step.stamp > end)
         fresh = [seen for seen in self._seen if end - seen.stamp < _REPEATS / RECORDS_A_SECOND]
         self._sealed[-1][1].extend((seen, self._sighting(seen, end, corners)) for seen in fresh)
         self._seen.clear()

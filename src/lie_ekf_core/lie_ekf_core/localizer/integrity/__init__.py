@@ -1,0 +1,1 @@
+"""Which sensor is wrong: a bank of fault models, its witnesses, and its verdict on each record."""

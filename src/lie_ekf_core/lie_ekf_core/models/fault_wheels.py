@@ -1,0 +1,104 @@
+"""What the wheels say to the fault modes of `fault_model`, record after record."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from lie_ekf_core.arrays import Array, identity
+from lie_ekf_core.groups import SO3, skew
+from lie_ekf_core.kernel.imm import Observation
+from lie_ekf_core.models import fault_model as states
+from lie_ekf_core.models.fault_model import CORE, PLAINLY, TURN_SCALE, Linearised
+from lie_ekf_core.models.record import WheelMean
+
+# The speed in the Jacobians follows the reading only once that has left it by this share. Noise
+# there would pass for excitation, and shrink the scale.
+_NOTABLY = 0.2
+# Beyond the lag that is learnt, the wheels and the IMU may be this far (s) out of step. A change
+# of either counts for so much of itself in the next record.
+_OUT_OF_STEP, _RECENT = 0.05, 0.75
+# In a record, the wheels also err by these shares of their speed and of their turn.
+_ROUGH_SPEED, _ROUGH_TURN = 0.02, 0.05
+# Wheels that often skid say little of a turn. That is averaged over so many records, and a skid
+# lasts for about so many.
+_SKID_MEMORY, _SKID_LASTS = 600, 20.0
+# A parked body sways on its tyres (rad/s), and the axis that it turns about may be askew (rad).
+_SWAY, _ASKEW = 0.05, 0.15
+_BY_TURN = (0, 1, 3), range(states.BY_TURN.start, states.BY_TURN.stop)
+
+
+class WheelModel:
+    """z = (u + w x lever, w_z) + calibration + error, at the wheels' mean stamp less their lag."""
+
+    def __init__(self) -> None:
+        self._last = np.zeros((2, 4))  # The twist by the wheels, and by the IMU.
+        self._changed = np.zeros((2, 4))
+        self._speed = self._skid = 0.0
+        self._count = 0
+
+    def observations(self, model: Linearised) -> list[Observation]:
+        """Of the next record."""
+        record, wheels = model.record, model.record.wheels
+        if wheels is None:
+            return []
+        now = np.array(((*wheels.twist, 0.0)[:4], (*model.end[states.VELOCITY], model.twist[2])))
+        change = (now - self._last) * (self._count > 0)
+        change[1, :3] = now[1, :3] - model.about[states.VELOCITY]
+        self._last, self._changed = now, np.maximum(abs(change), _RECENT * self._changed)
+        self._count = min(self._count + 1, _SKID_MEMORY)
+        self._skid += (model.about[states.TURNING] ** 2 - self._skid) / self._count
+        if abs(wheels.twist[0] - self._speed) > PLAINLY + _NOTABLY * abs(self._speed):
+            self._speed = wheels.twist[0] * (abs(wheels.twist[0]) > PLAINLY)
+
+        rate = float(model.twist[2]) if abs(model.twist[2]) > PLAINLY else 0.0
+        variance = np.full(4, (_ROUGH_SPEED * self._speed) ** 2)
+        variance[3] = (_ROUGH_TURN * rate) ** 2 + _SKID_LASTS * self._skid
+        variance += (self._changed.min(axis=0) * min(_OUT_OF_STEP / record.dt, 1.0)) ** 2
+        variance[:3] += np.multiply(record.densities[3:], wheels.before_end)
+        variance[3] += record.densities[2] / record.dt
+        # A lag can only repeat a change that the IMU has felt.
+        slope = np.clip(change[0], -self._changed[1], self._changed[1])
+        slope *= (abs(slope) > PLAINLY) / record.dt
+        H, offset = wheel_rows(model, wheels, self._speed, rate, slope)
+        rows = len(wheels.twist) if record.inertial else 3
+        R = np.diag(variance[:rows] + wheels.variance[:rows])
+        found = [Observation(wheels.twist[:rows] - offset[:rows], H[:rows], R)]
+        if record.inertial and math.hypot(*wheels.twist[:2]) < PLAINLY:
+            found.append(_parked(model))
+        return found
+
+
+def wheel_rows(
+    model: Linearised, wheels: WheelMean, speed: float, rate: float, slope: Array
+) -> tuple[Array, Array]:
+    """z = H x + offset, for x at the record's end, given a steady speed, rate and twist's slope."""
+    back, end, w = wheels.before_end, model.end, model.twist[:3]
+    by_rate, arm = model.moved[:3] / model.record.dt, skew(wheels.lever)
+    gain = max(1 + end[TURN_SCALE], 0.5)  # Wheels that seem to turn far less don't outvote a gyro.
+    H, offset = np.zeros((4, CORE)), np.zeros(4)
+    H[:3], H[3] = -arm.dot(by_rate), gain * by_rate[2]
+    H[:3] -= skew(end[states.VELOCITY] * back).dot(by_rate)
+    offset[:3], offset[3] = -arm.dot(w), w[2]
+    offset -= H.dot(end)
+    H[:3, states.VELOCITY] = identity(3)
+    if model.record.inertial:
+        H[:3, states.VELOCITY] = turned = identity(3) + skew(w * back)
+        H[:3, states.GRAVITY] = turned * back
+        H[:3, states.ACCEL_BIAS] = H[:3, states.ACCEL_ERROR] = turned * back
+        # The force was turned by the gyro as it read, so it is turned back by that too.
+        offset[:3] -= turned.dot(np.dot(wheels.dv, SO3.exp(model.record.turn)))
+    H[:, states.WHEEL_ERROR], H[:3, states.RAMP] = identity(4), -back * identity(3)
+    H[:, states.BY_SPEED], H[_BY_TURN], H[:, states.LAG] = speed * identity(4), rate, -slope
+    return H, offset
+
+
+def _parked(model: Linearised) -> Observation:
+    """A body that goes nowhere may turn, but only rolls or pitches if it is off the floor."""
+    record, w = model.record, model.twist[:3]
+    H = model.moved[:2] / -record.dt
+    z = w[:2] + H.dot(model.about)
+    H[:, states.ROCKING] = identity(2)
+    variance = _SWAY**2 + (_ASKEW * w[2]) ** 2 + max(record.densities[:2]) / record.dt
+    return Observation(z, H, variance * identity(2))
