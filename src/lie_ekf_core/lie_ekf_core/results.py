@@ -101,6 +101,7 @@ class Reason(str, Enum):
     TEAMMATE_DROPPED = "teammate_dropped"
 
     RESET_MARKERS_AGREE = "reset_markers_agree"
+    # The next two are found only in bags of earlier releases.
     RESET_VELOCITY = "reset_velocity"
     RESET_GYRO_BIAS = "reset_gyro_bias"
     RESET_REQUESTED = "reset_requested"

@@ -27,8 +27,9 @@ int64 newest
 # of the fleet file (position 3, quaternion 4; all zero until it is known).
 float32[] mounts
 
-# 46 numbers a record, the oldest record first; at most 10 records.
-#   0      0: all is well; 1: learn no calibration now; 2: the wheels slip, or it is carried
+# 46 numbers a record, the oldest record first; at most 10 records. Where a sensor is outvoted, its
+# error has been taken off and its noise raised.
+#   0      0: all is well; 1: learn no calibration now; 2: the same, from earlier releases
 #   1-6    the gyro's and the accelerometer's squared noise densities, beyond the fleet file's
 #   7-11   the gyro's reading (3) and the wheels' (2), without their noise
 #   12-17  a doubt to add: sigma of velocity, how long that lasted, and sigmas of position, tilt,

@@ -16,6 +16,7 @@ from lie_ekf_core.models.velocity import WheelVelocity
 RECORDS_A_SECOND = 10
 MAX_RECORDS, MAX_SIGHTINGS, MAX_CONTACTS = 10, 80, 16
 MOTION_WIDTH, SIGHTING_WIDTH = 46, 13
+# Only earlier releases say that they slip, which now counts as any other trouble.
 WELL, TROUBLED, SLIPPING = range(3)
 
 _HALF = 0.5 / RECORDS_A_SECOND

@@ -38,7 +38,7 @@ class FaultBank:
         self._imu, self._delayed, self._unheeded = robot.imu, self.head, 0
         self._pending: deque[tuple[Linearised, list[Observation]]] = deque()
         self._wheels, self._witnesses = WheelModel(), Witnesses()
-        self._blame, self._count = blame, 0
+        self._blame, self._just_heard = blame, False
         self._heard: list[Testimony | Speed] = []
 
     def hear(self, testimony: Testimony | Speed) -> None:
@@ -69,9 +69,9 @@ class FaultBank:
         record, heard = model.record, self._heard
         self._heard = [each for each in heard if each.stamp > record.stamp]
         due = [each for each in heard if -2 * record.dt < each.stamp - record.stamp <= 0]
-        self._count += 1
-        if self._count % 2 and self._delayed.probability[WELL] > _CALM:
+        if self._just_heard and self._delayed.probability[WELL] > _CALM:
             due = []  # Every other record is enough to raise a doubt, at half the cost.
+        self._just_heard = bool(due)
         transition, witnessed = self._witnesses.extend(model, due)
         if (more := len(transition.F) - self._delayed.x.shape[1]) > 0:
             x, P, probability = self._delayed
