@@ -79,11 +79,12 @@ def test_the_wheels_rows():
         *_, y, motion = truth(x, 6)
         twist = np.r_[point_velocity(y, np.array(LEVER), motion)[0], motion.gyro[2]]
         twist[[0, 1, 3]] += 0.6 * x[states.BY_TURN]
+        twist[1] += 0.1 * x[states.SIDEWAYS_SCALE]
         twist[:3] += 0.06 * x[states.RAMP]
         return twist + x[states.WHEEL_ERROR] + 0.4 * x[states.BY_SPEED] - slope * x[states.LAG]
 
     slope = np.array((0.5, 0.0, 0.0, -1.0))
-    H, offset = wheel_rows(MODEL, MODEL.record.wheels, 0.4, 0.6, slope)
+    H, offset = wheel_rows(MODEL, MODEL.record.wheels, (0.4, 0.1), 0.6, slope)
     assert_allclose(H @ MODEL.end + offset, reading(ABOUT), atol=1e-3)
     J = derivative(lambda h: reading(ABOUT + h), states.CORE)
     assert_allclose(H @ MODEL.transition.F, J, atol=2 * SECOND_ORDER)
@@ -121,11 +122,11 @@ def test_a_records_noise_by_monte_carlo():
     assert_allclose(np.var(ends, axis=0)[:5], MODEL.transition.Q.diagonal()[:5], rtol=0.12)
 
 
-@pytest.mark.parametrize("dt", [0.0, 0.1, 10.0])
+@pytest.mark.parametrize("dt", [0.01, 0.1, 10.0])
 def test_every_mode_can_be_reached_and_left_and_keeps_some_of_itself(dt):
     switch = modes_over(dt).switch
     assert (switch.sum(axis=1) <= 0.5 + 1e-12).all() and not switch.diagonal().any()
-    reach = np.linalg.matrix_power(modes_over(0.1).switch + np.eye(len(MODES)), 2)
+    reach = np.linalg.matrix_power(switch + np.eye(len(MODES)), 2)
     assert reach[WELL].all() and reach[:, WELL].all()
 
 

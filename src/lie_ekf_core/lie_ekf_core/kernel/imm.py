@@ -17,6 +17,8 @@ DEGREES_OF_FREEDOM = 20.0
 LEAST_PROBABILITY = 1e-20
 # A variance this small is zero.
 _KNOWN = 1e-14
+# Beyond this squared distance from zero, holding a state there counts against a mode. Plain IMM
+# has no held states, and so no such term.
 _HELD_GATE = 6.0
 
 

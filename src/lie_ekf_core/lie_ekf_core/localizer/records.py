@@ -8,7 +8,6 @@ from functools import cache
 import numpy as np
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_core.filter.gate import gate
 from lie_ekf_core.models.inertial import BLIND, INERTIAL, STILL, Doubt, Motion
 from lie_ekf_core.models.step import Step
 from lie_ekf_core.models.velocity import WheelVelocity
@@ -21,7 +20,6 @@ WELL, TROUBLED, SLIPPING = range(3)
 
 _HALF = 0.5 / RECORDS_A_SECOND
 _HALVES = (18, 32)
-_GATE = gate(0.999, 3)
 _NO_WHEELS = (0.0,) * 7
 
 # What a record of motion may hold: the widest ranges of sensors, and sigmas that mean something.
@@ -59,7 +57,11 @@ def pack_motion(number: int, health: int, since: float, steps: Sequence[Step]) -
 
 
 def unpack_motion(
-    number: int, row: Sequence[float], lever: Sequence[float], least_variance: Sequence[float]
+    number: int,
+    row: Sequence[float],
+    lever: Sequence[float],
+    least_variance: Sequence[float],
+    gate: float,
 ) -> list[Step]:
     """The steps of a record. The wheels' point is at `lever`."""
     shake, trend, wheel_trend, steps = row[1:7], row[7:10], row[10:12], []
@@ -70,7 +72,7 @@ def unpack_motion(
         )
         if row[at + 10]:
             variance = list(map(max, row[at + 10 : at + 13], least_variance))
-            wheels = WheelVelocity(row[at + 7 : at + 10], variance, lever, wheel_trend, _GATE)
+            wheels = WheelVelocity(row[at + 7 : at + 10], variance, lever, wheel_trend, gate)
             steps.append(Step(end - (1 - row[at + 13]) * _HALF, motion, wheels))
         steps.append(
             Step(end, motion, None, Doubt(*row[12:18]) if not index and any(row[12:18]) else None)

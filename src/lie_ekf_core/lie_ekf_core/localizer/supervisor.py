@@ -198,7 +198,7 @@ class Supervisor:
                 self._inputs,
                 stamp,
                 force,
-                self._warmup.way(stamp),
+                self._warmup.displacement(),
                 self._note_reset,
             )
             self._place(self.run)

@@ -28,19 +28,22 @@ GYRO_ERROR, ACCEL_ERROR, WHEEL_ERROR = slice(12, 15), slice(15, 18), slice(18, 2
 FORWARD, SIDEWAYS, UP, TURNING = range(18, 22)
 SLIP, RAMP, ROCKING = slice(18, 21), slice(22, 25), slice(25, 27)
 # The calibrations. The wheels misread their four for each m/s forward, and forward, sideways and
-# the turn itself for each rad/s of turning; and they trail the IMU by a lag.
+# the turn itself for each rad/s of turning. They trail the IMU by a lag, and may roll sideways too.
 GYRO_SCALE, BY_SPEED, BY_TURN, TURN_SCALE, LAG = 27, slice(28, 32), slice(32, 35), 34, 35
-CORE, MOST_WITNESSES = 36, 2
+SIDEWAYS_SCALE = 36
+CORE, MOST_WITNESSES = 37, 2
 SIZE = CORE + 6 * MOST_WITNESSES
 WITNESSES = slice(CORE, SIZE)
 
 # A speed (m/s) or a turn (rad/s) under this may be noise, which must not pass for excitation.
-PLAINLY = 0.03
+MIN_EXCITATION = 0.03
 # A robot may start at any speed (m/s), and on a slope (rad).
 _START_SPEED, _START_TILT = 30.0, 0.1
 # The priors are wider than a fleet file's, since whatever they miss is blamed on a sensor.
 # Wheels that skid to steer may overstate a turn by a third.
 _GYRO_SCALE, _LAG, _BY_SPEED, _BY_TURN = 0.02, 0.1, (0.04, 0.03, 0.04, 0.05), (0.03, 0.08, 0.3)
+# Mecanum rollers slip far more sideways than forwards.
+_SIDEWAYS_SCALE = 0.15
 # The wheels' calibrations are other ones after so many metres, and radians.
 _FLOOR_WAY, _FLOOR_TURN = 100.0, 400.0
 # The biases' walks are at least these, a root second.
@@ -69,8 +72,10 @@ def first_state(robot: Robot, force: Array, gravity: float) -> tuple[Array, Arra
     """Mean and covariance, given the mean specific force."""
     x, sigmas, up = np.zeros(CORE), np.zeros(CORE), force / np.linalg.norm(force)
     x[GRAVITY] = gravity * up
-    sigmas[VELOCITY], sigmas[GYRO_SCALE], sigmas[LAG] = _START_SPEED, _GYRO_SCALE, _LAG
+    sigmas[VELOCITY], sigmas[LAG] = _START_SPEED, _LAG
     sigmas[GYRO_BIAS], sigmas[ACCEL_BIAS] = robot.imu.gyro_bias_sigma, robot.imu.accel_bias_sigma
+    sigmas[SIDEWAYS_SCALE] = _SIDEWAYS_SCALE
+    sigmas[GYRO_SCALE] = max(_GYRO_SCALE, robot.imu.tolerances.gyro_scale)
     loose = robot.odometry.tolerances
     sigmas[BY_SPEED] = np.maximum(_BY_SPEED, (loose.scale, loose.angle, 0, 0))
     sigmas[BY_TURN] = np.maximum(_BY_TURN, (0, loose.pivot, 0))
@@ -86,7 +91,7 @@ def linearise(record: Record, about: Array, imu: Imu) -> Linearised:
     by_turn, by_gain = np.zeros((2, 3, CORE))
     if record.inertial:
         by_turn[:, GYRO_BIAS] = by_turn[:, GYRO_ERROR] = -dt * I3
-        by_turn[2, GYRO_SCALE] = -turn[2] if abs(turn[2]) > PLAINLY * dt else 0.0
+        by_turn[2, GYRO_SCALE] = -turn[2] if abs(turn[2]) > MIN_EXCITATION * dt else 0.0
         turn += by_turn.dot(about)
     R, u = SO3.exp(turn), about[VELOCITY]
     F, end = identity(CORE).copy(), about.copy()

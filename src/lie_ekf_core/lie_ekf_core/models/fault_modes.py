@@ -86,7 +86,7 @@ MODES = {
     ),
     "slip jumps": FaultMode(
         (UP, *_RAMPS, *_ROCKING, *_ACCEL),
-        {FORWARD: 0.4, SIDEWAYS: 0.1, TURNING: 0.3},
+        {FORWARD: 0.4, SIDEWAYS: 0.1, TURNING: 1.0},
         {"slipping": 1.0, "well": 1.0, "slip ramps": 0.3, "carried": 0.03},
     ),
     "floor glides": FaultMode(

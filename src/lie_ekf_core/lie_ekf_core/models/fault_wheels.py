@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,20 +11,23 @@ from lie_ekf_core.arrays import Array, identity
 from lie_ekf_core.groups import SO3, skew
 from lie_ekf_core.kernel.imm import Observation
 from lie_ekf_core.models import fault_model as states
-from lie_ekf_core.models.fault_model import CORE, PLAINLY, TURN_SCALE, Linearised
+from lie_ekf_core.models.fault_model import CORE, MIN_EXCITATION, TURN_SCALE, Linearised
 from lie_ekf_core.models.record import WheelMean
 
 # The speed in the Jacobians follows the reading only once that has left it by this share. Noise
 # there would pass for excitation, and shrink the scale.
-_NOTABLY = 0.2
+_HYSTERESIS = 0.2
 # Beyond the lag that is learnt, the wheels and the IMU may be this far (s) out of step. A change
 # of either counts for so much of itself in the next record.
 _OUT_OF_STEP, _RECENT = 0.05, 0.75
 # In a record, the wheels also err by these shares of their speed and of their turn.
 _ROUGH_SPEED, _ROUGH_TURN = 0.02, 0.05
 # Wheels that often skid say little of a turn. That is averaged over so many records, and a skid
-# lasts for about so many.
-_SKID_MEMORY, _SKID_LASTS = 600, 20.0
+# lasts for about so many. A larger error (rad/s) is a fault, and no habit of theirs.
+_SKID_MEMORY, _SKID_LASTS, _MOST_SKID = 600, 20.0, 0.2
+# The accelerometer's noise blurs the time from the wheels' stamp to the record's end. A density
+# beyond this stands for having none, and the velocity then merely trails by that time.
+_NOISIEST = 0.1
 # A parked body sways on its tyres (rad/s), and the axis that it turns about may be askew (rad).
 _SWAY, _ASKEW = 0.05, 0.15
 _BY_TURN = (0, 1, 3), range(states.BY_TURN.start, states.BY_TURN.stop)
@@ -35,7 +39,7 @@ class WheelModel:
     def __init__(self) -> None:
         self._last = np.zeros((2, 4))  # The twist by the wheels, and by the IMU.
         self._changed = np.zeros((2, 4))
-        self._speed = self._skid = 0.0
+        self._speeds, self._skid = [0.0, 0.0], 0.0
         self._count = 0
 
     def observations(self, model: Linearised) -> list[Observation]:
@@ -48,32 +52,34 @@ class WheelModel:
         change[1, :3] = now[1, :3] - model.about[states.VELOCITY]
         self._last, self._changed = now, np.maximum(abs(change), _RECENT * self._changed)
         self._count = min(self._count + 1, _SKID_MEMORY)
-        self._skid += (model.about[states.TURNING] ** 2 - self._skid) / self._count
-        if abs(wheels.twist[0] - self._speed) > PLAINLY + _NOTABLY * abs(self._speed):
-            self._speed = wheels.twist[0] * (abs(wheels.twist[0]) > PLAINLY)
+        skid = min(abs(model.about[states.TURNING]), _MOST_SKID)
+        self._skid += (skid**2 - self._skid) / self._count
+        for axis, (reading, steady) in enumerate(zip(wheels.twist, self._speeds, strict=False)):
+            if abs(reading - steady) > MIN_EXCITATION + _HYSTERESIS * abs(steady):
+                self._speeds[axis] = reading * (abs(reading) > MIN_EXCITATION)
 
-        rate = float(model.twist[2]) if abs(model.twist[2]) > PLAINLY else 0.0
-        variance = np.full(4, (_ROUGH_SPEED * self._speed) ** 2)
+        rate = float(model.twist[2]) if abs(model.twist[2]) > MIN_EXCITATION else 0.0
+        variance = np.full(4, (_ROUGH_SPEED * math.hypot(*self._speeds)) ** 2)
         variance[3] = (_ROUGH_TURN * rate) ** 2 + _SKID_LASTS * self._skid
         variance += (self._changed.min(axis=0) * min(_OUT_OF_STEP / record.dt, 1.0)) ** 2
-        variance[:3] += np.multiply(record.densities[3:], wheels.before_end)
+        variance[:3] += np.minimum(record.densities[3:], _NOISIEST**2) * wheels.before_end
         variance[3] += record.densities[2] / record.dt
         # A lag can only repeat a change that the IMU has felt.
         slope = np.clip(change[0], -self._changed[1], self._changed[1])
-        slope *= (abs(slope) > PLAINLY) / record.dt
-        H, offset = wheel_rows(model, wheels, self._speed, rate, slope)
+        slope *= (abs(slope) > MIN_EXCITATION) / record.dt
+        H, offset = wheel_rows(model, wheels, self._speeds, rate, slope)
         rows = len(wheels.twist) if record.inertial else 3
         R = np.diag(variance[:rows] + wheels.variance[:rows])
         found = [Observation(wheels.twist[:rows] - offset[:rows], H[:rows], R)]
-        if record.inertial and math.hypot(*wheels.twist[:2]) < PLAINLY:
+        if record.inertial and math.hypot(*wheels.twist[:2]) < MIN_EXCITATION:
             found.append(_parked(model))
         return found
 
 
 def wheel_rows(
-    model: Linearised, wheels: WheelMean, speed: float, rate: float, slope: Array
+    model: Linearised, wheels: WheelMean, speeds: Sequence[float], rate: float, slope: Array
 ) -> tuple[Array, Array]:
-    """z = H x + offset, for x at the record's end, given a steady speed, rate and twist's slope."""
+    """z = H x + offset, for x at the record's end, given steady speeds, rate and twist's slope."""
     back, end, w = wheels.before_end, model.end, model.twist[:3]
     by_rate, arm = model.moved[:3] / model.record.dt, skew(wheels.lever)
     gain = max(1 + end[TURN_SCALE], 0.5)  # Wheels that seem to turn far less don't outvote a gyro.
@@ -90,7 +96,8 @@ def wheel_rows(
         # The force was turned by the gyro as it read, so it is turned back by that too.
         offset[:3] -= turned.dot(np.dot(wheels.dv, SO3.exp(model.record.turn)))
     H[:, states.WHEEL_ERROR], H[:3, states.RAMP] = identity(4), -back * identity(3)
-    H[:, states.BY_SPEED], H[_BY_TURN], H[:, states.LAG] = speed * identity(4), rate, -slope
+    H[:, states.BY_SPEED], H[_BY_TURN], H[:, states.LAG] = speeds[0] * identity(4), rate, -slope
+    H[1, states.SIDEWAYS_SCALE] = speeds[1]
     return H, offset
 
 

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from lie_ekf_core.arrays import Array, identity
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.kernel.imm import Observation
 from lie_ekf_core.models.fault_model import CORE, VELOCITY, Linearised
+from lie_ekf_core.models.record import Record
 
 # The covariance of a new witness's six states (rad and m, or m/s), which says nothing.
 UNKNOWN = np.diag(np.repeat((0.3**2, 1.0), 3))
@@ -61,9 +62,18 @@ def pose_noise(model: Linearised, change: Array, last: Testimony) -> Array:
     dt, moving = record.dt, math.hypot(rx, ry, rz) + math.hypot(u, v, w)
     angle = _WALK[0] ** 2 + (_WALK_MOVING[0] ** 2 + last.mount_variance) * moving
     place = _WALK[1] ** 2 + _WALK_MOVING[1] ** 2 * moving
-    turning, shifting = record.densities[:3], record.densities[3:]
-    densities = [angle + q for q in turning] + [place + q * dt * dt / 3 for q in shifting]
+    densities = [angle + q for q in record.densities[:3]] + [place] * 3
     return np.diag(densities) * dt + np.outer(change, change * (_RAMP * last.delay_variance))
+
+
+def add_force_noise(Q: Array, record: Record, spans: Sequence[slice]) -> None:
+    """The accelerometer's noise moves the velocity and every witness's position together."""
+    q, dt = np.diag(record.densities[3:]), record.dt
+    positions = [slice(span.start + 3, span.stop) for span in spans]
+    for rows in positions:
+        Q[rows, VELOCITY] = Q[VELOCITY, rows] = q * (dt**2 / 2)
+        for columns in positions:
+            Q[rows, columns] += q * (dt**3 / 3)
 
 
 def of_pose(

@@ -39,9 +39,9 @@ class Drive(Trial):
                 self.said = {p.reason: p.message for p in self.status(ROBOT).problems} | self.said
             yield event
 
-    def assert_unsure_and_blames_nothing(self, robot=ROBOT, but=Reason.SENSORS_DISAGREE):
-        assert set(self.said) - {Reason.REPEATED_RESETS} == {but}
-        assert "lie-ekf check" in self.said[but]
+    def assert_honest_and_says_only(self, robot=ROBOT, reason=Reason.SENSORS_DISAGREE):
+        assert set(self.said) - {Reason.REPEATED_RESETS} == {reason}
+        assert "lie-ekf check" in self.said[reason]
         assert 0.02 < self.errors(robot, 9.0).mean_nees < 3
 
 
@@ -66,33 +66,33 @@ def distorted(k1):
 @pytest.mark.parametrize("scale", [1.0, 0.3])
 def test_wheels_of_another_size(scale):
     drive = Drive(flaws=Flaws(wheel_scale=Fixed(scale)))
-    drive.play().assert_unsure_and_blames_nothing(but=Reason.WHEEL_SLIP)
+    drive.play().assert_honest_and_says_only(reason=Reason.WHEEL_SLIP)
 
 
 def test_an_imu_that_is_turned():
     drive = Drive(flaws=Flaws(imu_angle=Fixed((0, 0, math.pi / 2))))
-    drive.play().assert_unsure_and_blames_nothing(but=Reason.ACCEL_FAULT)
+    drive.play().assert_honest_and_says_only(reason=Reason.ACCEL_FAULT)
 
 
 @pytest.mark.parametrize("factor", [0.8, 2.0])
 def test_markers_of_another_size(factor):
     drive = Drive().markers(lambda _, marker: replace(marker, size=factor * marker.size))
-    drive.play().assert_unsure_and_blames_nothing()
+    drive.play().assert_honest_and_says_only()
 
 
 def test_a_teammate_of_such_a_robot_is_as_unsure():
     drive = Drive(robots=2, duration=16.0).markers(lambda _, m: replace(m, size=1.25 * m.size))
-    drive.play().assert_unsure_and_blames_nothing("limo2")
+    drive.play().assert_honest_and_says_only("limo2")
     assert "lie-ekf check" in drive.status("limo2").message
 
 
 def test_a_lens_that_is_not_corrected():
-    Drive().play(tamper=distorted(-0.25)).assert_unsure_and_blames_nothing()
+    Drive().play(tamper=distorted(-0.25)).assert_honest_and_says_only()
 
 
 def test_markers_that_all_hang_elsewhere():
     drive = Drive().markers(lambda i, m: moved(m, (math.cos(2 * i), math.sin(2 * i))))
-    drive.play().assert_unsure_and_blames_nothing()
+    drive.play().assert_honest_and_says_only()
 
 
 def test_two_prints_in_one_image_are_not_glare():

@@ -98,6 +98,14 @@ def test_a_half_that_comes_back_is_used_again():
     assert not said(trial) and not trial.resets(ROBOT)
 
 
+def test_without_an_accelerometer_wall_markers_show_that_the_robot_is_stuck():
+    plan = {"robots": 1, "duration": 16.0, "faults": (Fault("stuck", ROBOT, 9.0, 20.0),)}
+    trial = Trial("taped_room", 4, **plan)
+    errors = trial.play(edit=on_imu(trial, NO_GRAVITY["zeros"])).errors(ROBOT, 6)
+    assert errors.position_rmse < 0.1 and errors.mean_nees < 3
+    assert [problem.reason for problem in trial.status(ROBOT).problems] == [Reason.WHEEL_SLIP]
+
+
 def test_without_an_accelerometer_wheels_that_die_are_not_taken_for_a_stop():
     trial = drive(
         duration=9.0, radius=30.0, ceiling_markers=90, faults=(Fault("no_wheels", start=7.0),)
@@ -199,6 +207,14 @@ def test_a_pose_source_whose_poses_are_all_refused_is_named():
     assert "/pose: it disagrees with gravity" in said(trial.play(edit=beside(poses)))
 
 
+def test_a_pose_source_that_freezes_is_named_and_does_not_outvote_the_wheels():
+    trial = drive(duration=10.0).configure(cameras=(), pose_sources=POSES)
+    poses = list(captured(trial, 0.002))
+    frozen = [(at, robot, replace(m, pose=poses[110][2].pose)) for at, robot, m in poses[110:]]
+    trial.play(edit=beside(poses[:110] + frozen)).assert_localized(within=0.06)
+    assert [problem.reason for problem in trial.status(ROBOT).problems] == [Reason.FROZEN]
+
+
 def test_a_pose_is_that_of_its_child_frame():
     T_base_lidar = from_xyz_rpy((0.2, 0.0, 0.3), (0, 0, 1.0))
     trial = drive(duration=10.0).configure(cameras=(), pose_sources=POSES)
@@ -234,6 +250,7 @@ def test_a_second_velocity_carries_the_robot_through_a_long_slip(by_pose):
     alone, aided = drive(faults=faults).play(), drive(faults=faults)
     aided.configure(velocity_sources=LIDAR).play(edit=beside(lidar(aided, by_pose=by_pose)))
     aided.assert_localized(within=0.15)
+    assert alone.errors(ROBOT, 9).mean_nees < 3
     assert sigma(aided.estimates(ROBOT)[-1]) < 0.5 * sigma(alone.estimates(ROBOT)[-1])
 
 

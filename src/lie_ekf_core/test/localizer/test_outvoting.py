@@ -1,11 +1,13 @@
 """A sensor that is wrong is outvoted and named, for as long as it is wrong, and no other."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from trial import Trial, sigma
 
+from lie_ekf_core.measurements import VelocitySample
 from lie_ekf_core.results import Reason
 from lie_ekf_tools.simulator import Fault
 
@@ -91,7 +93,7 @@ def test_with_no_witness_the_covariance_covers_the_error(kind, amount):
     for seed in range(4):
         drive = Drive(fault, Fault("no_ceiling", start=11.0), seed=seed, duration=19.0)
         nees.append(drive.errors(ROBOT, 12.0).mean_nees)
-    assert np.mean(nees) < 3
+    assert 0.1 < np.mean(nees) < 3
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -105,6 +107,21 @@ def test_skid_steering_is_no_fault():
     drive = Drive(wheel_yaw_error=0.6)
     drive.assert_honest(within=0.05)
     assert not drive.said
+
+
+def test_the_status_has_the_wheels_innovation_and_a_verdict_for_each_record():
+    drive = Drive(Fault("stuck", ROBOT, 8.0, 20.0), duration=14.0)
+    (wheels,) = (source for source in drive.status(ROBOT).sources if source.kind == "odometry")
+    assert wheels.innovation[0] > 0.15 and wheels.test_ratio > 1
+    assert 40 < wheels.counts[WHEELS] <= 60
+
+
+def test_one_stale_message_does_not_move_a_given_start():
+    plan = {"robots": 1, "stand": -5.0, "duration": 3.0, "start_known": True}
+    trial = Trial("circle", faults=(Fault("no_ceiling"),), **plan)
+    at, robot, first = next(e for e in trial.sim.events() if isinstance(e[2], VelocitySample))
+    stale = (at - 60, robot, replace(first, stamp=first.stamp - 60))
+    assert trial.play(edit=lambda events: [stale, *events]).misses(ROBOT, 2.5).max() < 0.1
 
 
 def test_a_given_start_belongs_to_the_first_message_though_the_robot_is_under_way():

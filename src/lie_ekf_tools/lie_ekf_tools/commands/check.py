@@ -127,7 +127,6 @@ def _merged(ours: list[Finding], localizers: list[Finding]) -> list[Finding]:
 def _rejections(status: Status) -> Iterator[Finding]:
     remedies = {
         "camera": "check its mount, detector_marker_size, focal_px and the markers' places",
-        "odometry": "check odometry.model, odometry.sigma and the IMU's mount",
         "pose": "check its frame, its mount and its covariance",
         "velocity": "check its frame, its mount and its sigma",
     }

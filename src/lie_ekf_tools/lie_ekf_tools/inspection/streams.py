@@ -15,6 +15,7 @@ from lie_ekf_core.groups.poses import from_xyz_quat, to_xyz_rpy
 from lie_ekf_core.localizer.inputs.checks import Refusal
 from lie_ekf_core.localizer.inputs.source import Source
 from lie_ekf_core.localizer.inputs.twists import Twists
+from lie_ekf_core.localizer.inputs.wheels import LONGEST_SPAN
 from lie_ekf_core.measurements import (
     AccelSample,
     Detections,
@@ -98,7 +99,7 @@ class Stream:
 
     @cached_property
     def _twists(self) -> Twists:
-        return Twists(Source(self.topic, self.kind, None), None, 1.0)
+        return Twists(Source(self.topic, self.kind, None), None, LONGEST_SPAN)
 
     @cached_property
     def _rows(self) -> Array:

@@ -65,7 +65,7 @@ class Observer:
         self._estimator, self._bank, self._on_reset = estimator, bank, on_reset
         self._roles = dict.fromkeys((Role.LEADER, Role.FOLLOWER_1, Role.FOLLOWER_2), -math.inf)
         self._last: dict[int, tuple[Seen, Reason]] = {}
-        self._passed_at: dict[str, float] = {}
+        self._refused_since: dict[str, float] = {}
         self._refusals: dict[int, int] = {}
 
     @property
@@ -231,8 +231,8 @@ class Observer:
     def _watch_source(self, item: SeenPose | SeenVelocity, outcome: Outcome) -> None:
         source, miss = item.origin.source, outcome.test.innovation
         if outcome.reason.used:
-            self._passed_at[source.name] = item.stamp
-        elif item.stamp - self._passed_at.setdefault(source.name, item.stamp) > _REFUSED:
+            self._refused_since.pop(source.name, None)
+        elif item.stamp - self._refused_since.setdefault(source.name, item.stamp) > _REFUSED:
             if isinstance(item, SeenVelocity):
                 how = f"it is {math.hypot(*miss):.2f} m/s from the other sensors"
             elif self.corrector.upright and len(miss):

@@ -6,6 +6,9 @@ import math
 from collections import deque
 from collections.abc import Sequence
 
+import numpy as np
+
+from lie_ekf_core.filter import Test
 from lie_ekf_core.localizer.fusion.predictor import Predictor
 from lie_ekf_core.localizer.inputs.hub import Inputs
 from lie_ekf_core.localizer.inputs.imu import ImuReading
@@ -18,6 +21,7 @@ from lie_ekf_core.localizer.records import RECORDS_A_SECOND
 from lie_ekf_core.localizer.steps import Steps
 from lie_ekf_core.models.inertial import BLIND, WHEELS, Doubt, Motion, true_rate
 from lie_ekf_core.models.step import Step
+from lie_ekf_core.models.velocity import velocity_innovation
 from lie_ekf_core.results import Reason
 
 _ZERO = (0.0, 0.0, 0.0)
@@ -26,7 +30,7 @@ _MAX_WAITING = 500
 _IMU_GAP, _WHEEL_GAP, _PERIODS = 0.15, 0.25, 3.5
 # A turn lasts for a moment unseen (s), but no longer.
 _TURN_LASTS = 0.5
-# A record waits this long (s) after its latest wheels are due, but no longer than the second.
+# A record waits this long (s) beyond the wheels' lateness, and at most `_LONG_WAIT` in all.
 _WAIT, _LONG_WAIT = 0.01, 0.4
 # The worst lateness fades by this factor with each message.
 FORGETTING = 0.995
@@ -53,14 +57,24 @@ class Recorder:
         self._stand_in = StandIn(inputs.fleet.gravity, predictor.state)
         self._last_imu: tuple[float, Sequence[float]] = (-math.inf, _ZERO * 2)
         self._alone_since = -math.inf
+        self._last_wheels: Step | None = None
         self._waiting: deque[WheelReading] = deque()
 
     def present(self) -> Motion:
         """The motion with the gyro's newest reading, instead of the mean of the last two."""
         motion = self._steps.motion
-        if motion.kind >= WHEELS or self._referee.verdict is not None:
+        if motion.kind >= WHEELS or self._referee.correction is not None:
             return motion
         return Motion(motion.kind, self._last_imu[1][:3], _ZERO)
+
+    def test_wheels(self) -> None:
+        """For the status: their newest sample against the filter."""
+        if self._last_wheels is None or (wheels := self._last_wheels.wheels) is None:
+            return
+        x, P = self._predictor.state()
+        innovation, H = velocity_innovation(x, wheels, self._last_wheels.motion)
+        distance = innovation @ np.linalg.solve(H @ P @ H.T + np.diag(wheels.variance), innovation)
+        self._wheels.source.test = Test(float(distance) / wheels.gate, innovation.tolist())
 
     def prime(self, imu: ImuReading) -> None:
         """Note the reading that the run starts at."""
@@ -128,12 +142,12 @@ class Recorder:
         if until * RECORDS_A_SECOND < referee.closed + 1:
             return
         referee.close(until, horizon, self._wheels.stream.period)
-        verdict = referee.verdict
-        self._monitors.mend(() if verdict is None else verdict.imu_error)
-        if verdict is not None:
-            if verdict.is_fault:
+        correction = referee.correction
+        self._monitors.mend(() if correction is None else correction.imu_error)
+        if correction is not None:
+            if correction.is_fault:
                 self.troubled_at = self._steps.newest
-            if verdict.doubts_wheels:
+            if correction.doubts_wheels:
                 if self._monitors.still:
                     self._undo_standing(self._steps.newest)
                 self._monitors.pause()
@@ -178,5 +192,6 @@ class Recorder:
         # A robot may start at any speed.
         doubt = None if self._has_speed else Doubt(velocity=math.hypot(*reading.velocity))
         self._has_speed = True
-        referee.add(Step(stamp, motion, wheels, doubt))
+        self._last_wheels = Step(stamp, motion, wheels, doubt)
+        referee.add(self._last_wheels)
         source.fused(stamp)

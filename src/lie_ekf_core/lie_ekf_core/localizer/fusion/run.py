@@ -41,7 +41,7 @@ _ZERO = (0.0, 0.0, 0.0)
 
 
 class Run:
-    """Starts at `stamp`, tilted as the mean specific `force` says, `way` from where it began."""
+    """Starts at `stamp`, tilted as the mean specific `force` says, having `moved` till then."""
 
     def __init__(
         self,
@@ -50,14 +50,14 @@ class Run:
         inputs: Inputs,
         stamp: float,
         force: Array,
-        way: Array,
+        moved: Array,
         on_reset: Callable[[float, Reason], None],
     ) -> None:
         self._robot, self._inputs = robot, inputs
         self.origin = inputs.imu.origin
         self._T_body_base = SE3.inverse(SE3.exp((*_ZERO, *self.origin)))
         self._lever = self._T_body_base[:3, 3].tolist()
-        x, P = initial_state(robot, force.tolist(), self._T_body_base, way)
+        x, P = initial_state(robot, force.tolist(), self._T_body_base, moved)
         self.estimator = estimator = method.estimator(stamp, x, P, self._T_body_base[:3, 3])
         self.steps = steps = Steps(stamp, Motion(BLIND, _ZERO, _ZERO))
         self.predictor = predictor = Predictor(steps, method.noise, *estimator.robot())
@@ -163,6 +163,7 @@ class Run:
 
     def report(self) -> None:
         """Raise the problems that belong to no one source."""
+        self.recorder.test_wheels()
         own, stamp = self._inputs.own, self.steps.newest
         if self._uneven():
             own.last_heard = stamp

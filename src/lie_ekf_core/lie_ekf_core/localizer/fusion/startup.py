@@ -29,8 +29,8 @@ LEVELLING, IMU_PATIENCE = 0.2, 2.0
 GIVEN_SIGMA, HEIGHT_SIGMA = 0.05, 0.15
 # A robot goes on unseen for about this long (s) while its filter starts.
 _STARTING = 0.5
-# A slower twist (m/s and rad/s together) may be noise.
-_UNDER_WAY = 0.05
+# A slower twist (m/s and rad/s together) may be noise, and a longer step (s) a stray stamp.
+_UNDER_WAY, _LONGEST_PERIOD = 0.05, 0.2
 _LEVEL = (0.0, 0.0, STANDARD_GRAVITY)
 
 
@@ -52,15 +52,15 @@ def can_be_located(fleet: Fleet, robot: Robot) -> bool:
 
 
 def initial_state(
-    robot: Robot, force: Sequence[float], T_body_base: Array, way: Array
+    robot: Robot, force: Sequence[float], T_body_base: Array, moved: Array
 ) -> tuple[Array, Array]:
-    """Mean and covariance, with unknown velocity, `way` from the initial pose or a local origin."""
+    """Mean and covariance, having `moved` from the initial pose or a local origin."""
     T_map_base, covariance = levelled_origin(force, robot.initial_position_sigma)
     if robot.T_map_initial is not None:
         T_map_base = robot.T_map_initial
         given = (robot.initial_angle_sigma, robot.initial_position_sigma)
         covariance = np.diag(np.repeat(np.square(given), 3))
-    T_map_base, covariance = T_map_base @ SE3.exp(way), covariance + np.diag((way / 10) ** 2)
+    T_map_base, covariance = T_map_base @ SE3.exp(moved), covariance + np.diag((moved / 10) ** 2)
     sigmas = (0.0, 0.0, SPEED_SIGMA, robot.imu.gyro_bias_sigma, robot.imu.accel_bias_sigma)
     P, Ad = np.diag(np.repeat(np.square(sigmas), 3)), SE3.Ad(T_body_base)
     P[:6, :6] = Ad @ covariance @ Ad.T
@@ -89,6 +89,7 @@ class Warmup:
         self._force, self._count = np.zeros(3), 0
         self._first_imu = self._first_wheels = math.nan
         self._twists: list[Sequence[float]] = []
+        self._driven, self._last = 0.0, math.inf
 
     def imu(self, reading: ImuReading) -> Array | None:
         """The mean specific force, once there is enough of it."""
@@ -103,15 +104,16 @@ class Warmup:
         """A level robot's specific force, once the wheels have spoken alone for long enough."""
         stamp = reading.stamp
         if not self._first_wheels <= stamp:
-            self._first_wheels, self._twists = stamp, []
+            self._first_wheels = stamp
+        self._driven += min(max(stamp - self._last, 0.0), _LONGEST_PERIOD)
+        self._last = stamp
         self._twists.append((0.0, 0.0, reading.rate[2], *reading.velocity))
         return np.array(_LEVEL) if stamp - self._first_wheels >= self._patience else None
 
-    def way(self, stamp: float) -> Array:
+    def displacement(self) -> Array:
         """How far the base has gone since the first sample, as a tangent."""
         twist = np.median(self._twists or np.zeros((1, 6)), axis=0)
-        span = stamp - np.fmin(self._first_imu, self._first_wheels)
-        return twist * span * (np.linalg.norm(twist) > _UNDER_WAY)
+        return twist * self._driven * (np.linalg.norm(twist) > _UNDER_WAY)
 
 
 def handed_over(estimate: Estimate) -> Array:

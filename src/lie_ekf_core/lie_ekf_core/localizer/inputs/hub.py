@@ -31,7 +31,7 @@ from lie_ekf_core.results import Level, Problem, Reason, SharedEstimate, TeamRec
 LISTEN = 30.0
 # A backlog of messages longer than this (s) is no longer waited for.
 BACKLOG = 2.0
-# A robot that has a pose may drive for this long (s) before its detector first speaks.
+# Detectors are silent until they see a marker, so a robot with a pose gives them this long (s).
 _OUT_OF_SIGHT = 10.0
 
 

@@ -15,6 +15,7 @@ from lie_ekf_core.localizer.inputs.frames import Frames
 from lie_ekf_core.localizer.inputs.ordering import Ordering
 from lie_ekf_core.localizer.inputs.source import Source
 from lie_ekf_core.measurements import PoseSample
+from lie_ekf_core.results import Level, Reason
 
 # In ROS order: what a flat source gives, and what it leaves out.
 _PLANE, _OFF_PLANE = np.ix_((0, 1, 5), (0, 1, 5)), [2, 3, 4]
@@ -26,6 +27,8 @@ _UNMEASURED, _EXACTLY = 100.0, 1e-9
 _OVERDUE = 1.5
 # So many poses in a row with no travel between them show a source that speaks at rest too.
 _AT_REST = 5
+# A pose that stays exactly the same for so much travel is reported.
+_FROZEN = 0.5
 
 
 class SeenPose(NamedTuple):
@@ -61,13 +64,16 @@ class PoseInput:
         self._ordering = Ordering(source, max_delay)
         self._variances = (settings.position_sigma**2,) * 3 + (settings.angle_sigma**2,) * 3
         self._travel, self._at_rest = math.nan, 0
+        self._changed: tuple[tuple[float, ...], float] = ((), math.inf)
 
     def read(self, sample: PoseSample, now: Now, travel: float) -> list[SeenPose]:
         """The pose, unless it has had its verdict. `travel` is the wheels' so far (m and rad)."""
         settings = self._settings
         if self._at_rest < _AT_REST:
             self._at_rest = self._at_rest + 1 if travel == self._travel else 0
-        self._travel = travel
+        self._travel, pose = travel, tuple(sample.pose)
+        if pose != self._changed[0]:
+            self._changed = (pose, travel)
         check_world_frame(sample.frame, self._world)
         T_map_sensor = checked_pose(sample.pose)
         given = np.asarray(sample.covariance, float).reshape(6, 6)
@@ -80,6 +86,15 @@ class PoseInput:
             covariance[_OFF_PLANE, _OFF_PLANE] = np.square((_NEAR_FLOOR, _UPRIGHT, _UPRIGHT))
         stamp = sample.stamp + settings.time_offset
         if not self._ordering.admit(stamp, now):
+            return []
+        # The fault modes take a witness to move truly, so a frozen one would outvote the wheels.
+        if travel > self._changed[1]:
+            if travel - self._changed[1] > _FROZEN:
+                message = (
+                    "it repeats one pose exactly while the wheels turn; it may have lost track"
+                )
+                self.source.report(Level.WARN, Reason.FROZEN, message)
+            self.source.verdict(stamp, Reason.FROZEN)
             return []
         return [SeenPose(stamp, self, self._mount(sample.child), T_map_sensor, covariance, flat)]
 

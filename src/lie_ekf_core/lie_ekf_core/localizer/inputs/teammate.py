@@ -24,6 +24,7 @@ from lie_ekf_core.localizer.inputs.checks import (
 from lie_ekf_core.localizer.inputs.clocks import Lateness, Now
 from lie_ekf_core.localizer.inputs.identity import Identity
 from lie_ekf_core.localizer.inputs.source import Source
+from lie_ekf_core.localizer.inputs.wheels import wheel_gate
 from lie_ekf_core.localizer.records import RECORDS_A_SECOND
 from lie_ekf_core.localizer.steps import Steps
 from lie_ekf_core.models import state
@@ -85,6 +86,7 @@ class Teammate:
         self._fleet, self._identity = fleet, Identity(name, source)
         self._lateness = Lateness(source, max_delay + _GRACE)
         self._least = [_LEAST_SHARE * sigma**2 for sigma in self.robot.odometry.sigma]
+        self._gate = wheel_gate(self.robot)
         self._mounts = _Mounts(b"", np.zeros(3), [], [])
 
     @property
@@ -123,7 +125,7 @@ class Teammate:
             turning = (0.0, 0.0, self.steps.motion.gyro[2])
             self.steps.add(Step(start, _NOT_MOVING._replace(gyro=turning)))
         for number, row in enumerate(motion[-new:].tolist(), message.newest - new + 1):
-            for step in records.unpack_motion(number, row, mounts.wheels, self._least):
+            for step in records.unpack_motion(number, row, mounts.wheels, self._least, self._gate):
                 self.steps.add(step)
             if row[0] >= records.TROUBLED:
                 self.troubled_at = self.steps.newest

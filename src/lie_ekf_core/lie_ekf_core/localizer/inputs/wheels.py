@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_core.fleet import Odometry
+from lie_ekf_core.filter.gate import gate
+from lie_ekf_core.fleet import Odometry, Robot
 from lie_ekf_core.localizer.inputs.clocks import Stream
 from lie_ekf_core.localizer.inputs.frames import Frames
 from lie_ekf_core.localizer.inputs.mounting import Mounting
@@ -23,7 +24,12 @@ _ZERO = (0.0, 0.0, 0.0)
 # Slower than this (m/s and rad/s together) may be noise.
 _PLAINLY = 0.1
 # A mean twist is fused at the middle of its span, which after this long (s) is too late.
-_LONGEST_SPAN = 1.0
+LONGEST_SPAN = 1.0
+
+
+def wheel_gate(robot: Robot) -> float:
+    """The squared Mahalanobis distance beyond which its wheels count for less."""
+    return gate(robot.gate_probability, 3) if robot.fault_detection else math.inf
 
 
 @dataclass(slots=True)
@@ -51,7 +57,7 @@ class WheelInput:
         self._mount: Array | None = None
         self._R: Array | None = None
         self._point: Sequence[float] = _ZERO
-        self._twists = Twists(source, Level.WARN, _LONGEST_SPAN)
+        self._twists = Twists(source, Level.WARN, LONGEST_SPAN)
 
     def read(self, sample: VelocitySample, received: float) -> WheelReading | None:
         """None for a sample that was counted as dropped."""

@@ -31,7 +31,8 @@ def _slip(error: Vector, said: Vector) -> str:
         return f"the wheels say {said[0]:.2f} m/s, but the robot stands; it may be stuck"
     if abs(error[1]) > abs(error[0]):
         return f"the wheels miss that the robot slides sideways at {abs(error[1]):.2f} m/s"
-    cause = "their twist may lack its sign" if said[0] * forward < 0 else "they may slip"
+    unsigned = abs(said[0] + forward) < said[0] / 3
+    cause = "their twist may lack its sign" if unsigned else "they may slip"
     return (
         f"the wheels say {said[0]:.2f} m/s, but the robot goes {forward:.2f}; {cause}. {_SETTING}"
     )
@@ -100,16 +101,16 @@ class Blame:
 
     def note(self, errors: Errors, record: Record) -> None:
         """Take the errors in the next record, once the witnesses have been heard."""
-        stamp, dt = record.stamp, record.dt
+        stamp, dt, blamed = record.stamp, record.dt, {}
+        said = record.wheels.twist if record.wheels else (0.0, 0.0)
         for fault in self._faults:
             if fault.part is None:
                 sure, error = errors.bouncing > _SURE, [1.0]
             else:
-                sure = errors.chance[fault.part].max() > _SURE and errors.is_plain(fault.part)
+                sure = errors.chance[fault.part].max() > _SURE and errors.is_significant(fault.part)
                 error = errors.mean[fault.part].tolist()
-            speed = math.hypot(*record.wheels.twist[:2]) if record.wheels else 0.0
             size = math.hypot(*error)
-            if not sure or (fault.part is ALONG_FLOOR and size < _OF_SPEED * speed):
+            if not sure or (fault.part is ALONG_FLOOR and size < _OF_SPEED * math.hypot(*said[:2])):
                 continue
             if stamp - fault.last > _OVER:
                 fault.since, fault.total, fault.usual = stamp - dt, 0.0, 0.0
@@ -117,7 +118,9 @@ class Blame:
             # The words are those of its last moment at full size, not of its dying away.
             fault.usual += min(dt, 1.0) * (size - fault.usual)
             if size >= 0.9 * fault.usual and (record.wheels or not fault.message):
-                fault.message = fault.words(error, record.wheels.twist if record.wheels else (0, 0))
+                fault.message = fault.words(error, said)
             if fault.total > fault.worth:
-                fault.source.verdict(stamp, fault.reason)
+                blamed[fault.source] = fault.reason
                 fault.source.report(Level.WARN, fault.reason, fault.message, fault.since)
+        for source, reason in blamed.items():
+            source.verdict(stamp, reason)

@@ -1,4 +1,4 @@
-"""Closes each record, has the fault models judge it, and mends its steps by their verdict."""
+"""Closes each record, has the fault modes judge it, and corrects its steps."""
 
 from __future__ import annotations
 
@@ -7,7 +7,7 @@ from collections import deque
 
 from lie_ekf_core.localizer.fusion.predictor import Predictor
 from lie_ekf_core.localizer.integrity.bank import FaultBank
-from lie_ekf_core.localizer.integrity.verdict import Verdict, verdict_on
+from lie_ekf_core.localizer.integrity.correction import Correction, correction_for
 from lie_ekf_core.localizer.records import RECORDS_A_SECOND
 from lie_ekf_core.localizer.steps import Steps
 from lie_ekf_core.models.inertial import ImuNoise
@@ -33,7 +33,7 @@ class Referee:
         """The number of the newest record that is closed."""
         self.log = deque[Step](maxlen=_MOST_STEPS)
         """The mended steps of closed records, for teammates."""
-        self.verdict: Verdict | None = None
+        self.correction: Correction | None = None
         self.bank = bank
         self._steps, self._predictor, self._noise = steps, predictor, noise
         self._period = 1.0
@@ -43,10 +43,10 @@ class Referee:
         if step.stamp > self.closed / RECORDS_A_SECOND:
             if self.raw.add(step) > _MOST_STEPS:
                 self.raw.take(self.raw.items[_MOST_STEPS // 4].stamp, False)
-            if self.verdict is not None:
+            if self.correction is not None:
                 (step,) = self._ahead([step])
-        elif self.verdict is not None:
-            return
+        else:  # Wheels that come after their record was judged count only while all is well.
+            step = step if self.correction is None else step._replace(wheels=None)
         self._predictor.changed(self._steps.add(step))
 
     def undo_standing(self, since: float) -> None:
@@ -72,20 +72,20 @@ class Referee:
         return self._ahead(self.raw.items)
 
     def _ahead(self, steps: list[Step]) -> list[Step]:
-        if self.verdict is None:
+        if self.correction is None:
             return steps
-        steps = self.verdict.mend(steps, self._period)
+        steps = self.correction.apply(steps, self._period)
         # The wheels' error may have changed or ended, and nothing can have shown that yet.
-        return [s._replace(wheels=None) for s in steps] if self.verdict.doubts_wheels else steps
+        return [s._replace(wheels=None) for s in steps] if self.correction.doubts_wheels else steps
 
     def _judge(
         self, bank: FaultBank, since: float, steps: list[Step], horizon: float
     ) -> list[Step]:
         errors = bank.add(summarise(since, steps, self._noise), horizon)
-        before, self.verdict = self.verdict, verdict_on(errors)
-        if self.verdict is not None:
-            steps = self.verdict.mend(steps, self._period)
-            steps[-1] = self.verdict.with_onset(steps[-1], before)
-        if self.verdict is not None or before is not None:
+        before, self.correction = self.correction, correction_for(errors)
+        if self.correction is not None:
+            steps = self.correction.apply(steps, self._period)
+            steps[-1] = self.correction.with_onset(steps[-1], before)
+        if self.correction is not None or before is not None:
             self._predictor.changed(self._steps.replace_newest(steps + self.open_steps()))
         return steps

@@ -56,6 +56,7 @@ class Witnesses:
         F, shift, Q = np.zeros((size, size)), np.zeros(size), np.zeros((size, size))
         F[:CORE, :CORE], shift[:CORE], Q[:CORE, :CORE] = model.transition
         Ad, expected = SE3.Ad(SE3.inverse(model.T_start_end)), model.moved.dot(model.about)
+        moving = []
         for index, slot in used:
             span = slice(CORE + 6 * index, CORE + 6 * index + 6)
             if isinstance(slot.last, Speed):
@@ -65,6 +66,7 @@ class Witnesses:
                 F[span, span], F[span, :CORE], shift[span] = Ad, model.moved, -expected
                 Q[span, span] = fault_witness.pose_noise(model, change, slot.last)
                 slot.T_frame_body = slot.T_frame_body.dot(model.T_start_end)
+                moving.append(span)
             if slot.new:
                 Q[span, span], slot.new = fault_witness.UNKNOWN, False
             if index not in spoke:
@@ -77,6 +79,7 @@ class Witnesses:
                     shift[span] += SE3.log(SE3.inverse(T_frame_body).dot(slot.T_frame_body))
                 slot.T_frame_body = T_frame_body
                 observations.append(observation)
+        fault_witness.add_force_noise(Q, model.record, moving)
         return Transition(F, shift, Q), observations
 
     def _place(self, testimony: Testimony | Speed) -> int | None:

@@ -88,7 +88,7 @@ class WheelNoise:
         return variance
 
     def is_spike(self, velocity: Sequence[float], variance: Sequence[float], period: float) -> bool:
-        """Whether it is far from both samples before it, which agree; a step costs one sample.
+        """Whether it is far from both samples before it. A real step costs one sample.
 
         The fault models take a record's mean, in which a spike would pass for a short slip.
         """

@@ -1,4 +1,4 @@
-"""The bank's verdict on a record, and the steps as it mends them for the filter and the team."""
+"""How the errors that the bank finds in a record correct its steps, for the filter and the team."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _WHEELS_LAST, _GYRO_LASTS, _ACCEL_LASTS = 5.0, 2.0, 1.0
 _FOLLOWING, _UNNOTICED = 0.2, 0.3
 
 
-class Verdict(NamedTuple):
+class Correction(NamedTuple):
     """What to take off the readings, and the squared noise densities to add to them."""
 
     imu_error: Sequence[float]
@@ -36,7 +36,7 @@ class Verdict(NamedTuple):
     def doubts_wheels(self) -> bool:
         return any(self.wheel_densities)
 
-    def mend(self, steps: Sequence[Step], period: float) -> list[Step]:
+    def apply(self, steps: Sequence[Step], period: float) -> list[Step]:
         """`period` is the wheels'."""
         error, densities, wheel_error, wheel_densities, _ = self
         moves, mended = self.doubts_wheels, []
@@ -60,22 +60,22 @@ class Verdict(NamedTuple):
             mended.append(Step(stamp, motion, wheels, doubt))
         return mended
 
-    def with_onset(self, step: Step, before: Verdict | None) -> Step:
-        """If the wheels' error is news, add the way that it led astray before it was found."""
+    def with_onset(self, step: Step, before: Correction | None) -> Step:
+        """When a wheel error is first found, add the drift so far to the position's covariance."""
         if not any(self.wheel_error) or (before is not None and any(before.wheel_error)):
             return step
-        way = _UNNOTICED * math.hypot(*self.wheel_error)
-        return step._replace(doubt=(step.doubt or Doubt())._replace(position=way))
+        drift = _UNNOTICED * math.hypot(*self.wheel_error)
+        return step._replace(doubt=(step.doubt or Doubt())._replace(position=drift))
 
 
-def verdict_on(errors: Errors | None) -> Verdict | None:
+def correction_for(errors: Errors | None) -> Correction | None:
     """None if no error is likely to matter."""
     if errors is None:
         return None
     likely = errors.chance > LIKELY
     taken: Array = errors.mean * likely
     # A gyro is right so much more often than the wheels' turn that it has the benefit of a doubt.
-    taken[GYRO] *= errors.is_plain(GYRO)
+    taken[GYRO] *= errors.is_significant(GYRO)
     left = (errors.variance + (errors.mean - taken) ** 2) * likely
     slip = 2 * _WHEELS_LAST * left[SLIP]
     # Mended wheels hold the accelerometer already, so the filter is to follow them alone.
@@ -86,6 +86,6 @@ def verdict_on(errors: Errors | None) -> Verdict | None:
     if not (densities.any() or slip.any()):
         return None
     imu_error = [*taken[GYRO].tolist(), *taken[ACCEL].tolist()]
-    return Verdict(
+    return Correction(
         imu_error, densities.tolist(), taken[SLIP].tolist(), slip.tolist(), bool(densities.any())
     )
