@@ -1,4 +1,4 @@
-"""Eight simulated hours: rotations stay orthonormal, NEES honest, memory flat. Exit 1 on a miss."""
+"""Eight simulated hours: true rotations, honest NEES, flat memory, no warning. Exit 1 on a miss."""
 
 from __future__ import annotations
 
@@ -18,11 +18,17 @@ from lie_ekf_tools.fleet_run import FleetRun
 from lie_ekf_tools.simulator import SCENARIOS, Simulation
 
 ROWS = 8
+POLL = 4.0  # s; a problem stays in the status for 5
 BATCH = 30.0  # s of estimates held at a time, so that scoring itself takes flat memory
 
 
-def batches(sim: Simulation) -> Iterator[list[tuple[float, float, float]]]:
-    """For each robot: mean squared position error, mean NEES, and the largest |R^T R - I|."""
+def batches(
+    sim: Simulation, warnings: dict[str, str]
+) -> Iterator[list[tuple[float, float, float]]]:
+    """For each robot: mean squared position error, mean NEES, and the largest |R^T R - I|.
+
+    `warnings` gets the first message of each problem that a status shows.
+    """
     published: dict[str, list[Estimate]] = {name: [] for name in sim.fleet.robots}
 
     def scored(robot: str) -> tuple[float, float, float]:
@@ -36,12 +42,17 @@ def batches(sim: Simulation) -> Iterator[list[tuple[float, float, float]]]:
         )
 
     run = FleetRun(sim.fleet, lambda robot, estimate: published[robot].append(estimate))
-    due = sim.start + BATCH
+    due, polled = sim.start + BATCH, sim.start
     for received, robot, measurement in sim.events():
         if received >= due:
             due += BATCH
             yield [scored(name) for name in published]
         run.add(robot, measurement, received)
+        if received > polled + POLL:
+            polled = received
+            for problem in (p for each in run.localizers.values() for p in each.status().problems):
+                when = f"at {received - sim.start:.0f} s, {problem.message}"
+                warnings.setdefault(f"{problem.source} {problem.reason.value}", when)
     yield [scored(name) for name in published]
 
 
@@ -53,7 +64,8 @@ def main() -> int:
     print("Simulated: a leader and a follower, each figure in that order. Limits: NEES 0.5 to 1.5,")
     print("|RᵀR - I| under 1e-9, and peak memory within 5 MiB of the first row's.")
     table.header("Until, h", "RMSE, cm", "NEES", "Largest of RᵀR - I", "Peak memory, MiB", "Limits")
-    limits, stream, memory = table.Limits(), batches(sim), []
+    warnings: dict[str, str] = {}
+    limits, stream, memory = table.Limits(), batches(sim, warnings), []
     for index in range(1, ROWS + 1):
         squared, nees, skewed = np.transpose([next(stream) for _ in range(per_row)])
         nees = nees.mean(axis=1)
@@ -67,6 +79,9 @@ def main() -> int:
             f"{memory[-1]:.1f}",
             limits.check(honest and skewed.max() < 1e-9 and memory[-1] - memory[0] < 5),
         )
+    print(
+        f"\nWarnings: {len(warnings)}; {limits.check(not warnings)}", *warnings.values(), sep="\n"
+    )
     return int(limits.missed)
 
 

@@ -186,7 +186,8 @@ def test_one_spike_does_not_end_the_speeds_that_are_taken_from_poses():
             stamp=n / 10, frame="", linear=(0, 0, 0), angular=angular, pose=pose
         )
         stream.add(sample, n / 10)
-    assert stream.values[4, 5] == 124 and stream.values[5:, 0] == pytest.approx(0.3)
+    # The first pose has none before it, and so gives no speed.
+    assert stream.values[3, 5] == 124 and stream.values[4:, 0] == pytest.approx(0.3)
 
 
 def test_local_gravity():

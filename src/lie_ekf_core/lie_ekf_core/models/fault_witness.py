@@ -30,9 +30,9 @@ _SPEED_ERROR = 0.05
 class Testimony(NamedTuple):
     """A fix as the filter linearised it: value = H zeta + white noise of covariance R.
 
-    The body is at `T_frame_body` Exp(zeta). The frame is the map if the witness is `fixed`, and
-    else a teammate's dead reckoning, which no correction moves. The two variances are of what the
-    filter has yet to learn of a camera: its rotation, and its delay.
+    The body is at `T_frame_body` Exp(zeta). The frame is the map, or for a teammate its dead
+    reckoning, which no correction moves. A witness is `fixed` unless it is another robot. The two
+    variances are of what the filter has yet to learn of a camera: its rotation, and its delay.
     """
 
     witness: Hashable

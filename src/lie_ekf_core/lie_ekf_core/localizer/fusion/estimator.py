@@ -185,7 +185,7 @@ class BlockEstimator:
 
     def _testimony(self, fix: Fix, trial: Trial) -> Testimony | None:
         """What a fix says of how this robot moves, if it touches this robot at all."""
-        own, (value, jacobians, R, _) = self._own, trial.innovation.residual
+        own, (value, jacobians, R, R_shared) = self._own, trial.innovation.residual
         if own.motion not in jacobians:
             return None
         witness: Hashable
@@ -200,8 +200,19 @@ class BlockEstimator:
                 other = self.members[fix.observer or carrier.robot]
                 T_frame_body = other.T_odom_body.dot(SE3.inverse(other.pose()[0])).dot(T_frame_body)
             witness = (other, fix.camera, fix.id)  # One that joins anew has a new frame.
+        if R_shared is not None:  # A neighbour's published pose moves as it is corrected.
+            R = R + R_shared
         H = jacobians[own.motion]
-        return Testimony(witness, own.stamp, other is None, T_frame_body, value, H, R, *unlearnt)
+        return Testimony(
+            witness,
+            own.stamp,
+            other is None and R_shared is None,
+            T_frame_body,
+            value,
+            H,
+            R,
+            *unlearnt,
+        )
 
     def _observer(self, fix: Fix) -> Member:
         return (

@@ -54,13 +54,12 @@ def can_be_located(fleet: Fleet, robot: Robot) -> bool:
 def initial_state(
     robot: Robot, force: Sequence[float], T_body_base: Array, moved: Array
 ) -> tuple[Array, Array]:
-    """Mean and covariance, having `moved` from the initial pose or a local origin."""
+    """Mean and covariance, at a local origin, or having `moved` from the initial pose."""
     T_map_base, covariance = levelled_origin(force, robot.initial_position_sigma)
     if robot.T_map_initial is not None:
-        T_map_base = robot.T_map_initial
+        T_map_base = robot.T_map_initial @ SE3.exp(moved)
         given = (robot.initial_angle_sigma, robot.initial_position_sigma)
-        covariance = np.diag(np.repeat(np.square(given), 3))
-    T_map_base, covariance = T_map_base @ SE3.exp(moved), covariance + np.diag((moved / 10) ** 2)
+        covariance = np.diag(np.repeat(np.square(given), 3) + (moved / 10) ** 2)
     sigmas = (0.0, 0.0, SPEED_SIGMA, robot.imu.gyro_bias_sigma, robot.imu.accel_bias_sigma)
     P, Ad = np.diag(np.repeat(np.square(sigmas), 3)), SE3.Ad(T_body_base)
     P[:6, :6] = Ad @ covariance @ Ad.T
