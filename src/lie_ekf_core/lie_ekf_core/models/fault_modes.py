@@ -16,7 +16,6 @@ from lie_ekf_core.models.fault_model import (
     ACCEL_ERROR,
     FORWARD,
     GYRO_ERROR,
-    GYRO_SCALE,
     RAMP,
     ROCKING,
     SIDEWAYS,
@@ -132,9 +131,7 @@ MODES = {
     "accel jumps": FaultMode(
         (*_ALL_WHEELS, *_GYRO), dict.fromkeys(_ACCEL, 8.0), {"accel off": 3.0, "well": 3.0}
     ),
-    "skid changes": FaultMode(
-        _ERRORS, {TURN_SCALE: 0.5, GYRO_SCALE: 0.25}, {"well": 2.0, "skidding": 1.0}
-    ),
+    "skid changes": FaultMode(_ERRORS, {TURN_SCALE: 0.5}, {"well": 2.0, "skidding": 1.0}),
     "skidding": FaultMode(
         tuple(state for state in _ERRORS if state not in (TURNING, _GYRO[2])),
         {TURNING: 0.2, _GYRO[2]: 0.1},
