@@ -53,7 +53,7 @@ class Recorder:
         """How far (s) the wheels have lately come behind the IMU, at worst."""
         self._steps, self._predictor, self._monitors = steps, predictor, monitors
         self._imu, self._wheels, self._origin = inputs.imu, inputs.wheels, inputs.imu.origin
-        self._referee, self._has_speed = referee, False
+        self._referee = referee
         self._stand_in = StandIn(inputs.fleet.gravity, predictor.state)
         self._last_imu: tuple[float, Sequence[float]] = (-math.inf, _ZERO * 2)
         self._alone_since = -math.inf
@@ -190,8 +190,7 @@ class Recorder:
                 referee.add(Step(stamp, motion))
             return
         # A robot may start at any speed.
-        doubt = None if self._has_speed else Doubt(velocity=math.hypot(*reading.velocity))
-        self._has_speed = True
+        doubt = None if self._last_wheels else Doubt(velocity=math.hypot(*reading.velocity))
         self._last_wheels = Step(stamp, motion, wheels, doubt)
         referee.add(self._last_wheels)
         source.fused(stamp)
