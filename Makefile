@@ -4,7 +4,7 @@ SHELL := bash
 .ONESHELL:
 .SHELLFLAGS := -ec
 .SILENT:
-.PHONY: help setup setup-test demo lint test test-network bench accuracy experiments clean
+.PHONY: help setup setup-test demo lint test test-slow test-network bench accuracy experiments clean
 
 export OPENBLAS_NUM_THREADS := 1
 export OMP_NUM_THREADS := 1
@@ -12,10 +12,12 @@ export OMP_NUM_THREADS := 1
 unexport PYTHONDONTWRITEBYTECODE
 ENTER := source scripts/env.sh
 SOURCES := $(foreach package,core tools nodes,src/lie_ekf_$(package)/lie_ekf_$(package))
+SOURCES += examples/landmarks/lie_ekf_landmarks.py
 
 help:
 	echo "make demo           three live localizers on simulated sensors, scored against truth"
 	echo "make test           ruff, mypy and pytest"
+	echo "make test-slow      the long end-to-end tests, which that leaves out"
 	echo "make test-network   live nodes under loss, delay, a partition and a restart (needs root)"
 	echo "make bench          speed and memory"
 	echo "make accuracy       consistency over many seeds, random faults, and eight hours of driving"
@@ -42,7 +44,11 @@ lint: setup-test
 test: lint
 	$(ENTER)
 	python -c 'import lie_ekf_core._kernel' || { echo "The extension was not built." >&2; exit 1; }
-	python -m pytest --numprocesses 2 --dist worksteal
+	python -m pytest --numprocesses 2 --dist worksteal -m "not slow"
+
+test-slow: setup-test
+	$(ENTER)
+	python -m pytest --numprocesses 2 --dist worksteal -m slow
 
 test-network: setup-test
 	scripts/network_tools.sh

@@ -3,7 +3,7 @@
 Its parameter `kind` is one of
   empty   an ordinary node that sends its messages at the localizer's rates, with only a stamp;
   mute    the same, but it sends nothing.
-With `team`, it also gets two teammates' records, and sends empty ones.
+With a `team_size` over 1, it also gets its teammates' records, and sends empty ones.
 """
 
 import sys
@@ -36,9 +36,9 @@ class EmptyNode(Node):
         self._pose_out = self.create_publisher(type(self._pose), "lie_ekf/pose", qos.OUTPUT)
         self._estimate_out = self.create_publisher(Estimate, "lie_ekf/estimate", qos.SHARED)
         self._records, self._records_out = TeamRecords(), None
-        if parameter(self, "team", "whether it has the topics of a team of three", False):
-            for topic in ("/limo1/lie_ekf/records", "/limo3/lie_ekf/records"):
-                subscribe(TeamRecords, topic, _ignore, qos.SHARED)
+        if (size := parameter(self, "team_size", "of the team whose topics it has", 1)) > 1:
+            for number in (1, *range(3, size + 1)):
+                subscribe(TeamRecords, f"/limo{number}/lie_ekf/records", _ignore, qos.SHARED)
             self._records_out = self.create_publisher(TeamRecords, "lie_ekf/records", qos.SHARED)
 
     def _on_imu(self, message: Any) -> None:

@@ -14,9 +14,8 @@ from filterpy.kalman import KalmanFilter
 from lie_ekf_core import kernel
 from lie_ekf_core.kernel import reference
 from lie_ekf_core.models import state
-from lie_ekf_core.models.inertial import INERTIAL, ImuNoise, Motion
-from lie_ekf_core.models.step import Step
-from lie_ekf_core.models.velocity import WheelVelocity
+from lie_ekf_core.models.inertial import INERTIAL, ImuNoise
+from lie_ekf_core.models.record import HALVES, WIDTH, Record
 
 DT, GYRO, ACCEL, VELOCITY = 0.01, (0.0, 0.0, 0.3), (0.0, 0.09, 9.81), (0.3, 0.0, 0.0)
 STEPS, ROUNDS = 500, 30
@@ -25,12 +24,13 @@ STEPS, ROUNDS = 500, 30
 def ours(backend: object) -> Callable[[], None]:
     x = state.pack(np.eye(4), np.array(VELOCITY), np.zeros(3), np.zeros(3))
     P, noise = 1e-4 * np.eye(15), ImuNoise(0.001, 0.02, 5e-5, 5e-4, 9.81)
-    motion = Motion(INERTIAL, GYRO, ACCEL)
-    wheels = WheelVelocity(VELOCITY, (1.4e-4,) * 3, (0.0, 0.0, 0.1))
+    numbers = [0.0] * WIDTH  # A record this short has one half, with the wheels at its end.
+    numbers[slice(*HALVES)] = (INERTIAL, *GYRO, *ACCEL, *VELOCITY, *[1.4e-4] * 3, 1.0)
+    records = [Record(0.0, DT, numbers, (0.0, 0.0, 0.1))]
 
     def step() -> None:
         nonlocal x, P
-        x, P = backend.predict(x, P, 0.0, (Step(DT, motion, wheels),), noise)
+        x, P = backend.predict(x, P, records, noise, 16.0)
 
     return step
 

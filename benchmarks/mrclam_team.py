@@ -1,7 +1,7 @@
 """MRCLAM through five whole `Localizer`s, whose records cross a network with loss and delay.
 
-Only the camera's model is replaced, since these robots measure depth and bearing and no pose. They
-have no IMU either: their commands stand in for one, and the floor is flat.
+These robots measure depth and bearing and no pose, so their source is that of examples/landmarks.
+They have no IMU either: their commands stand in for one, and the floor is flat.
 """
 
 from __future__ import annotations
@@ -9,10 +9,11 @@ from __future__ import annotations
 import heapq
 import math
 import random
+import sys
 from collections.abc import Collection, Iterator
-from dataclasses import replace
-from functools import partial
 from itertools import count
+from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -21,69 +22,35 @@ from mrclam_filters import DRIFT, R
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Fleet, parse_fleet
-from lie_ekf_core.groups import SE2, SE3, skew
+from lie_ekf_core.groups import SE2
 from lie_ekf_core.localizer import Localizer
-from lie_ekf_core.localizer.fusion.estimator import BlockEstimator
-from lie_ekf_core.localizer.fusion.fixes import Fixes
-from lie_ekf_core.measurements import Detections, ImuSample, VelocitySample
-from lie_ekf_core.models import sighting
-from lie_ekf_core.models.pseudo_pose import MarkerFix
-from lie_ekf_core.models.sighting import Moving
+from lie_ekf_core.measurements import ImuSample, SourceMessage, VelocitySample
 from lie_ekf_core.models.state import heading
+from lie_ekf_core.sources import register
 
+sys.path.append(str(Path(__file__).resolve().parent.parent / "examples" / "landmarks"))
+from lie_ekf_landmarks import Landmarks
+
+register(Landmarks)
 LOSS, DELAY = 0.3, 0.2
 STEP = 0.1  # s between samples
-# The same noise as the other methods', of depth and of bearing; an elevation says nothing new.
-_SIGMAS = np.sqrt((*R.diagonal(), 1.0))
-_OPTICAL = [-math.pi / 2, 0, -math.pi / 2]
-
-
-class DepthAndBearing(Fixes):
-    """Three rows, scaled to the noise that the localizer expects of a corner."""
-
-    def _sighting(
-        self, camera: Moving, rotation: Array, marker: Moving, fix: MarkerFix, position_only: bool
-    ) -> tuple[Array, Array, Array, Array]:
-        T_body_camera, T_carrier_marker = sighting.at_image(camera), sighting.at_image(marker)
-        T_body_marker = SE3.inverse(camera.T_map_body) @ marker.T_map_body @ T_carrier_marker
-        T_camera_marker = SE3.inverse(T_body_camera) @ T_body_marker
-        (x, y, z), (u, v, w) = T_camera_marker[:3, 3], fix.T_camera_marker[:3, 3]
-        miss = np.array(
-            (w - z, math.remainder(math.atan2(u, w) - math.atan2(x, z), math.tau), v - y)
-        )
-        scale = fix.sigma / _SIGMAS
-        by_point = (
-            np.array(((0, 0, 1), np.array((z, 0, -x)) / (x * x + z * z), (0, 1, 0)))
-            * scale[:, None]
-        )
-        J = np.zeros((3, sighting.CORNERS.stop))
-        by_body = by_point @ T_body_camera[:3, :3].T
-        J[:, sighting.OBSERVER] = by_body @ np.hstack((skew(T_body_marker[:3, 3]), -np.eye(3)))
-        J[:, sighting.CARRIER] = (
-            by_point @ T_camera_marker[:3, :3] @ SE3.Ad(SE3.inverse(T_carrier_marker))[3:]
-        )
-        return miss * scale, J, miss, T_camera_marker
-
-
-class Estimator(BlockEstimator):
-    fixes_type = DepthAndBearing
-
-    def correct(self, fix: Any, fuse: bool) -> Any:
-        """There are no corners whose noise could be measured."""
-        return super().correct(fix, fuse)._replace(evidence=None)
 
 
 def fleet_of(data: Dataset, team_size: int) -> Fleet:
     """Robots start at the truth, as for the other methods."""
-    markers: dict[int, Any] = {n: {"xyz": [*xy, 0]} for n, xy in data.landmarks.items()}
-    markers |= {r: {"robot": f"robot{r}", "xyz": [0, 0, 0]} for r in ROBOTS}
+    range_sigma, bearing_sigma = np.sqrt(R.diagonal()).tolist()  # As for the other methods.
+    scanner = {
+        **{"topic": "seen", "mount": {"xyz": [0, 0, 0]}, "place_sigma": 0},
+        **{"range_sigma": range_sigma, "bearing_sigma": bearing_sigma},
+        "places": {n: [*map(float, xy), 0] for n, xy in data.landmarks.items()},
+        "robots": {r: f"robot{r}" for r in ROBOTS},
+    }
     starts = {r: data.truth(r, data.start) for r in ROBOTS}
     yaw, forward, sideways = np.sqrt(DRIFT)
     return parse_fleet(
         {
             "tolerances": "exact",
             "team_size": team_size,
-            "markers": {n: {"size": 0.1, **place} for n, place in markers.items()},
             "defaults": {
                 "planar": True,
                 "imu": {
@@ -94,7 +61,7 @@ def fleet_of(data: Dataset, team_size: int) -> Fleet:
                 "odometry": {
                     "sigma": (np.array((forward, sideways, sideways)) / STEP**0.5).tolist()
                 },
-                "cameras": [{"topic": "seen", "mount": {"rpy": _OPTICAL}}],
+                "landmarks": [scanner],
             },
             "robots": {
                 f"robot{r}": {"initial_pose": {"xyz": [*T[:2, 2], 0], "rpy": [0, 0, heading(T)]}}
@@ -110,16 +77,15 @@ def team_estimates(
     """What each robot publishes, once a `period`."""
     fleet, rng, order = fleet_of(data, team_size), random.Random(0), count()
     localizers = {r: Localizer(fleet, f"robot{r}") for r in ROBOTS}
-    for each in localizers.values():  # A reset would need a marker's orientation.
-        estimator = partial(Estimator, each.robot, fleet.gravity)
-        supervisor = each._supervisor
-        supervisor.method = replace(supervisor.method, estimator=estimator, quorums=None)
     queue: list[tuple[float, int, int, Any]] = []
     for seen in data.sightings:
         if seen.subject in ROBOTS or seen.robot in leaders:
-            pose = (-seen.depth * math.tan(seen.bearing), 0, seen.depth, 1, 0, 0, 0)
-            image = Detections(seen.stamp, "", f"/robot{seen.robot}/seen", [seen.subject], [pose])
-            queue.append((seen.stamp, next(order), seen.robot, image))
+            distance = seen.depth / math.cos(seen.bearing)
+            landmark = SimpleNamespace(id=seen.subject, range=distance, bearing=seen.bearing)
+            topic, scan = f"/robot{seen.robot}/seen", SimpleNamespace(landmarks=[landmark])
+            queue.append(
+                (seen.stamp, next(order), seen.robot, SourceMessage(seen.stamp, "", topic, scan))
+            )
 
     speeds = dict.fromkeys(ROBOTS, 0.0)
 

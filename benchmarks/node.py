@@ -2,8 +2,7 @@
 
 The follower, limo2, gets an IMU at 100 Hz, wheels at 50 Hz, a camera at 30 Hz and its leader's
 estimates at 20 Hz. Its pose (50 Hz) and its own estimate (20 Hz) each have a subscriber. In a
-team of three it gets the records of the robots ahead and behind in place of estimates, and
-sends its own (10 Hz).
+team it gets the records of the other robots in place of estimates, and sends its own (10 Hz).
 """
 
 from __future__ import annotations
@@ -27,8 +26,8 @@ from geometry_msgs.msg import PoseWithCovarianceStamped
 from rclpy.serialization import deserialize_message, serialize_message
 
 from lie_ekf_core.localizer import Localizer
-from lie_ekf_core.localizer.records import RECORDS_A_SECOND
 from lie_ekf_core.messages import deliver, fill_records, fill_shared, input_topics, records_topic
+from lie_ekf_core.models.record import RECORDS_A_SECOND
 from lie_ekf_msgs.msg import Estimate, Status, TeamRecords
 from lie_ekf_nodes import qos
 from lie_ekf_nodes.team_links import seen_by_topic
@@ -40,7 +39,7 @@ from lie_ekf_harness import feed as feeding
 from lie_ekf_harness.harness import Harness, Process, open_harness
 
 LEADER_TOPIC, SEEN_BY = "/limo1/lie_ekf/estimate", seen_by_topic("limo2")
-TEAM_TOPICS = (records_topic("limo1"), records_topic("limo3"), SEEN_BY)
+TEAM_TOPICS = (*(records_topic(f"limo{n}") for n in (1, *range(3, 9))), SEEN_BY)
 WARM_UP, LAP = 6.0, 30  # s
 KINDS = ("localizer", "empty", "mute")
 OUTPUTS = {"pose": PoseWithCovarianceStamped, "estimate": Estimate, "records": TeamRecords}
@@ -56,16 +55,17 @@ class Run:
 
 
 class Chain:
-    """Three simulated robots, of which the middle one is under test."""
+    """Three simulated robots, or a team of more, of which the second is under test."""
 
     def __init__(self, seconds: float, team_size: int, taped: bool) -> None:
         circle = replace(SCENARIOS["circle"], camera_rate=30.0, stand=1.0, duration=seconds)
         speed, flaws = math.tau * circle.radius / LAP, Flaws() if taped else None
+        circle = replace(circle, robots=max(team_size, 3))
         self.simulation = Simulation(replace(circle, speed=speed, flaws=flaws))
         self.start, self.team_size = self.simulation.start, team_size
 
     def inputs(self) -> list[feeding.Record]:
-        """limo2's sensors, and what the others say to it as all three run in this process."""
+        """limo2's sensors, and what the others say to it as all run in this process."""
         fleet = replace(self.simulation.fleet, team_size=self.team_size)
         localizers = {name: Localizer(fleet, name) for name in fleet.robots}
         readers = {
@@ -133,7 +133,7 @@ def start(ros: Harness, kind: str, chain: Chain, folder: Path, **extra: Any) -> 
         fleet.write_text(yaml.safe_dump({**description, "team_size": chain.team_size}))
         return ros.start("localizer", robot="limo2", fleet=fleet, **extra)
     script = str(Path(__file__).with_name("empty_node.py"))
-    parameters = ["-p", f"kind:={kind}", "-p", f"team:={chain.team_size > 1}"]
+    parameters = ["-p", f"kind:={kind}", "-p", f"team_size:={chain.team_size}"]
     return ros.spawn([sys.executable, script, "--ros-args", *parameters], kind)
 
 
@@ -196,7 +196,7 @@ def run_in_real_time(kind: str, chain: Chain, inputs: list[feeding.Record], fold
             last = deserialize_message(run.estimates[-1], Estimate)
             assert last.mode == Estimate.MODE_TRACKING, f"it was not following\n{ros.logs}"
             teams = re.findall(r"Teammates: (.*)\.", node.log)
-            whole = teams[-1:] == ["limo1, limo3"] * (chain.team_size > 1)
+            whole = sum(len(team.split(", ")) for team in teams[-1:]) == chain.team_size - 1
             assert whole, f"it did not have its team\n{ros.logs}"
         return run
 
@@ -217,7 +217,7 @@ def memory_over(minutes: float, chain: Chain, folder: Path) -> list[float]:
     return sizes
 
 
-def report(runs: dict[str, list[Run]], seconds: float, team: bool) -> None:
+def report(runs: dict[str, list[Run]], seconds: float, team_size: int) -> None:
     cpu = {kind: 100 * np.median([run.cpu for run in runs[kind]]) for kind in KINDS}
     memory = {kind: max(run.memory for run in runs[kind]) for kind in KINDS}
     ours, empty = (
@@ -232,7 +232,7 @@ def report(runs: dict[str, list[Run]], seconds: float, team: bool) -> None:
 
     print("\n| What | Follower | Empty node | Against it | Target |\n|---|---|---|---|---|")
     for kind, what, target in (
-        ("empty", "CPU (% of a core)", "0.6 times"),
+        ("empty", "CPU (% of a core)", "0.6 times" if team_size > 3 else "0.42 times"),
         ("mute", "The same, if the empty node publishes nothing", ""),
     ):
         a, b = cpu["localizer"], cpu[kind]
@@ -245,7 +245,7 @@ def report(runs: dict[str, list[Run]], seconds: float, team: bool) -> None:
         row(what, f"{a:.2f}", f"{b:.2f}", f"{a - b:+.2f}", target)
     row("Estimates to one neighbour (kB/s of payload)", f"{traffic[0]:.1f}", "", "", "20 kB/s")
     row("The same behind 16 or more robots", f"{traffic[1]:.1f}", "", "", "20 kB/s")
-    if team:
+    if team_size > 1:
         records = sum(map(len, runs["localizer"][-1].records)) / seconds / 1000
         row("Records to one teammate (kB/s of payload)", f"{records:.1f}", "", "", "30 kB/s")
 
@@ -259,7 +259,7 @@ def main() -> None:
     parser.add_argument("--seconds", type=float, default=15, help="of each timed run (15)")
     parser.add_argument("--rounds", type=int, default=3, help="timed runs of each node (3)")
     parser.add_argument("--minutes", type=float, default=60, help="of data, for memory (60)")
-    parser.add_argument("--team-sizes", type=int, nargs="+", choices=(1, 3), default=[3, 1])
+    parser.add_argument("--team-sizes", type=int, nargs="+", choices=(1, 3, 8), default=[3, 8, 1])
     parser.add_argument("--taped", action="store_true", help="a site with errors to be learnt")
     args = parser.parse_args()
     for size in args.team_sizes:
@@ -276,7 +276,7 @@ def main() -> None:
                 runs: dict[str, list[Run]] = {kind: [] for kind in KINDS}
                 for kind in KINDS * args.rounds:
                     runs[kind].append(run_in_real_time(kind, chain, inputs, Path(name)))
-                report(runs, args.seconds, size > 1)
+                report(runs, args.seconds, size)
             if args.minutes:
                 sizes = memory_over(args.minutes, Chain(2 * LAP, size, args.taped), Path(name))
                 what = f"MiB at the start, middle and end of {args.minutes:g} minutes"

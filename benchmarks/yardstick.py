@@ -20,8 +20,8 @@ from trials import Event, localize
 
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Fleet, load_fleet
+from lie_ekf_core.frames import Frames
 from lie_ekf_core.groups.poses import from_xyz_quat
-from lie_ekf_core.localizer.inputs.frames import Frames
 from lie_ekf_core.messages import input_topics, to_measurement
 from lie_ekf_tools.bags import open_bag
 from lie_ekf_tools.evaluation import Errors, Trajectory, compare, read_tum

@@ -14,6 +14,21 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 DEFINITIONS = ROOT / "src/lie_ekf_tools/lie_ekf_tools/bags/definitions.py"
 GENERATED = ROOT / "build/interfaces"
+# For the live test of examples/landmarks.
+EXAMPLE_MESSAGES = {
+    "landmark_msgs/msg/Landmark": (
+        "int32 id",
+        "int32 hamming",
+        "float32 goodness",
+        "float32 decision_margin",
+        "float32 range",
+        "float32 bearing",
+    ),
+    "landmark_msgs/msg/LandmarkArray": (
+        "std_msgs/Header header",
+        "landmark_msgs/Landmark[] landmarks",
+    ),
+}
 
 MANIFEST = """<?xml version="1.0"?>
 <package format="3">
@@ -53,7 +68,8 @@ def is_installed(package: str) -> bool:
 def absent_packages() -> dict[str, dict[str, tuple[str, ...]]]:
     """The fields of each message of each package that is not installed."""
     packages: dict[str, dict[str, tuple[str, ...]]] = {}
-    for type_name, fields in runpy.run_path(str(DEFINITIONS))["FOREIGN_MESSAGES"].items():
+    messages = runpy.run_path(str(DEFINITIONS))["FOREIGN_MESSAGES"] | EXAMPLE_MESSAGES
+    for type_name, fields in messages.items():
         package, _, message = type_name.split("/")
         if not is_installed(package):
             packages.setdefault(package, {})[message] = fields

@@ -20,7 +20,7 @@ from ament_index_python import get_package_prefix
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.qos import QoSProfile
 
-from lie_ekf_core.messages.reading import raw_pose
+from lie_ekf_core.ros_fields import raw_pose
 from lie_ekf_nodes import qos as profiles
 from lie_ekf_tools.evaluation import Trajectory
 

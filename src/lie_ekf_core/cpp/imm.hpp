@@ -1,11 +1,12 @@
 // One step of a bank of Kalman filters. lie_ekf_core/kernel/imm.py states it in NumPy.
 #pragma once
 
-#include "joint.hpp"
+#include "dense.hpp"
 
 namespace lie_ekf {
 
 constexpr double kDegreesOfFreedom = 20, kLeastProbability = 1e-20, kKnown = 1e-14, kHeldGate = 6;
+constexpr double kLeastShare = 1e-7;
 
 // `P` has the modes' covariances one below the other.
 struct Bank {
@@ -21,205 +22,175 @@ struct Observation {
   View H, R;
 };
 
-// P += factor a a^T.
-LIE_EKF_WIDE inline void add_outer(const View& P, double factor, const double* __restrict a) {
-  for (int i = 0; i < P.rows; ++i)
-    if (const double f = factor * a[i]; f != 0)
-      for (int j = 0; j < P.columns; ++j) P[i][j] += f * a[j];
-}
-
-// P += share (other + apart apart^T), on the states that P has.
-LIE_EKF_WIDE inline void add_share(const View& P, double share, const View& other,
-                                   const double* __restrict apart) {
-  for (int i = 0; i < P.rows; ++i) {
-    double* __restrict row = P[i];
-    const double *from = other[i], f = apart[i];
-    for (int j = 0; j < P.columns; ++j) row[j] += share * (from[j] + f * apart[j]);
+// Steps one mode after another, in room that they all share.
+class Imm {
+ public:
+  Imm(const Bank& old, const Modes& modes, const View& F, const std::vector<Observation>& seen)
+      : old_(old), modes_(modes), count_(old.x.rows), n_(old.x.columns), F_(F, 0), seen_(seen) {
+    for (const Observation& each : seen) H_.emplace_back(each.H);
   }
-}
 
-inline void mix(const Bank& old, const Modes& modes, const Bank& bank) {
-  const int count = bank.x.rows, n = bank.x.columns;
-  Scratch flow(count, count), apart(1, n);
-  for (int i = 0; i < count; ++i) {
-    const View P = old.covariance(i);
-    flow[i][i] = old.probability[i];
-    for (int j = 0; j < count; ++j) {
-      if (modes.switches[i][j] == 0) continue;
-      double distance = 0;
-      for (int k = 0; k < n; ++k)
-        if (const double tolerance = modes.tolerance[j][k]; tolerance > 0)
-          distance += old.x[i][k] * old.x[i][k] / (P[k][k] + tolerance * tolerance);
-      flow[i][j] = old.probability[i] * modes.switches[i][j] * std::exp(-distance / 2);
-      flow[i][i] -= flow[i][j];
-    }
-  }
-  std::fill_n(bank.x.data, count * n, 0.0);
-  std::fill_n(bank.P.data, count * n * n, 0.0);
-  for (int j = 0; j < count; ++j) {
-    double& total = bank.probability[j] = 0;
-    for (int i = 0; i < count; ++i) total += flow[i][j];
-    for (int i = 0; i < count; ++i) flow[i][j] /= total;
-    add_rows(bank.x[j], n, flow.data + j, count, old.x);
-    for (int i = 0; i < count; ++i) {
-      if (flow[i][j] < 1e-14) continue;
-      for (int k = 0; k < n; ++k) apart.data[k] = old.x[i][k] - bank.x[j][k];
-      add_share(bank.covariance(j), flow[i][j], old.covariance(i), apart.data);
-    }
-  }
-}
-
-// Holds states at zero, and lets the others fade and walk. Gives the squared distance to zero.
-inline double apply_mode(double* x, const View& P, const Modes& modes, int mode, double* column) {
-  const int n = P.rows;
-  double distance = 0;
-  for (int k = 0; k < n; ++k) {
-    if (!(modes.tolerance[mode][k] > 0)) continue;
-    if (P[k][k] == 0 && x[k] == 0) continue;
-    if (const double variance = P[k][k], error = x[k]; variance > kKnown) {
-      distance += error * error / variance;
-      std::copy_n(P[k], n, column);
-      for (int i = 0; i < n; ++i) x[i] -= column[i] / variance * error;
-      add_outer(P, -1 / variance, column);
-    }
-    x[k] = 0;
-    for (int i = 0; i < n; ++i) P[k][i] = P[i][k] = 0;
-  }
-  for (int k = 0; k < n; ++k) {
-    if (const double kept = modes.kept[mode][k]; kept != 1) {
-      x[k] *= kept;
-      for (int i = 0; i < n; ++i) P[k][i] *= kept, P[i][k] *= kept;
-    }
-    P[k][k] += modes.walk[mode][k];
-  }
-  return distance;
-}
-
-// The rows of a matrix as lists of what is not zero: one model serves every mode.
-struct Sparse {
-  std::vector<int> starts{0}, columns;
-  std::vector<double> values;
-
-  // With `rows`, those of an identity are left out, and the others' numbers are put there.
-  explicit Sparse(const View& M, std::vector<int>* rows = nullptr) {
-    for (int i = 0; i < M.rows; ++i) {
-      for (int k = 0; k < M.columns; ++k)
-        if (M[i][k] != 0) columns.push_back(k), values.push_back(M[i][k]);
-      if (rows && int(columns.size()) == starts.back() + 1 && M[i][i] == 1) {
-        columns.pop_back(), values.pop_back();
-        continue;
+  // Gives the first mode's misfit.
+  double step(const double* shift, const View& Q, const Bank& bank) {
+    const Scratch flow = flows();
+    std::vector<double> score(count_);
+    double misfit = 0;
+    for (int mode = 0; mode < count_; ++mode) {
+      double* x = bank.x[mode];
+      const View P = bank.covariance(mode);
+      rows_ = rows_of(P);
+      score[mode] = std::log(mix(flow, mode, x, P));
+      score[mode] -= std::max(hold(x, P, mode) - kHeldGate, 0.0) / 2;
+      fade(x, P, mode);
+      F_.apply(x), F_.apply(P);
+      for (int i = 0; i < n_; ++i) x[i] += shift[i];
+      add_flat(P, {Q.data}, &kOne);
+      for (std::size_t i = 0; i < seen_.size(); ++i) {
+        const auto [distance, log_determinant] = observe(x, P, seen_[i], H_[i]);
+        const double m = H_[i].rows;
+        score[mode] -= (kDegreesOfFreedom + m) / 2 * std::log1p(distance / kDegreesOfFreedom);
+        score[mode] -= log_determinant / 2;
+        if (mode == 0) misfit += distance - m;
       }
-      starts.push_back(columns.size());
-      if (rows) rows->push_back(i);
+    }
+    const double best = *std::max_element(score.begin(), score.end());
+    double total = 0;
+    for (int i = 0; i < count_; ++i) total += bank.probability[i] = std::exp(score[i] - best);
+    if (std::isnan(total)) throw NumericalError("a covariance is not positive definite");
+    for (int i = 0; i < count_; ++i)
+      bank.probability[i] = std::max(bank.probability[i] / total, kLeastProbability);
+    return misfit;
+  }
+
+ private:
+  static constexpr double kOne = 1;
+
+  void add_flat(const View& P, const Rows& others, const double* factors) {
+    add_product({&P.data, 1, others.data(), int(others.size()), n_ * n_, factors, 0, 1});
+  }
+
+  // P += sign G^T G, for the first `count` rows of the room.
+  void add_gram(int count, double sign) {
+    if (!count) return;
+    for (int i = 0; i < count * n_; ++i) signed_.data[i] = sign * G_.data[i];
+    add_product({rows_.data(), n_, G_rows_.data(), count, n_, signed_.data, 1, n_});
+  }
+
+  Scratch flows() const {
+    Scratch flow(count_, count_);
+    for (int i = 0; i < count_; ++i) {
+      const View P = old_.covariance(i);
+      flow[i][i] = old_.probability[i];
+      for (int j = 0; j < count_; ++j) {
+        if (modes_.switches[i][j] == 0) continue;
+        double distance = 0;
+        for (int k = 0; k < n_; ++k)
+          if (const double tolerance = modes_.tolerance[j][k]; tolerance > 0 && old_.x[i][k] != 0)
+            distance += squared(old_.x[i][k]) / (P[k][k] + squared(tolerance));
+        flow[i][j] = old_.probability[i] * modes_.switches[i][j] * std::exp(-distance / 2);
+        flow[i][i] -= flow[i][j];
+      }
+    }
+    return flow;
+  }
+
+  // Gives the mode's probability.
+  double mix(const View& flow, int mode, double* x, const View& P) {
+    double total = 0, taken = 0;
+    for (int i = 0; i < count_; ++i) total += flow[i][mode];
+    Rows means, covariances;
+    std::vector<double> shares;
+    means.reserve(count_), covariances.reserve(count_), shares.reserve(count_);
+    for (int i = 0; i < count_; ++i)
+      if (flow[i][mode] / total >= kLeastShare) {
+        means.push_back(old_.x[i]), covariances.push_back(old_.covariance(i).data);
+        shares.push_back(flow[i][mode]), taken += flow[i][mode];
+      }
+    for (double& share : shares) share /= taken;
+    const int sources = static_cast<int>(shares.size());
+    std::fill_n(x, n_, 0.0), std::fill_n(P.data, n_ * n_, 0.0);
+    add_product({&x, 1, means.data(), sources, n_, shares.data(), 0, 1});
+    add_flat(P, covariances, shares.data());
+    for (int k = 0; k < sources; ++k) {
+      const double root = std::sqrt(shares[k]);
+      for (int j = 0; j < n_; ++j) G_[k][j] = root * (means[k][j] - x[j]);
+    }
+    if (sources > 1) add_gram(sources, 1);
+    return total;
+  }
+
+  // Conditions on the held states being zero. Gives their squared distance from there.
+  double hold(double* x, const View& P, int mode) {
+    double distance = 0;
+    int count = 0;
+    held_.clear();
+    for (int k = 0; k < n_; ++k) {
+      if (!(modes_.tolerance[mode][k] > 0) || (P[k][k] == 0 && x[k] == 0)) continue;
+      held_.push_back(k);
+      double* row = G_[count];
+      std::copy_n(P[k], n_, row);
+      for (int i = 0; i < count; ++i) signed_.data[i] = -G_[i][k];
+      add_product({&row, 1, G_rows_.data(), count, n_, signed_.data, 0, 1});
+      if (!(row[k] > kKnown)) continue;
+      const double scale = 1 / std::sqrt(row[k]), white = x[k] * scale;
+      for (int j = 0; j < n_; ++j) x[j] -= (row[j] *= scale) * white;
+      distance += white * white, ++count;
+    }
+    add_gram(count, -1);
+    for (const int k : held_) {
+      x[k] = 0;
+      for (int i = 0; i < n_; ++i) P[k][i] = P[i][k] = 0;
+    }
+    return distance;
+  }
+
+  void fade(double* x, const View& P, int mode) const {
+    for (int k = 0; k < n_; ++k) {
+      if (const double kept = modes_.kept[mode][k]; kept != 1) {
+        x[k] *= kept;
+        for (int i = 0; i < n_; ++i) P[k][i] *= kept, P[i][k] *= kept;
+      }
+      P[k][k] += modes_.walk[mode][k];
     }
   }
-  double dot(int row, const double* vector) const {
-    double sum = 0;
-    for (int k = starts[row]; k < starts[row + 1]; ++k) sum += values[k] * vector[columns[k]];
-    return sum;
+
+  // Gives the squared distance, and log det S.
+  std::pair<double, double> observe(double* x, const View& P, const Observation& seen,
+                                    const Sparse& H) {
+    const int m = H.rows;
+    const View S{signed_.data, m, m};
+    std::fill_n(HP_.data, m * n_, 0.0), std::copy_n(seen.R.data, m * m, S.data);
+    H.add_times(HP_rows_.data(), P, in_);
+    for (int k = 0; k < H.size(); ++k)
+      for (int j = 0; j < m; ++j)
+        for (int i = 0; i <= j; ++i) S[i][j] += H.column(k)[i] * HP_[j][H.columns[k]];
+    const double log_determinant = factorise(S);
+    Scratch whiten = whitener(S), value = copy_of({const_cast<double*>(seen.z), 1, m}), white(1, m);
+    H.add_times(value.data, x, n_, -1);
+    double distance = 0;
+    for (int i = 0; i < m; ++i) {
+      for (int k = 0; k <= i; ++k) white.data[i] += whiten[i][k] * value.data[k];
+      distance += squared(white.data[i]);
+    }
+    const double root = std::sqrt(std::min((kDegreesOfFreedom + m) / (kDegreesOfFreedom + distance), 1.0));
+    for (double& each : whiten.values) each *= root;
+    for (double& each : white.values) each *= root;
+    std::fill_n(G_.data, m * n_, 0.0);
+    add_product({G_rows_.data(), m, HP_rows_.data(), m, n_, whiten.data, m, 1});
+    add_product({&x, 1, G_rows_.data(), m, n_, white.data, 0, 1});
+    add_gram(m, -1);
+    return {distance, log_determinant};
   }
+
+  const Bank& old_;
+  const Modes& modes_;
+  const int count_, n_, room_ = std::max(count_, n_);
+  Transform F_;
+  const std::vector<Observation>& seen_;
+  std::vector<Sparse> H_;
+  Scratch G_{room_, n_}, HP_{room_, n_}, signed_{room_, n_};
+  Rows G_rows_ = rows_of(G_), HP_rows_ = rows_of(HP_), rows_, in_;
+  std::vector<int> held_;
 };
-
-// out = row `row` of A B.
-LIE_EKF_WIDE inline void sparse_row(const Sparse& A, int row, const View& B,
-                                    double* __restrict out) {
-  const int width = B.columns, end = A.starts[row + 1];
-  std::fill_n(out, width, 0.0);
-  int k = A.starts[row];
-  for (; k + 2 < end; k += 3) {
-    const double *a = B[A.columns[k]], *b = B[A.columns[k + 1]], *c = B[A.columns[k + 2]];
-    const double f = A.values[k], g = A.values[k + 1], h = A.values[k + 2];
-    for (int j = 0; j < width; ++j) out[j] += f * a[j] + g * b[j] + h * c[j];
-  }
-  for (; k < end; ++k) {
-    const double *a = B[A.columns[k]], f = A.values[k];
-    for (int j = 0; j < width; ++j) out[j] += f * a[j];
-  }
-}
-
-// `rows` are those of F that are not the identity's; `FP` has room for as many.
-LIE_EKF_WIDE inline void propagate(double* x, const View& P, const Sparse& F, const std::vector<int>& rows,
-                      const double* shift, const View& Q, const View& FP, double* moved) {
-  const int n = P.rows, count = static_cast<int>(rows.size());
-  for (int a = 0; a < count; ++a) sparse_row(F, a, P, FP[a]), moved[a] = F.dot(a, x);
-  for (int a = 0; a < count; ++a) {
-    x[rows[a]] = moved[a];
-    for (int j = 0; j < n; ++j) P[rows[a]][j] = P[j][rows[a]] = FP[a][j];
-  }
-  for (int a = 0; a < count; ++a)
-    for (int b = 0; b <= a; ++b) P[rows[a]][rows[b]] = P[rows[b]][rows[a]] = F.dot(b, FP[a]);
-  for (int i = 0; i < n; ++i) x[i] += shift[i];
-  for (int i = 0; i < n * n; ++i) P.data[i] += Q.data[i];
-}
-
-// Gives the logarithm of the likelihood, but for a constant; NaN if there is none. `G` and `S` are
-// room to work in.
-LIE_EKF_WIDE inline double observe(double* x, const View& P, const Observation& seen, const Sparse& H,
-                      const View& G, const View& S, double* white) {
-  const int n = P.rows, m = S.rows;
-  for (int i = 0; i < m; ++i) {
-    sparse_row(H, i, P, G[i]);
-    for (int j = i; j < m; ++j) S[i][j] = seen.R[i][j] + H.dot(j, G[i]);
-  }
-  const double log_determinant = factorise_or_nan(S);
-  double distance = 0;
-  for (int i = 0; i < m; ++i) {
-    white[i] = seen.z[i] - H.dot(i, x);
-    for (int k = 0; k < i; ++k) {
-      const double f = S[k][i];
-      white[i] -= f * white[k];
-      for (int j = 0; j < n; ++j) G[i][j] -= f * G[k][j];
-    }
-    const double scale = 1 / S[i][i];
-    for (int j = 0; j < n; ++j) G[i][j] *= scale;
-    white[i] *= scale;
-    distance += white[i] * white[i];
-  }
-  const double weight = std::min((kDegreesOfFreedom + m) / (kDegreesOfFreedom + distance), 1.0);
-  for (int i = 0; i < m; ++i) white[i] *= weight;
-  add_rows(x, n, white, 1, G);
-  for (int i = 0; i < n; ++i) {
-    for (int k = 0; k < m; ++k) white[k] = -weight * G[k][i];
-    add_rows(P[i], n, white, 1, G);
-  }
-  const double tail = (kDegreesOfFreedom + m) * std::log1p(distance / kDegreesOfFreedom);
-  return -(log_determinant + tail) / 2;
-}
-
-inline void imm_step(const Bank& old, const Modes& modes, const View& F, const double* shift,
-                     const View& Q, const std::vector<Observation>& observations,
-                     const Bank& bank) {
-  const int count = bank.x.rows, n = bank.x.columns;
-  mix(old, modes, bank);
-  std::vector<int> rows;
-  const Sparse sparse_F(F, &rows);
-  std::vector<Sparse> sparse_H;
-  int most = n;
-  for (const Observation& seen : observations) {
-    sparse_H.emplace_back(seen.H);
-    most = std::max(most, seen.H.rows);
-  }
-  Scratch room(most, n), square(most, most), column(1, most), score(1, count);
-  for (int mode = 0; mode < count; ++mode) {
-    double* x = bank.x[mode];
-    const View P = bank.covariance(mode);
-    const double distance = apply_mode(x, P, modes, mode, column.data);
-    propagate(x, P, sparse_F, rows, shift, Q, room, column.data);
-    score.data[mode] = std::log(bank.probability[mode]) - std::max(distance - kHeldGate, 0.0) / 2;
-    for (std::size_t i = 0; i < observations.size(); ++i) {
-      const int m = observations[i].H.rows;
-      score.data[mode] += observe(x, P, observations[i], sparse_H[i], {room.data, m, n},
-                                  {square.data, m, m}, column.data);
-    }
-    if (std::isnan(score.data[mode])) throw NumericalError("a covariance is not positive definite");
-    for (int i = 0; i < n; ++i)
-      for (int j = 0; j < i; ++j) P[j][i] = P[i][j];
-  }
-  const double best = *std::max_element(score.data, score.data + count);
-  double total = 0;
-  for (int i = 0; i < count; ++i) total += bank.probability[i] = std::exp(score.data[i] - best);
-  for (int i = 0; i < count; ++i)
-    bank.probability[i] = std::max(bank.probability[i] / total, kLeastProbability);
-}
 
 }  // namespace lie_ekf

@@ -1,7 +1,7 @@
 // The weight of split intersection. lie_ekf_core/stochastic/intersection.py states it in NumPy.
 #pragma once
 
-#include "joint.hpp"
+#include "dense.hpp"
 
 namespace lie_ekf {
 
@@ -23,10 +23,10 @@ double least(Function f) {
   return (low + high) / 2;
 }
 
-inline double intersection_weight(const View& joint, const View& shared, const View& H,
+inline double intersection_weight(const View& joint, const View& shared, const Sparse& H,
                                   const View& HP, const View& R, const View& R_shared) {
   const int n = joint.rows, m = H.rows;
-  Scratch P(n, n), B(n, m), DB(n, m), S = copy_of(R), noise(m, m), seen(m, m), sum(m, m);
+  Scratch P(n, n), B(n, m), S = copy_of(R), noise(m, m), seen(m, m), sum(m, m);
   const auto bound = [&](double growth) {
     for (int i = 0; i < n; ++i)
       for (int j = i; j < n; ++j) P[i][j] = joint[i][j] + growth * shared[i][j];
@@ -41,10 +41,10 @@ inline double intersection_weight(const View& joint, const View& shared, const V
       for (int j = i + 1; j < n; ++j) B[i][k] -= P[i][j] * B[j][k];
       B[i][k] /= P[i][i];
     }
-  for (int i = 0; i < n; ++i) add_rows(DB[i], m, shared[i], 1, B);
+  const Scratch DB = times(shared, B);
   for (int a = 0; a < m; ++a)
     for (int b = a; b < m; ++b) {
-      for (int c = 0; c < H.columns; ++c) S[a][b] += HP[a][c] * H[b][c];
+      for (int k = 0; k < H.size(); ++k) S[a][b] += HP[a][H.columns[k]] * H.column(k)[b];
       noise[a][b] = S[a][b];
       for (int i = 0; i < n; ++i) {
         noise[a][b] -= B[i][a] * HP[b][i];

@@ -1,161 +1,232 @@
-// What moves a whole state of blocks. lie_ekf_core/kernel/dense.py states each in NumPy.
+// What moves a whole state of blocks. lie_ekf_core/kernel/dense.py states it in NumPy.
 #pragma once
 
-#include "joint.hpp"
-#include "motion.hpp"
+#include <array>
+#include <optional>
+
+#include "intersection.hpp"
 
 namespace lie_ekf {
+
+constexpr int kSize = 21, kDim = 15, kCalibratedDim = 24;
+constexpr double kLeastWeight = 0.02, kLarge = 0.002, kVisible = 3e-5, kCover = 3;
 
 struct Run {
   int at, start, dim, curved;
 };
 
-struct Whole {
+// A block. `sigmas` are read only for one that is considered.
+struct Place {
+  int at, start, dim;
+  std::vector<double> sigmas;
+};
+
+struct Innovation {
+  Scratch HP, whiten, value, step;
+  double distance;
+};
+
+inline Pose body_pose(const double* x) { return {Matrix3(x), Vector3(x + 9)}; }
+
+// x Exp(zeta) on the first `dim` states, in place. Gives the reset Jacobian, Ad(Exp(-zeta)).
+inline Matrix<9, 9> retract(double* x, const double* zeta, int dim) {
+  const Turn turn{Vector3(zeta)};
+  const Matrix3 back = turn.R.transpose(), R = Matrix3(x) * turn.R;
+  const Vector3 dp = turn.Jr * Vector3(zeta + 3), dv = turn.Jr * Vector3(zeta + 6);
+  Eigen::Map<Matrix3>{x} = R;
+  Eigen::Map<Vector3>{x + 9} += R * dp;
+  Eigen::Map<Vector3>{x + 12} += R * dv;
+  for (int i = 9; i < dim; ++i) x[i + kSize - kDim] += zeta[i];
+  Matrix<9, 9> reset = Matrix<9, 9>::Zero();
+  reset.block<3, 3>(0, 0) = reset.block<3, 3>(3, 3) = reset.block<3, 3>(6, 6) = back;
+  reset.block<3, 3>(3, 0) = -skew(dp) * back;
+  reset.block<3, 3>(6, 0) = -skew(dv) * back;
+  return reset;
+}
+
+struct Joint {
   double* x;
   View joint;
   std::optional<View> shared;
   const double* free;
   std::vector<Run> layout;
-};
+  int n = joint.rows;
+  std::vector<double> pending = std::vector<double>(n, 0.0);
 
-// joint -= G^T G, but between states that are held or considered.
-inline void subtract_gram(const View& joint, const View& G, const double* free) {
-  const int n = joint.rows;
-  Scratch minus(G.rows, n);
-  for (int k = 0; k < G.rows; ++k)
-    for (int i = 0; i < n; ++i) minus[k][i] = -G[k][i];
-  for (int i = 0; i < n; ++i)
-    if (free[i] != 0) add_rows(joint[i], joint.columns, minus.data + i, n, G);
-  for (int i = 0; i < n; ++i)
-    for (int j = 0; j < i; ++j)
-      if (free[i] != 0) joint[j][i] = joint[i][j];
-      else joint[i][j] = joint[j][i];
-}
-
-// Rows A with A^T A = Psi, as few as its rank: a Cholesky factor that passes over empty pivots.
-inline Scratch thin_root(const View& Psi) {
-  const int d = Psi.rows;
-  Scratch A(d, d);
-  std::vector<double> left(d, 1.0);  // The share of each variance that the rows so far leave.
-  for (A.rows = 0; A.rows < d; ++A.rows) {
-    int pivot = 0;
-    for (int i = 0; i < d; ++i) {
-      if (!(Psi[i][i] > 0)) left[i] = 0;
-      if (left[i] > left[pivot]) pivot = i;
-    }
-    if (left[pivot] < 1e-13) break;
-    double* row = A[A.rows];
-    std::copy_n(Psi[pivot], d, row);
-    for (int k = 0; k < A.rows; ++k)
-      for (int j = 0; j < d; ++j) row[j] -= A[k][pivot] * A[k][j];
-    const double scale = 1 / std::sqrt(left[pivot] * Psi[pivot][pivot]);
-    for (int j = 0; j < d; ++j) {
-      row[j] = left[j] > 0 ? row[j] * scale : 0;
-      if (left[j] > 0) left[j] -= row[j] * row[j] / Psi[j][j];
-    }
-    left[pivot] = 0;
+  void add_term(Sparse& H, const Place& place, const View& J) const {
+    H.add(place.start, J, place.start < n ? nullptr : place.sigmas.data());
   }
-  return A;
-}
 
-// What a filter did to the block at `start`, done to the whole covariance.
-inline void absorb_covariance(const View& joint, int start, const View& P, const View& Phi,
-                              const View& Psi, const double* free) {
-  const int n = joint.rows, d = P.rows, width = joint.columns;
-  Scratch old(d, width), row(1, width);
-  std::copy_n(joint[start], d * width, old.data);
-  if (n > d) {
-    const Scratch G = times(thin_root(Psi), old);
-    std::vector<double> others(free, free + n);
-    std::fill_n(others.begin() + start, d, 0.0);
-    subtract_gram(joint, G, others.data());
+  // H times the whole covariance, whose considered corner is the identity.
+  Scratch project(const Sparse& H) const {
+    const int m = H.rows;
+    const int count = std::count_if(H.columns.begin(), H.columns.end(), [&](int c) { return c >= n; });
+    Scratch HP(m, joint.columns), gathered(count, n);
+    std::vector<double> estimated, considered;
+    std::vector<int> columns;
+    Rows in, out = rows_of(HP);
+    estimated.reserve(H.values.size()), in.reserve(H.size());
+    considered.reserve(count * m), columns.reserve(count);
+    for (int k = 0; k < H.size(); ++k) {
+      const int c = H.columns[k];
+      std::vector<double>& factors = c < n ? estimated : considered;
+      factors.insert(factors.end(), H.column(k), H.column(k) + m);
+      if (c < n) in.push_back(joint[c]);
+      else columns.push_back(c);
+    }
+    add_product({out.data(), m, in.data(), int(in.size()), HP.columns, estimated.data(), 1, m});
+    if (!count) return HP;
+    for (int j = 0; j < n; ++j)
+      for (int k = 0; k < count; ++k) gathered[k][j] = joint[j][columns[k]];
+    add_product({out.data(), m, rows_of(gathered).data(), count, n, considered.data(), 1, m});
+    for (int k = 0; k < count; ++k)
+      for (int i = 0; i < m; ++i) HP[i][columns[k]] += considered[k * m + i];
+    return HP;
   }
-  for (int i = 0; i < d; ++i) {
-    std::fill_n(row.data, width, 0.0);
-    add_rows(row.data, width, Phi[i], 1, old);
-    std::copy_n(P[i], d, row.data + start);
-    for (int j = 0; j < width; ++j) {
-      const bool changes = free[start + i] != 0 || (j < n && free[j] != 0);
-      joint[start + i][j] = changes ? row.data[j] : old[i][j];
+
+  Innovation innovate(const Sparse& H, const double* value, const View& R) const {
+    const int m = H.rows;
+    Scratch HP = project(H), S = copy_of(R), net = copy_of({const_cast<double*>(value), 1, m});
+    for (int k = 0; k < H.size(); ++k)
+      for (int j = 0; j < m; ++j)
+        for (int i = 0; i <= j; ++i) S[i][j] += H.column(k)[i] * HP[j][H.columns[k]];
+    factorise(S);
+    H.add_times(net.data, pending.data(), n, -1);
+    Scratch whiten = whitener(S), weighted(1, m), step(1, n);
+    double distance = 0;
+    for (int i = 0; i < m; ++i) {
+      double sum = 0;
+      for (int k = 0; k <= i; ++k) sum += whiten[i][k] * net.data[k];
+      for (int k = 0; k <= i; ++k) weighted.data[k] += whiten[i][k] * sum;
+      distance += sum * sum;
+    }
+    add_times(step, weighted, HP);
+    return {std::move(HP), std::move(whiten), std::move(net), std::move(step), distance};
+  }
+
+  // With an `innovation` that is up to date. Gives the correction.
+  Scratch update(const Sparse& H, const Innovation& innovation, double weight,
+                 const View* R_shared = nullptr) {
+    Scratch whiten = copy_of(innovation.whiten), correction(1, n);
+    if (weight != 1)
+      for (double& value : whiten.values) value *= std::sqrt(weight);
+    const Scratch G = times(whiten, innovation.HP);
+    Scratch G_free(G.rows, n);
+    for (int k = 0; k < G.rows; ++k)
+      for (int j = 0; j < n; ++j) G_free[k][j] = G[k][j] * free[j];
+    subtract_gram(G, G_free);
+    if (shared) update_shared(H, whiten, G_free, R_shared);
+    for (int j = 0; j < n; ++j)
+      pending[j] += correction.data[j] = innovation.step.data[j] * free[j] * weight;
+    return correction;
+  }
+
+  // The same as a split intersection.
+  Scratch intersect(const Sparse& H, const double* value, const View& R, const View& R_shared,
+                    double weight) {
+    Scratch growth(n, n), widened = copy_of(R_shared), sum = copy_of(R);
+    for (int i = 0; i < n; ++i)
+      for (int j = 0; j < n; ++j) growth[i][j] = (*shared)[i][j] * free[i] * free[j];
+    const double w =
+        std::max(intersection_weight(joint, growth, H, project(H), R, R_shared), kLeastWeight);
+    for (int i = 0; i < n; ++i)
+      for (int j = 0; j < n; ++j) {
+        const double added = growth[i][j] * (1 / w - 1);
+        joint[i][j] += added, (*shared)[i][j] += added;
+      }
+    for (int i = 0; i < R.rows * R.rows; ++i) sum.data[i] += widened.data[i] /= 1 - w;
+    return update(H, innovate(H, value, sum), weight, &widened);
+  }
+
+  void transform(int start, const View& F) {
+    Transform map(F, start);
+    map.apply(joint);
+    if (shared) map.apply(*shared);
+  }
+
+  // Moves a curved run of the mean by what is pending. Gives the reset that the covariance needs.
+  std::optional<Matrix<9, 9>> move_mean(int at, int start, int dim) {
+    double* step = pending.data() + start;
+    if (std::count(step, step + dim, 0.0) == dim) return {};
+    const Matrix<9, 9> reset = retract(x + at, step, dim);
+    std::fill_n(step, dim, 0.0);
+    return reset;
+  }
+
+  void settle(bool second_order) {
+    const std::vector<double> correction = pending;
+    for (const auto [at, start, dim, curved] : layout)
+      if (!curved) {
+        for (int i = 0; i < dim; ++i) x[at + i] += std::exchange(pending[start + i], 0.0);
+      } else if (const auto reset = move_mean(at, start, dim)) {
+        transform(start, view_of(*reset));
+      }
+    if (second_order) add_second_order(correction.data());
+  }
+
+ private:
+  // joint -= G^T G, but between states that are held or considered.
+  void subtract_gram(const View& G, const View& G_free) {
+    for (const bool moves : {true, false}) {
+      Rows out;
+      std::vector<double> factors;
+      out.reserve(n), factors.reserve(n * G.rows);
+      for (int i = 0; i < n; ++i) {
+        if ((free[i] != 0) != moves) continue;
+        out.push_back(joint[i]);
+        for (int k = 0; k < G.rows; ++k) factors.push_back(-G[k][i]);
+      }
+      const View& in = moves ? G : G_free;
+      if (!out.empty())
+        add_product({out.data(), int(out.size()), rows_of(in).data(), G.rows, in.columns,
+                     factors.data(), G.rows, 1});
     }
   }
-  mirror_rows(joint, start, d);
-}
 
-// D += A^T B + B^T A, for B = C + M A / 2.
-inline void add_symmetric(const View& D, const View& A, const View& M, const View& C) {
-  const int n = D.rows;
-  Scratch B = times(M, A), half(n, n);
-  for (int i = 0; i < B.rows * n; ++i) B.data[i] = C.data[i] + B.data[i] / 2;
-  for (int i = 0; i < n; ++i) add_rows(half[i], n, A.data + i, n, B);
-  for (int i = 0; i < n; ++i)
-    for (int j = 0; j < n; ++j) D[i][j] += half[i][j] + half[j][i];
-}
-
-// Moves the mean by a tangent, and the covariances into its new frame.
-inline void correct(const Whole& whole, const double* correction) {
-  for (const auto [at, start, dim, curved] : whole.layout) {
-    const double* step = correction + start;
-    if (!curved) {
-      for (int i = 0; i < dim; ++i) whole.x[at + i] += step[i];
-    } else if (std::any_of(step, step + dim, [](double value) { return value != 0; })) {
-      Matrix<9, 9> reset = retract(whole.x + at, step, dim);
-      transform(whole.joint, start, {reset.data(), 9, 9});
-      if (whole.shared) transform(*whole.shared, start, {reset.data(), 9, 9});
-    }
-  }
-}
-
-inline void update(const Whole& whole, const View& H, const View& HP, const View& whiten,
-                   const std::optional<View>& R_shared, const double* correction) {
-  const int n = whole.joint.rows, m = H.rows;
-  const Scratch G = times(whiten, HP);
-  subtract_gram(whole.joint, G, whole.free);
-  if (whole.shared) {
-    const Scratch HD = times(H, *whole.shared);
-    Scratch minus_K_t(m, n), middle = R_shared ? copy_of(*R_shared) : Scratch(m, m);
+  void update_shared(const Sparse& H, const View& whiten, const View& G_free, const View* R_shared) {
+    const int m = H.rows;
+    Scratch dense(m, n), K_t(m, n), half(n, n), middle = R_shared ? copy_of(*R_shared) : Scratch(m, m);
+    for (int k = 0; k < H.size(); ++k)
+      for (int i = 0; i < m && H.columns[k] < n; ++i) dense[i][H.columns[k]] += H.column(k)[i];
+    Scratch HD = times(dense, *shared);
+    add_transposed(K_t, whiten, G_free);
     for (int a = 0; a < m; ++a)
-      for (int b = 0; b < m; ++b)
-        for (int j = 0; j < n; ++j) {
-          minus_K_t[a][j] -= whiten[b][a] * G[b][j] * whole.free[j];
-          middle[a][b] += HD[a][j] * H[b][j];
-        }
-    add_symmetric(*whole.shared, minus_K_t, middle, HD);
+      for (int b = 0; b < m; ++b) {
+        for (int j = 0; j < n; ++j) middle[a][b] += HD[a][j] * dense[b][j];
+        middle[a][b] /= 2;
+      }
+    for (double& value : HD.values) value = -value;
+    add_times(HD, middle, K_t);
+    add_transposed(half, K_t, HD);
+    for (int i = 0; i < n; ++i)
+      for (int j = 0; j < n; ++j) (*shared)[i][j] += half[i][j] + half[j][i];
   }
-  correct(whole, correction);
-}
 
-// As filter.Progress; `mean` has `size` numbers.
-struct Progress {
-  const double* mean;
-  int size;
-  View P, Phi, Psi;
-  const double* theta;
-};
-
-inline void absorb(const Whole& whole, int at, int start, const Progress& progress) {
-  const auto& [mean, size, P, Phi, Psi, theta] = progress;
-  const int n = whole.joint.rows, d = P.rows;
-  const View rows{whole.joint[start], d, whole.joint.columns};
-  std::vector<double> correction(n, 0.0);
-  add_rows(correction.data(), n, theta, 1, rows);
-  for (int j = 0; j < n; ++j) correction[j] *= whole.free[j];
-  std::fill_n(correction.begin() + start, d, 0.0);
-  if (whole.shared) {
-    const View shared_rows{(*whole.shared)[start], d, n};
-    Scratch E_t(d, n), corner(d, d);
-    for (int i = 0; i < d; ++i) {
-      if (n > d) add_rows(E_t[i], n, Psi[i], 1, rows);
-      for (int j = 0; j < d; ++j) E_t[i][start + j] = (i == j) - Phi[j][i];
-      for (int j = 0; j < n; ++j) E_t[i][j] *= -whole.free[j];
-      std::copy_n(shared_rows[i] + start, d, corner[i]);
+  void add_second_order(const double* correction) {
+    const Run* first = nullptr;
+    for (const Run& run : layout) {
+      if (!run.curved) continue;
+      if (!first) {
+        first = &run;
+        continue;
+      }
+      const Vector<6> step(correction + run.start);
+      const double size = step.norm();
+      if (size < kLarge || squared(size) * joint[run.start + 2][run.start + 2] < squared(kVisible))
+        continue;
+      const Matrix3 W = skew(step.head<3>());
+      const Matrix6 ad = (Matrix6() << W, Matrix3::Zero(), skew(step.tail<3>()), W).finished();
+      Matrix<6, 12> J;
+      J << ad, -product(ad, (body_pose(x + run.at).inverse() * body_pose(x + first->at)).Ad());
+      const auto state = [&](int i) { return i < 6 ? run.start + i : first->start + i - 6; };
+      Matrix<12, 12> both;
+      for (int i = 0; i < 12; ++i)
+        for (int j = 0; j < 12; ++j) both(i, j) = joint[state(i)][state(j)];
+      const Matrix6 added = congruent(J, both) * squared(kCover);
+      for (int i = 0; i < 6; ++i)
+        for (int j = 0; j < 6; ++j) joint[state(i)][state(j)] += added(i, j);
     }
-    add_symmetric(*whole.shared, E_t, corner, shared_rows);
   }
-  absorb_covariance(whole.joint, start, P, Phi, Psi, whole.free);
-  for (int i = 0, surplus = size - d; i < size; ++i)
-    if (i < surplus || whole.free[start + i - surplus] != 0) whole.x[at + i] = mean[i];
-  correct(whole, correction.data());
-}
+};
 
 }  // namespace lie_ekf

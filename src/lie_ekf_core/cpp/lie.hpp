@@ -6,6 +6,7 @@
 #include <algorithm>
 #include <cmath>
 #include <stdexcept>
+#include <utility>
 
 // Inner loops gain up to threefold from wide registers, which a build for any x86 can't assume.
 #if defined(__x86_64__) && defined(__GLIBC__) && !defined(__clang__)
@@ -13,6 +14,7 @@
 #else
 #define LIE_EKF_WIDE
 #endif
+#define LIE_EKF_INLINE inline __attribute__((always_inline))
 
 namespace lie_ekf {
 
@@ -52,7 +54,7 @@ M lower_inverse(const M& L) {
   return inverse;
 }
 
-// So many numbers of a row at a time. The last pack of a row may overlap the one before.
+// So many numbers of a row at a time.
 #ifdef __x86_64__
 constexpr int kLanes = 4;
 #else
@@ -60,24 +62,12 @@ constexpr int kLanes = 2;
 #endif
 typedef double Pack __attribute__((vector_size(8 * kLanes), aligned(8), may_alias));
 
-// Most of a Jacobian is zero, so this is far quicker than a dense product.
-template <int Rows, int Inner, int Height, int Columns>
-LIE_EKF_WIDE Matrix<Rows, Columns> sparse_times(const Matrix<Rows, Inner>& A,
-                                                const Matrix<Height, Columns>& B) {
-  static_assert(Inner <= Height && Columns >= kLanes);
-  constexpr int kPacks = (Columns + kLanes - 1) / kLanes;
-  const auto start = [](int pack) { return std::min(pack * kLanes, Columns - kLanes); };
-  Matrix<Rows, Columns> product;
-  for (int i = 0; i < Rows; ++i) {
-    Pack row[kPacks] = {};
-    for (int k = 0; k < Inner; ++k)
-      if (const double a = A(i, k); a != 0)
-        for (int p = 0; p < kPacks; ++p)
-          row[p] += a * *reinterpret_cast<const Pack*>(B.data() + k * Columns + start(p));
-    for (int p = 0; p < kPacks; ++p) *reinterpret_cast<Pack*>(&product(i, start(p))) = row[p];
-  }
-  return product;
+template <class A, class B>
+auto product(const A& a, const B& b) {
+  return Matrix<A::RowsAtCompileTime, B::ColsAtCompileTime>(a.lazyProduct(b));
 }
+
+inline double squared(double value) { return value * value; }
 
 // A C A^T, made symmetric.
 template <int Rows, int Columns>
@@ -114,12 +104,23 @@ struct Turn {
 };
 
 struct Pose {
-  Matrix3 R;
-  Vector3 p;
+  Matrix3 R = Matrix3::Identity();
+  Vector3 p = Vector3::Zero();
+
+  static Pose of(const double* T) {
+    const Matrix<4, 4> M(T);
+    return {M.topLeftCorner<3, 3>(), M.topRightCorner<3, 1>()};
+  }
+  void store(double* T) const { Eigen::Map<Matrix<4, 4>>{T} = matrix(); }
 
   static Pose exp(const Vector<6>& zeta) {
     const Turn turn(zeta.head<3>());
     return {turn.R, turn.Jr.transpose() * zeta.tail<3>()};
+  }
+  Vector<6> log() const {
+    const Eigen::AngleAxisd turn{Eigen::Quaterniond(R)};
+    const Vector3 phi = turn.angle() * turn.axis();
+    return (Vector<6>() << phi, Turn(phi).Jr.transpose().inverse() * p).finished();
   }
   Pose operator*(const Pose& other) const { return {R * other.R, R * other.p + p}; }
   Pose inverse() const { return {R.transpose(), -(R.transpose() * p)}; }

@@ -1,169 +1,233 @@
 // lie_ekf_core._kernel: the functions of kernel/reference.py, with the same arguments and results.
-#include <pybind11/numpy.h>
-#include <pybind11/pybind11.h>
-#include <pybind11/stl.h>
+#include <numeric>
 
-#include <deque>
-
+#include "faults.hpp"
+#include "fusing.hpp"
 #include "imm.hpp"
-#include "intersection.hpp"
-#include "kalman.hpp"
-#include "motion.hpp"
-#include "sighting.hpp"
+#include "python.hpp"
+#include "samples.hpp"
 
-namespace py = pybind11;
 using namespace lie_ekf;
 
 namespace {
 
-using Array = py::array_t<double, py::array::c_style | py::array::forcecast>;
-using Dynamic = Matrix<Eigen::Dynamic, Eigen::Dynamic>;
-
-[[noreturn]] void refuse_shape() { throw py::value_error("an array has the wrong shape"); }
-
-inline void require(bool condition) {
-  if (!condition) refuse_shape();
-}
-
-Array make(const double* data, std::initializer_list<py::ssize_t> shape) {
-  Array array{py::array::ShapeContainer(shape)};
-  if (data) std::copy_n(data, array.size(), array.mutable_data());
-  return array;
-}
-
-template <class M>
-Array to_array(const M& matrix) {
-  if constexpr (M::ColsAtCompileTime == 1) return make(matrix.data(), {matrix.rows()});
-  return make(matrix.data(), {matrix.rows(), matrix.cols()});
-}
-
-Eigen::Map<const Dynamic> square(const Array& array, py::ssize_t n) {
-  require(array.ndim() == 2 && array.shape(0) == n && array.shape(1) == n);
-  return {array.data(), n, n};
-}
-
-Pose to_pose(const Array& array) {
-  const auto T = square(array, 4);
-  return {T.topLeftCorner<3, 3>(), T.topRightCorner<3, 1>()};
-}
-
-// Items of a tuple or list, without pybind11's slower generic conversions.
-class Items {
- public:
-  Items(py::handle sequence, py::ssize_t at_least) : fast_(sequence.ptr()) {
-    // PySequence_Fast would copy a NamedTuple into a list.
-    if (!PyTuple_Check(fast_) && !PyList_Check(fast_)) {
-      copy_ = py::tuple(py::reinterpret_borrow<py::object>(sequence));
-      fast_ = copy_.ptr();
-    }
-    require(size() >= at_least);
-  }
-  py::ssize_t size() const { return PySequence_Fast_GET_SIZE(fast_); }
-  py::handle operator[](py::ssize_t i) const { return PySequence_Fast_GET_ITEM(fast_, i); }
-  double number(py::ssize_t i) const {
-    PyObject* item = (*this)[i].ptr();
-    if (PyFloat_CheckExact(item)) return PyFloat_AS_DOUBLE(item);
-    const double value = PyLong_CheckExact(item) ? PyLong_AsDouble(item) : PyFloat_AsDouble(item);
-    if (value == -1 && PyErr_Occurred()) throw py::error_already_set();
-    return value;
-  }
-
- private:
-  PyObject* fast_;
-  py::object copy_;
-};
-
-template <int N = 3>
-Vector<N> to_vector(py::handle sequence) {
-  const Items items(sequence, N);
-  Vector<N> vector;
-  for (int i = 0; i < N; ++i) vector[i] = items.number(i);
-  return vector;
-}
-Motion to_motion(py::handle sequence) {
-  const Items items(sequence, 5);
-  return {static_cast<int>(items.number(0)), to_vector(items[1]), to_vector(items[2]),
-          to_vector<6>(items[3]), to_vector(items[py::len(items[4]) ? 4 : 1])};
-}
-Wheels to_wheels(py::handle sequence) {
-  const Items items(sequence, 5);
-  Wheels wheels{to_vector(items[0]), to_vector(items[1]), to_vector(items[2]), {}, items.number(4)};
-  if (py::len(items[3])) wheels.trend = to_vector<2>(items[3]);
-  return wheels;
-}
-Doubt to_doubt(py::handle sequence) {
-  const Vector<6> v = to_vector<6>(sequence);
-  return {v[0], v[1], v[2], v[3], v[4], v[5]};
-}
 Noise to_noise(py::handle sequence) {
   const Vector<5> v = to_vector<5>(sequence);
   return {v[0], v[1], v[2], v[3], v[4]};
 }
 
-// Calls `work` with a copy of the robot, in the size that `x` has.
-template <int N = kDim, class Work>
-py::tuple with_robot(const Array& x, const Array& P, Work work) {
-  if constexpr (N == kDim)
-    if (x.size() != kSize) return with_robot<kCalibratedDim>(x, P, work);
-  Robot<N> robot;
-  require(x.size() == robot.x.size());
-  std::copy_n(x.data(), x.size(), robot.x.data());
-  robot.P = square(P, N);
-  return work(robot);
+Motion to_motion(py::handle sequence) {
+  const Items items(sequence, 5);
+  return {static_cast<int>(items.number(0)), to_vector(items[1]), to_vector(items[2]),
+          to_vector<6>(items[3]), to_vector(items[py::len(items[4]) ? 4 : 1])};
 }
 
-struct Step {
-  double stamp;
-  Motion motion;
-  std::optional<Wheels> wheels;
-  std::optional<Doubt> doubt;
+Record to_record(py::handle sequence) {
+  const Items items(sequence, 5);
+  Record record{items.number(0), items.number(1), to_vector<kWidth>(items[2]), to_vector(items[3]), {}};
+  if (py::len(items[4])) record.turn = to_vector<2>(items[4]);
+  return record;
+}
+
+Joint to_joint(py::handle sequence, Arrays& arrays, int& size) {
+  const Items items(sequence, 5), runs(items[4], 0);
+  const View x = arrays.flat(in_place(items[0])), joint = arrays.matrix(in_place(items[1]));
+  const int n = joint.rows;
+  require(joint.columns >= n);
+  Joint whole{x.data, joint, {}, arrays.flat(items[3], n).data, {}};
+  if (!items[2].is_none()) whole.shared = arrays.matrix(in_place(items[2]), n, n);
+  size = x.columns;
+  for (py::ssize_t r = 0; r < runs.size(); ++r) {
+    const Vector<4> run = to_vector<4>(runs[r]);
+    const int at = run[0], start = run[1], dim = run[2], curved = run[3];
+    require(0 <= start && start + dim <= n && dim >= curved * kDim && 0 <= at &&
+            at + dim + curved * (kSize - kDim) <= size);
+    whole.layout.push_back({at, start, dim, curved});
+  }
+  return whole;
+}
+
+std::pair<int, int> to_span(py::handle slice) {
+  require(PySlice_Check(slice.ptr()));
+  const auto* ends = reinterpret_cast<PySliceObject*>(slice.ptr());
+  return {static_cast<int>(to_number(ends->start)), static_cast<int>(to_number(ends->stop))};
+}
+
+// A Gaussian, and what refers to places in it.
+struct State {
+  Arrays arrays;
+  int size = 0;
+  Joint joint;
+
+  explicit State(py::handle gaussian) : joint(to_joint(gaussian, arrays, size)) {}
+
+  Place place(py::handle object, int dim) const {
+    const int at = to_span(LIE_EKF_ATTRIBUTE(object, "at")).first;
+    const int start = to_span(LIE_EKF_ATTRIBUTE(object, "span")).first;
+    Place place{at, start, dim, {}};
+    if (start < joint.n) {
+      require(0 <= start && start + dim <= joint.n && 0 <= at && at + dim <= size);
+      return place;
+    }
+    require(start + dim <= joint.joint.columns);
+    const py::object sigmas = LIE_EKF_ATTRIBUTE(object, "sigmas");
+    const Items items(sigmas, dim);
+    place.sigmas.resize(dim);
+    for (int i = 0; i < dim; ++i) place.sigmas[i] = items.number(i);
+    return place;
+  }
+
+  Sparse jacobian(py::handle py_terms, int rows) {
+    const Items terms(py_terms, 0);
+    Sparse H(rows);
+    for (py::ssize_t t = 0; t < terms.size(); ++t) {
+      const Items term(terms[t], 2);
+      const View J = arrays.matrix(term[1], rows);
+      joint.add_term(H, place(term[0], J.columns), J);
+    }
+    return H;
+  }
 };
 
-// All at once, so that the cache misses on their scattered objects overlap.
-std::vector<Step> to_steps(py::handle sequence) {
-  const Items items(sequence, 0);
-  std::vector<Step> steps(items.size());
-  for (py::ssize_t i = 0; i < items.size(); ++i) {
-    const Items step(items[i], 4);
-    steps[i].stamp = step.number(0);
-    steps[i].motion = to_motion(step[1]);
-    if (!step[2].is_none()) steps[i].wheels = to_wheels(step[2]);
-    if (!step[3].is_none()) steps[i].doubt = to_doubt(step[3]);
+// In a mean of this size, and a tangent of at most that.
+Body to_body(py::handle object, Arrays& arrays, int size, int n) {
+  const py::object place = LIE_EKF_ATTRIBUTE(object, "place");
+  const Body body{
+      to_span(LIE_EKF_ATTRIBUTE(place, "at")).first,
+      to_span(LIE_EKF_ATTRIBUTE(place, "span")).first,
+      static_cast<int>(to_number(LIE_EKF_ATTRIBUTE(object, "dim"))),
+      to_noise(LIE_EKF_ATTRIBUTE(object, "noise")),
+      to_vector(LIE_EKF_ATTRIBUTE(object, "base")),
+      to_number(LIE_EKF_ATTRIBUTE(object, "gate")),
+      to_number(LIE_EKF_ATTRIBUTE(object, "limit")),
+      to_number(LIE_EKF_ATTRIBUTE(object, "stamp")),
+      arrays.flat(in_place(LIE_EKF_ATTRIBUTE(object, "T_odom_body")), 16).data,
+      arrays.flat(in_place(LIE_EKF_ATTRIBUTE(object, "history")), kHistoryWidth * kHistory).data,
+      arrays.flat(in_place(LIE_EKF_ATTRIBUTE(object, "steady")), 12).data};
+  require((body.dim == kDim || body.dim == kCalibratedDim) && 0 <= body.at && 0 <= body.start &&
+          body.at + body.dim + kSize - kDim <= size && body.start + body.dim <= n);
+  return body;
+}
+
+py::tuple py_innovate(py::handle gaussian, py::handle terms, py::handle py_value, py::handle R) {
+  State state(gaussian);
+  const View value = state.arrays.flat(py_value);
+  const int m = value.columns;
+  const Innovation found =
+      state.joint.innovate(state.jacobian(terms, m), value.data, state.arrays.matrix(R, m, m));
+  return py::make_tuple(found.distance, make(found.step.data, {state.joint.n}));
+}
+
+Array py_update(py::handle gaussian, py::handle terms, py::handle py_value, py::handle py_R,
+                py::handle R_shared, double weight) {
+  State state(gaussian);
+  Joint& joint = state.joint;
+  const View value = state.arrays.flat(py_value);
+  const int m = value.columns;
+  const View R = state.arrays.matrix(py_R, m, m);
+  const Sparse H = state.jacobian(terms, m);
+  require(R_shared.is_none() || joint.shared);
+  const Scratch correction =
+      R_shared.is_none()
+          ? joint.update(H, joint.innovate(H, value.data, R), weight)
+          : joint.intersect(H, value.data, R, state.arrays.matrix(R_shared, m, m), weight);
+  joint.settle(true);
+  Array left = make(value.data, {m});
+  H.add_times(left.mutable_data(), correction.data, joint.n, -1);
+  return left;
+}
+
+double py_intersection_weight(py::handle py_joint, py::handle shared, py::handle py_H, py::handle HP,
+                              py::handle R, py::handle R_shared) {
+  Arrays arrays;
+  const View joint = arrays.matrix(py_joint), H = arrays.matrix(py_H, -1, joint.columns);
+  const int n = joint.rows, m = H.rows;
+  require(joint.columns >= n);
+  return intersection_weight(joint, arrays.matrix(shared, n, n), Sparse(H),
+                             arrays.matrix(HP, m, H.columns), arrays.matrix(R, m, m),
+                             arrays.matrix(R_shared, m, m));
+}
+
+void py_transform(py::handle py_M, int start, py::handle py_F) {
+  Arrays arrays;
+  const View M = arrays.matrix(in_place(py_M)), F = arrays.matrix(py_F);
+  require(F.rows == F.columns && M.columns >= M.rows && 0 <= start && start + F.rows <= M.rows);
+  Transform(F, start).apply(M);
+}
+
+py::list py_propagate(py::handle gaussian, py::handle py_moves) {
+  State state(gaussian);
+  const Items moves(py_moves, 0);
+  py::list kept;
+  for (py::ssize_t i = 0; i < moves.size(); ++i) {
+    const Items move(moves[i], 2);
+    const Body body = to_body(move[0], state.arrays, state.size, state.joint.n);
+    kept.append(Mover(state.joint, body).take(to_record(move[1])));
   }
-  return steps;
+  state.joint.settle(false);
+  return kept;
 }
 
-template <int N>
-void run(Robot<N>& robot, double stamp, py::handle steps, const Noise& noise) {
-  for (const Step& step : to_steps(steps)) {
-    if (step.stamp > stamp) robot.move(step.motion, step.stamp - stamp, noise);
-    if (step.doubt) robot.add_doubt(*step.doubt);
-    if (step.wheels && step.motion.kind != kStill) robot.fuse(*step.wheels, step.motion);
-    stamp = step.stamp;
-  }
+// The tangent's dimension for one robot's mean.
+int dimension(const View& x) {
+  require(x.columns == kSize || x.columns == kCalibratedDim + kSize - kDim);
+  return x.columns - kSize + kDim;
 }
 
-py::tuple py_predict(const Array& x, const Array& P, double stamp, py::handle steps,
-                     py::handle noise) {
-  return with_robot(x, P, [&](auto& robot) {
-    run(robot, stamp, steps, to_noise(noise));
-    return py::make_tuple(to_array(robot.x), to_array(robot.P));
-  });
+py::tuple py_predict(py::handle py_x, py::handle py_P, py::handle py_records, py::handle noise,
+                     double gate) {
+  Arrays arrays;
+  const View before = arrays.flat(py_x);
+  const int n = dimension(before);
+  Array x = make(before.data, {before.columns}), P = make(arrays.matrix(py_P, n, n).data, {n, n});
+  const std::vector<double> free(n, 1.0);
+  Joint joint{x.mutable_data(), {P.mutable_data(), n, n}, {}, free.data(), {}};
+  const Body body{0, 0, n, to_noise(noise), Vector3::Zero(), gate, INFINITY, -INFINITY, {}, {}, {}};
+  const Items records(py_records, 0);
+  for (py::ssize_t i = 0; i < records.size(); ++i) Mover(joint, body).take(to_record(records[i]));
+  return py::make_tuple(x, P);
 }
 
-py::tuple py_progress(const Array& x, const Array& P, double stamp, py::handle steps,
-                      py::handle noise) {
-  return with_robot(x, P, [&](auto& robot) {
-    robot.track();
-    run(robot, stamp, steps, to_noise(noise));
-    return py::make_tuple(to_array(robot.x), to_array(robot.P), to_array(robot.Phi),
-                          to_array(robot.Psi), to_array(robot.theta), robot.misfit,
-                          to_array(robot.T_before_after.matrix()));
-  });
+py::tuple py_pose_at(py::handle py_x, py::handle py_body, double stamp) {
+  Arrays arrays;
+  const View x = arrays.flat(py_x);
+  const Body body = to_body(py_body, arrays, x.columns, x.columns);
+  const PoseAt then = pose_at(x.data, body, stamp);
+  const Matrix<6, kDim> uncalibrated = then.J.leftCols<kDim>();
+  return py::make_tuple(to_array(then.T_map_body.matrix()), to_array(then.twist),
+                        body.dim > kDim ? to_array(then.J) : to_array(uncalibrated),
+                        to_array(then.variance));
 }
 
-py::tuple py_inspect_covariance(const Array& array) {
-  const Matrix6 given = square(array, 6), C = (given + given.transpose()) / 2;
+py::tuple py_base_estimate(py::handle py_x, py::handle py_P, py::handle py_lever,
+                           py::handle py_motion, double rate_variance) {
+  Arrays arrays;
+  const View x = arrays.flat(py_x);
+  const int n = dimension(x);
+  const View P = arrays.matrix(py_P, n, n);
+  const Mean mean{x.data, n > kDim};
+  const Vector3 lever = to_vector(py_lever);
+  const Motion motion = to_motion(py_motion);
+  const Matrix3 R = mean.R();
+  Matrix6 J, pose, speed;
+  J << -R * skew(lever), R, R, Matrix3::Zero();
+  ByState<3> H, J_w;
+  Vector<6> twist;
+  twist << mean.point_velocity(lever, motion, H), mean.true_rate(motion, J_w);
+  const ByState<6> K = (ByState<6>() << H, J_w).finished();
+  const Scratch KP = times(view_of(K), P);
+  for (int i = 0; i < 6; ++i)
+    for (int j = 0; j <= i; ++j) {
+      double sum = i == j && i >= 3 ? rate_variance : 0;
+      for (int k = 0; k < n; ++k) sum += KP[i][k] * K(j, k);
+      speed(i, j) = speed(j, i) = sum, pose(i, j) = pose(j, i) = P[i][j];
+    }
+  return py::make_tuple(to_array(Pose{R, mean.at(9) + R * lever}.matrix()),
+                        to_array(congruent(J, pose)), to_array(twist), to_array(speed));
+}
+
+py::tuple py_inspect_covariance(py::handle array) {
+  const Matrix6 given = Arrays().fixed<6, 6>(array), C = (given + given.transpose()) / 2;
   bool definite = false;
   try {
     definite = lower_root(C).allFinite();
@@ -172,236 +236,219 @@ py::tuple py_inspect_covariance(const Array& array) {
   return py::make_tuple(to_array(C), definite, C.diagonal().minCoeff(), C.diagonal().maxCoeff());
 }
 
-py::tuple py_carry_pose(const Array& T, const Array& C, py::handle py_twist, double dt) {
-  const Pose pose = to_pose(T);
+Array py_pack_root(py::handle py_P) {
+  Arrays arrays;
+  const Scratch factor = copy_of(arrays.matrix(py_P));
+  require(factor.rows == factor.columns);
+  factorise(factor);
+  std::vector<double> numbers;
+  for (int i = 0; i < factor.rows; ++i)
+    for (int j = 0; j <= i; ++j) numbers.push_back(factor[j][i]);
+  return make(numbers.data(), {py::ssize_t(numbers.size())});
+}
+
+py::tuple py_unpack_root(py::handle py_numbers, int n) {
+  Arrays arrays;
+  require(n > 0);
+  const double* root = arrays.flat(py_numbers, n * (n + 1) / 2).data;
+  Scratch P(n, n);
+  double least = INFINITY;
+  for (int i = 0; i < n; ++i) {
+    const double* row = root + i * (i + 1) / 2;
+    for (int j = 0; j <= i; ++j)
+      P[i][j] = P[j][i] = std::inner_product(row, row + j + 1, root + j * (j + 1) / 2, 0.0);
+    least = std::min(least, P[i][i] > 0 ? squared(row[i]) / P[i][i] : 0);
+  }
+  return py::make_tuple(make(P.data, {n, n}), least);
+}
+
+py::tuple py_carry_pose(py::handle T, py::handle C, py::handle py_twist, double dt) {
+  Arrays arrays;
+  const Pose pose = arrays.pose(T);
   const Vector<6> twist = to_vector<6>(py_twist) * dt;
   const Pose moved = pose * Pose::exp((Vector<6>() << twist.tail<3>(), twist.head<3>()).finished());
   Matrix6 J = Matrix6::Zero();
   J.topRightCorner<3, 3>() = J.bottomLeftCorner<3, 3>() = pose.R.transpose();
-  return py::make_tuple(to_array(moved.matrix()), to_array(congruent(J, Matrix6(square(C, 6)))));
+  return py::make_tuple(to_array(moved.matrix()), to_array(congruent(J, arrays.fixed<6, 6>(C))));
 }
 
-template <int N>
-py::tuple base_estimate(Robot<N>& robot, const Vector3& lever, const Motion& motion,
-                        double rate_variance) {
-  const Matrix3 R = robot.R();
-  Matrix6 J;
-  J << -R * skew(lever), R, R, Matrix3::Zero();
-  Matrix<3, N> H, J_w;
-  Vector<6> twist;
-  twist << robot.point_velocity(lever, motion, H), robot.true_rate(motion, J_w);
-  Matrix<6, N> K;
-  K << H, J_w;
-  Matrix6 speed = sparse_times(K, robot.P).lazyProduct(K.transpose());
-  speed.diagonal().tail<3>().array() += rate_variance;
-  return py::make_tuple(to_array(Pose{R, robot.at(9) + R * lever}.matrix()),
-                        to_array(congruent(J, Matrix6(robot.P.template topLeftCorner<6, 6>()))),
-                        to_array(twist), to_array(Matrix6((speed + speed.transpose()) / 2)));
-}
-
-py::tuple py_base_estimate(const Array& x, const Array& P, py::handle lever, py::handle motion,
-                           double rate_variance) {
-  return with_robot(x, P, [&](auto& robot) {
-    return base_estimate(robot, to_vector(lever), to_motion(motion), rate_variance);
-  });
-}
-
-Moving to_moving(py::handle sequence) {
-  const Items items(sequence, 4);
-  const auto twist = items[1].cast<Array>();
-  require(twist.size() == 6);
-  return {to_pose(items[0].cast<Array>()), Vector<6>(twist.data()), items.number(2),
-          to_pose(items[3].cast<Array>())};
-}
-
-py::tuple py_sighting(py::handle camera, const Array& rotation, py::handle marker,
-                      const Array& detected, double size, bool position_only) {
-  require(rotation.size() == 3);
-  const Sighting s = sight(to_moving(camera), Vector3(rotation.data()), to_moving(marker),
-                           to_pose(detected), size, position_only);
-  return py::make_tuple(make(s.value.data(), {s.rows}), make(s.J.data(), {s.rows, kColumns}),
-                        make(s.tangent.data(), {s.rows}), to_array(s.T_camera_marker.matrix()));
-}
-
-// An array that is changed in place, so no converted copy will do.
-using InPlace = py::array_t<double, py::array::c_style>;
-
-// Only read, unless it is an InPlace. A size of -1 is any.
-template <class A>
-View to_view(const A& array, py::ssize_t rows = -1, py::ssize_t columns = -1) {
-  require(array.ndim() == 2 && (rows < 0 || array.shape(0) == rows) &&
-          (columns < 0 || array.shape(1) == columns));
-  return {const_cast<double*>(array.data()), static_cast<int>(array.shape(0)),
-          static_cast<int>(array.shape(1))};
-}
-
-View to_joint(const InPlace& joint, int start = 0, int count = 0) {
-  const View view = to_view(joint);
-  require(joint.writeable() && view.columns >= view.rows && 0 <= start &&
-          start + count <= view.rows);
-  return view;
-}
-
-py::tuple py_innovate(const InPlace& py_joint, py::handle terms, const Array& value,
-                      const Array& R) {
-  const View joint = to_joint(py_joint);
-  const int m = static_cast<int>(value.size());
-  Array py_H = make(nullptr, {m, joint.columns}), py_HP = make(nullptr, {m, joint.columns});
-  const View H = to_view(py_H), HP = to_view(py_HP);
-  std::fill_n(H.data, m * H.columns, 0.0);
-  Scratch S = copy_of(to_view(R, m, m));
-  const Items items(terms, 0);
-  for (py::ssize_t t = 0; t < items.size(); ++t) {
-    const Items term(items[t], 3);
-    const int start = static_cast<int>(term.number(0));
-    const auto jacobian = term[1].cast<py::array_t<double>>();  // Usually a slice: not copied.
-    require(jacobian.ndim() == 2 && jacobian.shape(0) == m);
-    const auto J = jacobian.unchecked<2>();
-    const int d = static_cast<int>(J.shape(1));
-    require(0 <= start && start + d <= H.columns);
-    if (term[2].is_none()) {
-      for (int i = 0; i < m; ++i)
-        for (int k = 0; k < d; ++k) H[i][start + k] = J(i, k);
-      continue;
-    }
-    const auto py_root = term[2].cast<Array>();
-    const View root = to_view(py_root, d, d);
-    for (int i = 0; i < m; ++i)
-      for (int k = 0; k < d; ++k)
-        for (int j = 0; j < d; ++j) H[i][start + j] += J(i, k) * root[k][j];
+py::tuple py_summarize(double start, double end, py::handle py_imu, py::handle py_wheels,
+                       py::handle py_noise, py::handle py_memory, bool learn) {
+  const Items imu_rows(py_imu, 0), wheel_rows(py_wheels, 0);
+  std::vector<ImuSample> imu(imu_rows.size());
+  std::vector<WheelSample> wheels(wheel_rows.size());
+  for (py::ssize_t i = 0; i < imu_rows.size(); ++i) {
+    const Items row(imu_rows[i], 9);
+    imu[i] = {row.number(0), static_cast<int>(row.number(1)), row.numbers<6>(2),
+              row[8].is_none() ? Vector<6>::Zero().eval() : to_vector<6>(row[8])};
   }
-  project(joint, H, HP);
-  for (int i = 0; i < m; ++i)
-    for (int c = 0; c < H.columns; ++c)
-      if (H[i][c] != 0)
-        for (int j = i; j < m; ++j) S[i][j] += H[i][c] * HP[j][c];
-  factorise(S);
-  Array py_whiten = make(nullptr, {m, m});
-  const View whiten = to_view(py_whiten);
-  for (int i = 0; i < m * m; ++i) whiten.data[i] = i % (m + 1) == 0;
-  solve_lower(S, whiten);
-  Array step = make(nullptr, {joint.rows});
-  std::vector<double> weighted(m, 0.0);
-  double distance = 0;
-  for (int i = 0; i < m; ++i) {
-    double sum = 0;
-    for (int k = 0; k <= i; ++k) sum += whiten[i][k] * value.data()[k];
-    for (int k = 0; k <= i; ++k) weighted[k] += whiten[i][k] * sum;
-    distance += sum * sum;
+  for (py::ssize_t i = 0; i < wheel_rows.size(); ++i) {
+    const Items row(wheel_rows[i], 9);
+    wheels[i] = {row.number(0), row.numbers<4>(1), row.numbers<4>(5)};
   }
-  std::fill_n(step.mutable_data(), joint.rows, 0.0);
-  add_rows(step.mutable_data(), joint.rows, weighted.data(), 1, HP);
-  return py::make_tuple(py_H, py_HP, py_whiten, distance, step);
+  const Vector<6> n = to_vector<6>(py_noise);
+  auto* memory = reinterpret_cast<SampleMemory*>(
+      Arrays().flat(in_place(py_memory), sizeof(SampleMemory) / sizeof(double)).data);
+  SampleMemory copy = *memory;
+  const Summary summary = summarize(start, end, imu, wheels, {n[0], n[1], n[2], n[3], n[4] != 0, n[5] != 0},
+                                    learn ? *memory : copy);
+  return py::make_tuple(to_list(summary.motion), to_list(summary.turn), to_list(summary.spikes));
 }
 
-double py_intersection_weight(const InPlace& py_joint, const Array& shared, const Array& py_H,
-                              const Array& py_HP, const Array& R, const Array& R_shared) {
-  const View joint = to_joint(py_joint), H = to_view(py_H, -1, joint.columns);
-  const int n = joint.rows, m = H.rows;
-  return intersection_weight(joint, to_view(shared, n, n), H, to_view(py_HP, m, H.columns),
-                             to_view(R, m, m), to_view(R_shared, m, m));
-}
-
-void py_transform(const InPlace& M, int start, const Array& F) {
-  const int d = to_view(F).rows;
-  transform(to_joint(M, start, d), start, to_view(F, d, d));
-}
-
-Whole to_whole(InPlace& x, const InPlace& joint, const std::optional<InPlace>& shared,
-               const Array& free, py::handle layout) {
-  Whole whole{x.mutable_data(), to_joint(joint), {}, free.data(), {}};
-  const int n = whole.joint.rows;
-  require(free.size() == n && (!shared || shared->writeable()));
-  if (shared) whole.shared = to_view(*shared, n, n);
-  const Items runs(layout, 0);
-  for (py::ssize_t r = 0; r < runs.size(); ++r) {
-    const Vector<4> run = to_vector<4>(runs[r]);
-    const int at = run[0], start = run[1], dim = run[2], curved = run[3];
-    require(0 <= start && start + dim <= n && dim >= curved * kDim && 0 <= at &&
-            at + dim + curved * (kSize - kDim) <= x.size());
-    whole.layout.push_back({at, start, dim, curved});
+Sighting to_sighting(py::handle sequence, State& state) {
+  Arrays& arrays = state.arrays;
+  const Items items(sequence, 13), blocks(items[7], kSightingBlocks);
+  const Vector<9> v = to_vector<9>(items[3]);
+  Sighting seen;
+  seen.observer = to_body(items[0], arrays, state.size, state.joint.n);
+  if (const py::handle carrier = items[1]; py::isinstance(carrier, LIE_EKF_CLASS("kernel.types", "Body"))) {
+    seen.teammate = to_body(carrier, arrays, state.size, state.joint.n);
+  } else if (!carrier.is_none()) {
+    seen.neighbour = NeighbourPose{to_number(LIE_EKF_ATTRIBUTE(carrier, "stamp")),
+                                   arrays.pose(LIE_EKF_ATTRIBUTE(carrier, "T_map_base")),
+                                   arrays.vector<6>(LIE_EKF_ATTRIBUTE(carrier, "twist")),
+                                   arrays.fixed<6, 6>(LIE_EKF_ATTRIBUTE(carrier, "covariance")),
+                                   to_vector<6>(LIE_EKF_ATTRIBUTE(carrier, "jitter"))};
   }
-  return whole;
+  seen.stamp = items.number(2), seen.white = v[7], seen.correlated = v[8];
+  seen.detected = {Eigen::Quaterniond(v[6], v[3], v[4], v[5]).normalized().toRotationMatrix(), v.head<3>()};
+  seen.T_base_camera = arrays.pose(items[4]), seen.size = items.number(5);
+  seen.T_parent_marker = arrays.pose(items[6]);
+  for (int i = 0; i < kSightingBlocks; ++i)
+    if (!blocks[i].is_none()) seen.blocks[i] = state.place(blocks[i], kSightingDims[i]);
+  for (const int i : {kRotation, kDelay}) require(!seen.blocks[i] || seen.blocks[i]->start < state.joint.n);
+  seen.fuse = items.number(8) != 0;
+  require(!(seen.neighbour && seen.fuse) || state.joint.shared);
+  if (!items[9].is_none()) seen.last_residual = arrays.flat(in_place(items[9]), 6).data;
+  if (!items[10].is_none()) seen.leftover = arrays.vector<8>(items[10]);
+  if (!items[11].is_none()) seen.sweep = arrays.vector<6>(items[11]);
+  if (!items[12].is_none()) seen.turned = arrays.fixed<3, 3>(items[12]);
+  return seen;
 }
 
-void py_update(InPlace& x, const InPlace& joint, const std::optional<InPlace>& shared,
-               const Array& free, py::handle layout, const Array& py_H, const Array& HP,
-               const Array& whiten, const std::optional<Array>& R_shared, const Array& correction) {
-  const Whole whole = to_whole(x, joint, shared, free, layout);
-  const View H = to_view(py_H, -1, whole.joint.columns);
-  const int m = H.rows;
-  require(correction.size() == whole.joint.rows);
-  update(whole, H, to_view(HP, m, H.columns), to_view(whiten, m, m),
-         R_shared ? std::optional(to_view(*R_shared, m, m)) : std::nullopt, correction.data());
+py::tuple py_fuse_sightings(py::handle gaussian, py::handle py_sightings, py::handle py_gates) {
+  State state(gaussian);
+  const Items sightings(py_sightings, 0);
+  const Vector<4> gates = to_vector<4>(py_gates);
+  Array packed = make(nullptr, {sightings.size(), kPacked});
+  std::fill_n(packed.mutable_data(), packed.size(), 0.0);
+  auto* testimonies = reinterpret_cast<Testimony*>(packed.mutable_data());
+  py::list outcomes;
+  for (py::ssize_t i = 0; i < sightings.size(); ++i) {
+    const Outcome o = fuse_sighting(state.joint, to_sighting(sightings[i], state),
+                                    {gates[0], gates[1], gates[2], gates[3]}, testimonies[i]);
+    outcomes.append(named(LIE_EKF_CLASS("kernel.types", "Outcome"), o.verdict, o.ratio,
+                          to_list(o.tangent, 6 * o.in_sight), to_list(o.predicted, 3 * o.in_sight),
+                          o.reveals_delay, o.noise ? py::object(to_list(*o.noise)) : py::none()));
+  }
+  state.joint.settle(true);
+  return py::make_tuple(outcomes, packed);
 }
 
-void py_absorb(InPlace& x, const InPlace& joint, const std::optional<InPlace>& shared,
-               const Array& free, py::handle layout, int at, int start, const Array& mean,
-               const Array& P, const Array& Phi, const Array& Psi, const Array& theta) {
-  const Whole whole = to_whole(x, joint, shared, free, layout);
-  const int size = static_cast<int>(mean.size()), d = static_cast<int>(theta.size());
-  require(0 <= start && start + d <= whole.joint.rows && 0 <= at && at + size <= x.size() &&
-          size >= d);
-  const auto view = [d](const Array& M) { return to_view(M, d, d); };
-  absorb(whole, at, start, {mean.data(), size, view(P), view(Phi), view(Psi), theta.data()});
+py::object to_python(const faults::Transition& t) {
+  return named(LIE_EKF_CLASS("models.imm", "Transition"), to_array(t.F), to_array(t.shift), to_array(t.Q));
 }
 
-// An item of a tuple as an array, which `kept` keeps alive in case it is a converted copy.
-const Array& array_at(const Items& items, int index, std::deque<Array>& kept) {
-  return kept.emplace_back(items[index].cast<Array>());
+py::list to_python(const std::vector<faults::Observed>& observations) {
+  py::list list;
+  for (const auto& [z, H, R] : observations)
+    list.append(named(LIE_EKF_CLASS("models.imm", "Observation"), to_array(z), to_array(H), to_array(R)));
+  return list;
+}
+
+py::object to_python(const faults::Preintegrated& r) {
+  py::object wheels = py::none();
+  if (const auto& w = r.wheels)
+    wheels = named(LIE_EKF_CLASS("models.preintegration", "WheelMean"), to_list(w->twist, w->rows),
+                   to_list(w->variance, w->rows), to_list(w->lever), w->before_end, to_list(w->dv));
+  return named(LIE_EKF_CLASS("models.preintegration", "Preintegrated"), r.stamp, r.dt, r.inertial,
+               to_list(r.turn), to_list(r.dv), to_list(r.dp), to_list(r.densities), wheels);
+}
+
+py::tuple py_fault_model(py::handle record, py::handle about, py::handle py_noise, py::handle py_memory) {
+  Arrays arrays;
+  const Noise noise = to_noise(py_noise);
+  auto& memory = *reinterpret_cast<faults::WheelMemory*>(
+      arrays.flat(in_place(py_memory), sizeof(faults::WheelMemory) / sizeof(double)).data);
+  const faults::Linearized m = faults::linearize(faults::preintegrate(to_record(record), noise),
+                                                 arrays.vector<faults::kCore>(about), noise);
+  return py::make_tuple(named(LIE_EKF_CLASS("models.fault_model", "Linearized"), to_python(m.record),
+                              to_python(m.transition), to_array(m.about), to_array(m.end),
+                              to_array(m.T_start_end.matrix()), to_array(m.twist), to_array(m.moved)),
+                        to_python(faults::observe_wheels(m, memory)));
+}
+
+py::tuple py_with_witnesses(py::handle py_model, py::handle twist_before, py::handle py_slots) {
+  constexpr int n = faults::kCore;
+  Arrays arrays;
+  const Items model(py_model, 7), record(model[0], 7), step(model[1], 3), all(py_slots, 0);
+  faults::Linearized m;
+  m.record.stamp = record.number(0), m.record.dt = record.number(1);
+  m.record.densities = to_vector<6>(record[6]);
+  const auto square = [&](int i) { return Eigen::Map<faults::Dynamic>(arrays.matrix(step[i], n, n).data, n, n); };
+  m.transition = {square(0), arrays.vector<n>(step[1]), square(2)};
+  m.about = arrays.vector<n>(model[2]), m.end = arrays.vector<n>(model[3]);
+  m.T_start_end = arrays.pose(model[4]), m.twist = arrays.vector<6>(model[5]);
+  m.moved = arrays.fixed<6, n>(model[6]);
+  std::vector<std::optional<faults::Slot>> slots(all.size());
+  for (py::ssize_t i = 0; i < all.size(); ++i) {
+    if (all[i].is_none()) continue;
+    const Items slot(all[i], 4), last(slot[0], 5);
+    const auto* testimony = reinterpret_cast<Testimony*>(arrays.flat(last[4], kPacked).data);
+    require(0 <= testimony->rows && testimony->rows <= 6);
+    slots[i] = {last.number(1), last.number(3) != 0, testimony, slot.number(1) != 0,
+                slot.number(2) != 0, arrays.flat(in_place(slot[3]), 16).data};
+  }
+  std::vector<faults::Observed> observations;
+  const auto transition = faults::with_witnesses(m, arrays.vector<6>(twist_before), slots, observations);
+  return py::make_tuple(to_python(transition), to_python(observations));
 }
 
 py::tuple py_imm_step(py::handle py_bank, py::handle py_modes, py::handle py_transition,
                       py::handle py_observations) {
   const Items bank(py_bank, 3), modes(py_modes, 4), transition(py_transition, 3);
-  std::deque<Array> kept;
-  const auto view = [&](const Items& items, int index, int rows = -1, int columns = -1) {
-    return to_view(array_at(items, index, kept), rows, columns);
-  };
-  const auto numbers = [&](const Items& items, int index, py::ssize_t size) {
-    const Array& array = array_at(items, index, kept);
-    require(array.size() == size);
-    return const_cast<double*>(array.data());
-  };
-  const View x = view(bank, 0), F = view(transition, 0);
-  const int count = x.rows, size = x.columns, n = F.rows;
-  const Bank old{x, {numbers(bank, 1, count * size * size), count * size, size},
-                 numbers(bank, 2, count)};
-  const Modes table{view(modes, 0, count, count), view(modes, 1, count), view(modes, 2, count),
-                    view(modes, 3, count)};
-  require(count > 0 && F.columns == n &&
-          n <= std::min({size, table.tolerance.columns, table.kept.columns, table.walk.columns}));
+  Arrays arrays;
+  const View x = arrays.matrix(bank[0]);
+  const int count = x.rows, n = x.columns;
+  const Bank old{x, {arrays.flat(bank[1], count * n * n).data, count * n, n}, arrays.flat(bank[2], count).data};
+  const Modes table{arrays.matrix(modes[0], count, count), arrays.matrix(modes[1], count),
+                    arrays.matrix(modes[2], count), arrays.matrix(modes[3], count)};
+  require(count > 0 && n <= std::min({table.tolerance.columns, table.kept.columns, table.walk.columns}));
   std::vector<Observation> observations;
   const Items all(py_observations, 0);
   for (py::ssize_t i = 0; i < all.size(); ++i) {
     const Items seen(all[i], 3);
-    const View H = view(seen, 1);
-    require(H.columns <= n);
-    observations.push_back({numbers(seen, 0, H.rows), H, view(seen, 2, H.rows, H.rows)});
+    const View H = arrays.matrix(seen[1]);
+    require(H.columns <= n && H.rows <= n);
+    observations.push_back({arrays.flat(seen[0], H.rows).data, H, arrays.matrix(seen[2], H.rows, H.rows)});
   }
   Array new_x = make(nullptr, {count, n}), P = make(nullptr, {count, n, n});
   Array probability = make(nullptr, {count});
-  imm_step(old, table, F, numbers(transition, 1, n), view(transition, 2, n, n), observations,
-           {to_view(new_x), {P.mutable_data(), count * n, n}, probability.mutable_data()});
-  return py::make_tuple(new_x, P, probability);
+  const Bank next{{new_x.mutable_data(), count, n}, {P.mutable_data(), count * n, n}, probability.mutable_data()};
+  const double misfit = Imm(old, table, arrays.matrix(transition[0], n, n), observations)
+                            .step(arrays.flat(transition[1], n).data, arrays.matrix(transition[2], n, n), next);
+  return py::make_tuple(new_x, P, probability, misfit);
 }
 
 }  // namespace
 
 PYBIND11_MODULE(_kernel, module) {
   py::register_exception<NumericalError>(module, "NumericalError", PyExc_ArithmeticError);
-  const auto in_place = py::arg().noconvert(), any = py::arg();
-  module.def("absorb", py_absorb, in_place, in_place, in_place, any, any, any, any, any, any, any,
-             any, any);
-  module.def("update", py_update, in_place, in_place, in_place, any, any, any, any, any, any, any);
-  module.def("transform", py_transform, in_place, any, any);
-  module.def("innovate", py_innovate);
-  module.def("sighting", py_sighting);
-  module.def("intersection_weight", py_intersection_weight);
   module.def("base_estimate", py_base_estimate);
   module.def("carry_pose", py_carry_pose);
-  module.def("inspect_covariance", py_inspect_covariance);
-  module.def("predict", py_predict);
-  module.def("progress", py_progress);
+  module.def("fault_model", py_fault_model);
+  module.def("fuse_sightings", py_fuse_sightings);
   module.def("imm_step", py_imm_step);
+  module.def("innovate", py_innovate);
+  module.def("inspect_covariance", py_inspect_covariance);
+  module.def("intersection_weight", py_intersection_weight);
+  module.def("pack_root", py_pack_root);
+  module.def("pose_at", py_pose_at);
+  module.def("predict", py_predict);
+  module.def("propagate", py_propagate);
+  module.def("summarize", py_summarize);
+  module.def("transform", py_transform);
+  module.def("unpack_root", py_unpack_root);
+  module.def("update", py_update);
+  module.def("with_witnesses", py_with_witnesses);
 }

@@ -5,31 +5,21 @@
 
 namespace lie_ekf {
 
-constexpr int kColumns = 35;
-
-struct Moving {
-  Pose T_map_body;
-  Vector<6> twist;
-  double late;
-  Pose T_body_part;
-
-  Pose at_image() const { return Pose::exp(-late * twist) * T_body_part; }
-};
+constexpr int kColumns = 34;
 
 // The first `rows` rows of each are in use.
-struct Sighting {
+struct Compared {
   int rows = 0;
   Vector<6> value, tangent;
   Matrix<6, kColumns> J;
   Pose T_camera_marker;
 };
 
-inline Sighting sight(Moving camera, const Vector3& rotation, const Moving& marker,
-                      const Pose& detected, double size, bool position_only) {
-  camera.T_body_part.R = Turn(rotation).R * camera.T_body_part.R;
-  const Pose T_body_camera = camera.at_image(), T_carrier_marker = marker.at_image();
-  const Pose T_body_marker = camera.T_map_body.inverse() * marker.T_map_body * T_carrier_marker;
-  Sighting result;
+inline Compared compare(const Pose& T_map_body, const Pose& T_body_camera, const Pose& T_map_carrier,
+                        const Pose& T_carrier_marker, const Pose& detected, double size,
+                        bool position_only) {
+  const Pose T_body_marker = T_map_body.inverse() * T_map_carrier * T_carrier_marker;
+  Compared result;
   const Pose& predicted = result.T_camera_marker = T_body_camera.inverse() * T_body_marker;
   if (!(predicted.p.z() > size)) return result;
 
@@ -53,11 +43,9 @@ inline Sighting sight(Moving camera, const Vector3& rotation, const Moving& mark
   J.leftCols<6>() = -T_body_marker.inverse().Ad();
   J.middleCols<6>(6) = -Pose{T_body_marker.R, T_body_marker.p - T_body_camera.p}.inverse().Ad();
   J.block<3, 1>(3, 12) = predicted.R.transpose() * predicted.p;
-  J.middleCols<6>(15).setIdentity();
-  J.middleCols<6>(21) = T_carrier_marker.inverse().Ad();
-  J.col(14) = -J.leftCols<6>().lazyProduct(camera.twist).eval() -
-              J.middleCols<6>(21).lazyProduct(marker.twist).eval();
-  result.J = sparse_times(U, J);
+  J.middleCols<6>(14).setIdentity();
+  J.middleCols<6>(20) = T_carrier_marker.inverse().Ad();
+  result.J = product(U, J);
   result.J.col(13) = Q_t.lazyProduct(pixels);
   result.J.rightCols<8>() = Q_t;
   if (!position_only) {
@@ -72,8 +60,31 @@ inline Sighting sight(Moving camera, const Vector3& rotation, const Moving& mark
   result.rows = 3;
   result.tangent.head<3>() = predicted.R.transpose() * (detected.p - predicted.p);
   result.value.head<3>() = whiten * result.tangent.head<3>();
-  result.J.topRows<3>() = sparse_times(sparse_times(whiten, pick), result.J);
+  result.J.topRows<3>() = product(product(whiten, pick), result.J);
   return result;
+}
+
+// These three are in lie_ekf_core/models/marker.py.
+inline Matrix<8, 10> corner_modes(const Matrix3& R) {
+  const double angle = std::atan2(R(1, 0), R(0, 0)), half = std::sqrt(0.5);
+  double c = std::cos(angle), s = std::sin(angle);
+  Matrix<8, 10> modes = Matrix<8, 10>::Zero();
+  for (int i = 0; i < 4; ++i, std::swap(c, s), c = -c) {
+    const double waves[] = {0.5, half * c, half * s, (c * c - s * s) / 2, s * c};
+    for (int k = 0; k < 5; ++k) modes(2 * i, 2 * k) = modes(2 * i + 1, 2 * k + 1) = waves[k];
+  }
+  return modes;
+}
+
+inline bool is_ambiguous(double depth, double size, double sigma, double direction_variance) {
+  return direction_variance > squared(0.1) && squared(size / depth) < 8 * sigma;
+}
+
+inline bool is_flipped(const Pose& detected, const Vector3& normal, double size, double sigma) {
+  const Vector3 own = detected.R.col(2), &p = detected.p;
+  const double range2 = p.squaredNorm(), lean2 = 1 - squared(normal.dot(p)) / range2;
+  return own.dot(normal) < own.dot(p) * normal.dot(p) / range2 &&
+         lean2 > std::max(size * size / range2, 4 * sigma * std::sqrt(range2) / size);
 }
 
 }  // namespace lie_ekf

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.results import SharedEstimate, TeamRecords
@@ -20,6 +20,7 @@ __all__ = [
     "Measurement",
     "PoseSample",
     "RawPose",
+    "SourceMessage",
     "Transform",
     "Transforms",
     "VelocitySample",
@@ -113,12 +114,23 @@ class PoseSample:
     child: str = ""
 
 
+@dataclass(slots=True)
+class SourceMessage:
+    """A message for a source of another package, which reads it itself."""
+
+    stamp: float
+    frame: str
+    topic: str
+    message: Any
+
+
 Measurement = (
     ImuSample
     | AccelSample
     | VelocitySample
     | Detections
     | PoseSample
+    | SourceMessage
     | SharedEstimate
     | TeamRecords
     | Transforms

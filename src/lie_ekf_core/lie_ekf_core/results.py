@@ -109,6 +109,8 @@ class Reason(str, Enum):
     RESET_NEW_MOUNT = "reset_new_mount"
     RESET_NUMERICAL = "reset_numerical"
 
+    __hash__ = str.__hash__  # An Enum's own is written in Python, and these are counted often.
+
     @property
     def used(self) -> bool:
         """Whether the measurement changed the estimate."""
@@ -251,7 +253,7 @@ _SHOWN = {"": (100.0, "%"), "m": (100.0, "cm"), "s": (1000.0, "ms"), "rad": (180
 class SourceStatus:
     """The same record for every source. `name` is its topic.
 
-    `kind` is imu, odometry, camera, pose, neighbour or teammate.
+    `kind` is imu, odometry, neighbour, teammate, or a source's: camera, pose, velocity or another.
     `counts` holds every verdict so far.
     Stamps and `test_ratio` are NaN until there is one.
     """

@@ -5,22 +5,21 @@ import pytest
 from numpy.testing import assert_allclose
 
 from lie_ekf_core import kernel
-from lie_ekf_core.fleet import parse_fleet
 from lie_ekf_core.groups import SE3, SO3
-from lie_ekf_core.kernel.imm import Bank, Modes, Observation, Transition
+from lie_ekf_core.kernel.samples import first_memory
+from lie_ekf_core.kernel.types import SensorNoise
 from lie_ekf_core.models import fault_model as states
 from lie_ekf_core.models import fault_witness, state
 from lie_ekf_core.models.fault_modes import MODES, WELL, modes_over
 from lie_ekf_core.models.fault_wheels import wheel_rows
+from lie_ekf_core.models.imm import Bank, Modes, Observation, Transition
 from lie_ekf_core.models.inertial import INERTIAL, ImuNoise, Motion, inertial_step
-from lie_ekf_core.models.record import summarise
-from lie_ekf_core.models.step import Step
-from lie_ekf_core.models.velocity import WheelVelocity, drift_jacobian, point_velocity
+from lie_ekf_core.models.preintegration import preintegrate
+from lie_ekf_core.models.record import Record
+from lie_ekf_core.models.velocity import drift_jacobian, point_velocity
 
-IMU = parse_fleet({"robots": {"a": {}}}).robots["a"].imu
 NOISE = ImuNoise(0.001, 0.02, 5e-5, 5e-4, 9.81)
 LEVER, RATE, FORCE = (0.1, -0.05, 0.1), np.array((0.05, -0.1, 0.6)), np.array((0.5, 0.3, 9.7))
-WHEELS = WheelVelocity((0.4, 0.0, 0.0), (1e-4,) * 3, LEVER, turn=(0.6, 1e-4))
 ABOUT = np.zeros(states.CORE)
 ABOUT[:6] = 0.4, 0.05, 0.0, 0.2, -0.1, 9.8
 # With rates and forces this steady, the record is right to second order in its turn.
@@ -31,13 +30,16 @@ def derivative(function, size):
     return np.transpose([(function(h) - function(-h)) / 2e-6 for h in 1e-6 * np.eye(size)])
 
 
-def steps(rate=RATE, force=FORCE):
-    """Ten samples, with the wheels at the sixth."""
-    rates, forces = np.broadcast_to(rate, (10, 3)), np.broadcast_to(force, (10, 3))
-    return [
-        Step(0.01 * (i + 1), Motion(INERTIAL, rates[i], forces[i]), WHEELS if i == 5 else None)
-        for i in range(10)
-    ]
+def preintegrated(rate=RATE, force=FORCE):
+    """Ten periods of the IMU, with the wheels at the sixth."""
+    rates, forces = np.broadcast_to(rate, (11, 3)), np.broadcast_to(force, (11, 3))
+    imu = [(0.01 * i, INERTIAL, *rates[i], *forces[i], None) for i in range(11)]
+    wheels, fixed = (
+        [(0.06, 0.4, 0.0, 0.0, 0.6, *[1e-4] * 4)],
+        SensorNoise(0, 0, 0.1, 0, False, False),
+    )
+    motion, turn, _ = kernel.summarize(0.0, 0.1, imu, wheels, fixed, first_memory(0, 0), False)
+    return preintegrate(Record(0.0, 0.1, motion, LEVER, turn), NOISE)
 
 
 def truth(x, count=10):
@@ -54,7 +56,7 @@ def truth(x, count=10):
     return state.body_pose(y), np.r_[y[state.VELOCITY] @ R, g @ R], y, motion
 
 
-MODEL = states.linearise(summarise(0.0, steps(), NOISE), ABOUT, IMU)
+MODEL = states.linearize(preintegrated(), ABOUT, NOISE)
 
 
 def test_a_record_moves_the_state_as_its_samples_do():
@@ -91,7 +93,8 @@ def test_the_wheels_rows():
 
 
 def test_a_witness_is_carried_to_the_end_of_its_record():
-    said = fault_witness.Testimony(0, 0.06, True, np.eye(4), np.zeros(6), np.eye(6), np.eye(6))
+    packed = fault_witness.pack_testimony(np.eye(4), np.zeros(6), np.eye(6), np.eye(6))
+    said = fault_witness.Testimony(0, 0.06, True, False, packed)
     span = slice(states.CORE, states.CORE + 6)
     T_frame_end, (_, H, _) = fault_witness.of_pose(MODEL, np.zeros(6), said, span)
 
@@ -115,8 +118,8 @@ def test_the_drift_of_a_mean_velocity():
 def test_a_records_noise_by_monte_carlo():
     rng, ends = np.random.default_rng(0), []
     for _ in range(1500):
-        rate, force = rng.standard_normal((2, 10, 3)) * [[[0.01]], [[0.2]]]
-        record = summarise(0.0, steps(RATE + rate, FORCE + force), NOISE)
+        rate, force = rng.standard_normal((2, 11, 3)) * [[[0.01]], [[0.2]]]
+        record = preintegrated(RATE + rate, FORCE + force)
         R, g = SO3.exp(record.turn), ABOUT[states.GRAVITY]
         ends.append(np.r_[(ABOUT[:3] + record.dv - 0.1 * g) @ R, g @ R])
     assert_allclose(np.var(ends, axis=0)[:5], MODEL.transition.Q.diagonal()[:5], rtol=0.12)
@@ -142,7 +145,7 @@ def test_a_bank_is_honest_about_a_system_that_switches_as_it_assumes():
         wrong ^= rng.random() < (0.3 * np.exp(-0.5 * (x[1] / 0.1) ** 2) if wrong else 0.02)
         x = np.array((x[0] + rng.normal(0, 0.02), (x[1] + rng.normal(0, 0.3)) * wrong))
         seen = Observation(H @ x + rng.normal(0, (0.03, 0.3)), H, R)
-        means, P, probability = bank = Bank(*kernel.imm_step(bank, modes, transition, [seen]))
+        means, P, probability = bank = Bank(*kernel.imm_step(bank, modes, transition, [seen])[:3])
         mean = probability @ means[:, 0]
         squares.append(
             (x[0] - mean) ** 2 / (probability @ (P[:, 0, 0] + (means[:, 0] - mean) ** 2))

@@ -12,17 +12,21 @@ from hypothesis import strategies as st
 
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import (
+    Camera,
     CameraTolerances,
     ImuTolerances,
     MarkerTolerances,
     OdometryTolerances,
+    PoseSource,
+    VelocitySource,
     keys,
     load_fleet,
     parse_fleet,
     schema,
-    tolerances,
 )
 from lie_ekf_core.groups.poses import from_xyz_rpy
+from lie_ekf_core.settings import tolerances
+from lie_ekf_core.settings.sensor import readers
 
 FROZEN = Path(__file__).parent / "data/fleet_version_1.yaml"
 TEXT = FROZEN.read_text()
@@ -373,15 +377,19 @@ def test_the_docs_name_every_key_and_its_true_default():
         ("Top level", schema.FLEET, vars(fleet)),
         ("Placements", keys.IN_WORLD, {}),
         ("A marker", keys.MARKER, {}),
-        ("A robot", keys.ROBOT, {**vars(robot), "base_frame": "<robot>/base_link"}),
+        (
+            "A robot",
+            keys.ROBOT.keys() | {"cameras", "pose_sources", "velocity_sources"},
+            {**vars(robot), "base_frame": "<robot>/base_link"},
+        ),
         ("Every sensor", sensor, {**vars(robot.imu), "topic": None}),
         ("imu", keys.IMU.keys() - sensor, vars(robot.imu)),
         ("odometry", keys.ODOMETRY.keys() - sensor, vars(robot.odometry)),
-        ("A camera", keys.CAMERA.keys() - sensor, vars(robot.cameras[0])),
-        ("A pose source", keys.POSE_SOURCE.keys() - sensor, vars(robot.pose_sources[0])),
+        ("A camera", readers(Camera).keys() - sensor, vars(robot.cameras[0])),
+        ("A pose source", readers(PoseSource).keys() - sensor, vars(robot.pose_sources[0])),
         (
             "A velocity source",
-            keys.VELOCITY_SOURCE.keys() - sensor,
+            readers(VelocitySource).keys() - sensor,
             vars(robot.velocity_sources[0]),
         ),
         ("initial_pose", keys.INITIAL_POSE.keys() - keys.IN_WORLD.keys(), start),

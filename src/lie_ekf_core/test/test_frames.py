@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation, Slerp
 
+from lie_ekf_core.frames import MAX_MOVING, MAX_SAMPLES, Frames, Gap, Link
 from lie_ekf_core.groups.poses import from_xyz_quat, from_xyz_rpy, to_xyz_quat
-from lie_ekf_core.localizer.inputs.frames import MAX_MOVING, MAX_SAMPLES, Frames, Gap, Link
 from lie_ekf_core.measurements import Transform, Transforms
 
 A, B = from_xyz_rpy((1, 0, 0), (0.3, -0.2, 3.0)), from_xyz_rpy((0, 2, 1), (0.1, 0.4, -2.8))

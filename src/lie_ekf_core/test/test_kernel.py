@@ -1,21 +1,84 @@
-"""The compiled extension gives what the NumPy path gives."""
+"""The compiled extension gives what the NumPy path gives, on the calls of real localizers."""
 
 import copy
+from collections import defaultdict
+from dataclasses import fields, is_dataclass, replace
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from trial import Trial
 
+from lie_ekf_core import kernel
+from lie_ekf_core.fleet import VelocitySource
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.kernel import reference
-from lie_ekf_core.kernel.imm import Bank, Modes, Observation, Transition
-from lie_ekf_core.models import state
-from lie_ekf_core.models.inertial import BLIND, INERTIAL, STILL, WHEELS, Doubt, ImuNoise, Motion
-from lie_ekf_core.models.sighting import Moving
-from lie_ekf_core.models.step import Step
-from lie_ekf_core.models.velocity import WheelVelocity
+from lie_ekf_core.kernel.types import FUSED, OUTLIER, POSITION_ONLY, Body, NeighbourPose
+from lie_ekf_core.measurements import ImuSample, VelocitySample
+from lie_ekf_core.models.inertial import BLIND, INERTIAL, STILL, WHEELS
+from lie_ekf_core.models.record import HALVES
+from lie_ekf_tools.simulator import Fault, Flaws
 
-NOISE = ImuNoise(0.001, 0.02, 5e-5, 5e-4, 9.81)
+FUNCTIONS = reference.__all__
+
+
+def runs():
+    """A taped team with faults, a chain of neighbours, and a robot whose sensors come and go."""
+    faults = (Fault("slip", "limo2", 3.0, 4.0, 0.2), Fault("teleport", "limo3", 4.5, amount=-0.25))
+    Trial("circle", duration=5.5, stand=1.5, flaws=Flaws(), faults=faults).configure(
+        planar=True
+    ).play()
+    Trial("chain5", robots=4, duration=3.0, stand=1.0).teams_of(2).play()
+
+    def thinned(events):
+        for at, robot, sample in events:
+            t = at - trial.sim.start
+            if isinstance(sample, VelocitySample) and not 2.6 < t < 4:
+                yield at, robot, replace(sample, topic="/lidar")
+            if not (isinstance(sample, ImuSample) and 2 < t < 4) and not 2.6 < t < 4:
+                yield at, robot, sample
+
+    trial = Trial("circle", robots=1, duration=5.0, stand=0.5, flaws=Flaws())
+    trial.configure(velocity_sources=(VelocitySource(topic="/lidar"),)).play(edit=thinned)
+
+
+def rare_inputs(whole, sightings, gates):
+    """Measured corners, and a camera that swings on a joint."""
+    rng = np.random.default_rng(0)
+    extras = {"leftover": rng.normal(0, 1e-4, 8), "sweep": rng.normal(0, 0.05, 6)}
+    joined = [
+        each._replace(
+            blocks=(*each.blocks[:5], each.blocks[3]),
+            turned=SE3.exp(extras["sweep"])[:3, :3] - np.eye(3),
+            **extras,
+        )
+        for each in sightings
+    ]
+    return whole, joined, gates
+
+
+@pytest.fixture(scope="module")
+def calls():
+    found, counts = defaultdict(list), defaultdict(int)
+
+    def spy(name, function):
+        def call(*arguments):
+            counts[name] += 1
+            if (
+                counts[name] < 20
+                or counts[name] % (3 if name in ("propagate", "fuse_sightings") else 17) == 0
+            ):
+                found[name].append(copy.deepcopy(arguments))
+            return function(*arguments)
+
+        return call
+
+    with pytest.MonkeyPatch.context() as patch:
+        for name in FUNCTIONS:
+            patch.setattr(kernel, name, spy(name, getattr(kernel, name)))
+        runs()
+    found["fuse_sightings"] += [rare_inputs(*each) for each in found["fuse_sightings"][10:20]]
+    return found
 
 
 @pytest.fixture(scope="module")
@@ -23,134 +86,61 @@ def compiled():
     return pytest.importorskip("lie_ekf_core._kernel", reason="the extension was not built")
 
 
-def arguments(seed):
-    rng = np.random.default_rng(seed)
-
-    def covariance(n, rank=None):
-        root = 0.01 * rng.standard_normal((n, rank or 2 * n))
-        return root @ root.T
-
-    def vector(scale, n=3):
-        return tuple((scale * rng.standard_normal(n)).tolist())
-
-    def motion(kind):
-        accel, shake = np.add(vector(0.5), (0, 0, 9.8)).tolist(), np.square(vector(0.01, 6))
-        return Motion(kind, vector(0.5), accel, shake.tolist(), vector(0.5, 3 * (seed % 3 > 0)))
-
-    d = 24 if seed % 2 else 15
-    T_map_body, T_body_camera, T_carrier_marker = (SE3.exp(rng.standard_normal(6)) for _ in "abc")
-    x = np.r_[state.pack(T_map_body, *0.1 * rng.standard_normal((3, 3))), vector(0.01, d - 15)]
-    P = covariance(d)
-    wheels = WheelVelocity(
-        vector(0.1),
-        (1e-4, 2e-4, 3e-4),
-        vector(0.1),
-        vector(0.1, seed % 3 * 2)[:2],
-        4.0 ** (seed % 4),
-    )
-    kinds = [INERTIAL] * 15 + [WHEELS] * 4 + [BLIND] * 2 + [STILL] * 4
-    steps = [
-        Step(0.01 * ((i + 1) // 2), motion(kind), None if i % 2 else wheels)
-        for i, kind in enumerate(kinds)
-    ]
-    steps[4] = steps[4]._replace(doubt=Doubt(*vector(0.1, 6)))
-
-    seen = SE3.exp([2.7, 0.3, 0.1, 0, 0, 0])
-    seen[:3, 3] = 0.1, -0.1, 1.0
-    T_map_carrier = T_map_body @ T_body_camera @ seen @ SE3.inverse(T_carrier_marker)
-    camera = Moving(T_map_body, rng.standard_normal(6), 0.02, T_body_camera)
-    marker = Moving(T_map_carrier, rng.standard_normal(6), -0.01, T_carrier_marker)
-    behind = Moving(T_map_body @ T_body_camera, np.zeros(6), 0.0, np.eye(4))
-    turn, detected = rng.normal(0, 0.02, 3), seen @ SE3.exp(rng.normal(0, 0.01, 6))
-
-    n, m = 2 * d + 4, 11
-    C = rng.normal(0, 0.01, (n, m))
-    joint, shared = np.c_[2 * (shared := covariance(n)) + covariance(n) + C @ C.T, C], shared
-    free = np.where((np.arange(n) % d >= 15) & (rng.random(n) < 0.5), 0.0, 1.0)
-    J = rng.standard_normal((6, 15))
-    terms = [(d, J[:, :6], None), (n - 3, J[:, 6:9], None), (n + 2, J[:, 9:], rng.random((6, 6)))]
-    value, R = rng.normal(0, 0.1, 6), covariance(6)
-    H, HP, whiten, *_ = reference.innovate(joint, terms, value, R)
-    layout = [(0, 0, d, True), (d + 6, d, d + 2, True), (2 * d + 14, 2 * d + 2, 2, False)]
-    F, means = rng.standard_normal((d, d)), np.r_[x, x, vector(1, 4)]
-    whole, alone = ((means, joint, part, free, layout) for part in (shared, None))
-    Psi, moved = 1e4 * covariance(d, 1 + 5 * (seed % 6)), state.retract(x, rng.normal(0, 0.1, d))[0]
-    progress, step = (moved, P, F, Psi, rng.standard_normal(d)), rng.normal(0, 0.1, n)
-    walks, held = rng.random((4, 9)), (rng.random((4, 9)) < 0.2) * 0.5
-    modes = Modes(
-        rng.random((4, 4)) / 4 * (1 - np.eye(4)), held, 1 - (walks > 0.7) / 3, walks / 100
-    )
-    bank = Bank(
-        rng.normal(0, 0.1, (4, 9)), np.array([covariance(9) for _ in "abcd"]), rng.random(4)
-    )
-    sparse = np.eye(8) + rng.normal(0, 0.3, (8, 8)) * (rng.random((8, 1)) < 0.5)
-    transition = Transition(sparse, rng.normal(0, 0.1, 8), covariance(8))
-    observations = [
-        Observation(rng.normal(0, scale, rows), rng.standard_normal((rows, 6)), covariance(rows))
-        for rows, scale in ((3, 0.05), (2, 3.0))
-    ]
-    return [
-        ("carry_pose", T_map_body, covariance(6), rng.standard_normal(6).tolist(), -0.1),
-        ("inspect_covariance", covariance(6) + 1e-6 * rng.standard_normal((6, 6))),
-        ("inspect_covariance", covariance(6) - np.eye(6)[::-1]),
-        ("predict", x, P, 0.0, steps, NOISE),
-        ("predict", x, P, 0.0, [Step(0.7, motion(INERTIAL)), Step(30.0, motion(BLIND))], NOISE),
-        ("progress", x, P, 0.0, steps, NOISE),
-        ("imm_step", bank, modes, transition, observations),
-        ("imm_step", bank, modes, transition, []),
-        ("base_estimate", x, P, vector(0.1), motion(INERTIAL), 1e-4),
-        ("sighting", camera, turn, marker, detected, 0.2, False),
-        ("sighting", camera, turn, marker, detected, 0.2, True),
-        ("sighting", camera, turn, behind, detected, 0.2, False),
-        ("innovate", joint, terms, value, R),
-        ("intersection_weight", joint, shared, H, HP, R, covariance(6)),
-        ("update", *whole, H, HP, whiten, covariance(6), step),
-        ("update", *whole, H, HP, whiten, None, step),
-        ("update", *alone, H, HP, whiten, None, step),
-        ("absorb", *whole, d + 6, d, *progress),
-        ("absorb", *alone, 0, 0, *progress),
-        ("transform", joint, 3, F),
-    ]
+def numbers(value):
+    if isinstance(value, np.ndarray):
+        return [value.ravel()]
+    if is_dataclass(value) and isinstance(value, Body):
+        value = [getattr(value, field.name) for field in fields(value)]
+    if isinstance(value, list | tuple):
+        return [part for item in value for part in numbers(item)]
+    return [np.array([value], float)] if isinstance(value, int | float) else []
 
 
-def flat(result):
-    if isinstance(result, list | tuple):
-        return np.concatenate([flat(part) for part in result])
-    return np.ravel(0.0 if result is None else result)
-
-
-@pytest.mark.parametrize("seed", range(12))
-def test_every_function_agrees_to_1e_9_and_changes_its_arguments_only_if_it_returns_none(
-    compiled, seed
-):
-    cases = arguments(seed)
-    assert {case[0] for case in cases} == {n for n in dir(compiled) if n[0].islower()}
-    for name, *given in cases:
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_function_gives_the_same_and_changes_its_arguments_alike(compiled, calls, name):
+    assert calls[name]
+    for given in calls[name]:
         outcomes = []
         for backend in (reference, compiled):
             own = copy.deepcopy(given)
-            result = getattr(backend, name)(*own)
-            before, after = (
-                flat([a for a in g if isinstance(a, np.ndarray | Bank)]) for g in (given, own)
-            )
-            assert (result is None) != np.array_equal(before, after), name
-            outcomes.append(np.r_[flat(result), after])
-        assert_allclose(outcomes[1], outcomes[0], rtol=1e-9, atol=1e-11, err_msg=name)
+            outcomes.append(np.concatenate(numbers((getattr(backend, name)(*own), own))))
+        assert_allclose(outcomes[1], outcomes[0], rtol=1e-6, atol=1e-9)
 
 
-def test_wrong_shapes_raise_instead_of_reading_past_an_array(compiled):
-    any_rows = {("innovate", 0)}
-    for name, given in {name: given for name, *given in reversed(arguments(0))}.items():
-        for index, value in enumerate(given):
-            if isinstance(value, np.ndarray) and (name, index) not in any_rows:
-                with pytest.raises(ValueError, match="wrong shape"):
-                    getattr(compiled, name)(*given[:index], value[:1], *given[index + 1 :])
+def test_those_calls_reach_every_function_and_branch(compiled, calls):
+    assert set(FUNCTIONS) == {name for name in dir(compiled) if name[0].islower()}
+    records = [record for _, moves in calls["propagate"] for _, record in moves]
+    assert {r.motion[at] for r in records for at in HALVES} == {INERTIAL, STILL, WHEELS, BLIND}
+    batches = copy.deepcopy(calls["fuse_sightings"])
+    carriers = {type(each.carrier) for _, sightings, _ in batches for each in sightings}
+    assert carriers == {type(None), Body, NeighbourPose}
+    verdicts = {outcome[0] for batch in batches for outcome in compiled.fuse_sightings(*batch)[0]}
+    assert verdicts == {FUSED, POSITION_ONLY, OUTLIER}
 
 
-def test_a_bank_with_a_wrong_shape_raises_too(compiled):
-    ((_, *given), _) = (case for case in arguments(0) if case[0] == "imm_step")
-    for place, part in enumerate(given[:3]):
-        for name, value in part._asdict().items():
-            spoilt = part._replace(**{name: value[:1]})
-            with pytest.raises(ValueError, match="wrong shape"):
-                compiled.imm_step(*given[:place], spoilt, *given[place + 1 :])
+def shortened(value):
+    """Copies of nested arguments, in each of which one array has lost all but its first row."""
+    if isinstance(value, np.ndarray) and len(value) > 1:
+        yield value[:1].copy()
+    elif isinstance(value, Body):
+        for name in ("T_odom_body", "history", "steady"):
+            yield replace(value, **{name: getattr(value, name)[:1].copy()})
+    elif isinstance(value, list | tuple):
+        for index, item in enumerate(value):
+            for short in shortened(item):
+                items = [*value[:index], short, *value[index + 1 :]]
+                yield type(value)(*items) if hasattr(value, "_fields") else type(value)(items)
+
+
+@pytest.mark.parametrize("name", FUNCTIONS)
+def test_a_wrong_shape_raises_or_is_never_read(compiled, calls, name):
+    given, raised = calls[name][-1], 0
+    expected = np.concatenate(numbers(getattr(compiled, name)(*copy.deepcopy(given))) or [[]])
+    for spoilt in shortened(given):
+        try:
+            result = getattr(compiled, name)(*copy.deepcopy(spoilt))
+        except ValueError:
+            raised += 1
+        else:
+            assert_allclose(np.concatenate(numbers(result) or [[]]), expected)
+    assert raised

@@ -8,24 +8,16 @@ from scipy.optimize import least_squares
 from scipy.stats import chi2
 
 from lie_ekf_core.filter.gate import gate
-from lie_ekf_core.fleet import Marker
 from lie_ekf_core.groups import SE3, SE23, SO3, skew
 from lie_ekf_core.groups.poses import from_xyz_rpy
 from lie_ekf_core.kernel import reference
 from lie_ekf_core.models import inertial, marker, sighting, state
 from lie_ekf_core.models.floor import floor_residual
 from lie_ekf_core.models.inertial import INERTIAL, STILL, WHEELS, ImuNoise, Motion
-from lie_ekf_core.models.pose import pose_residual
-from lie_ekf_core.models.pseudo_pose import MarkerFix, NeighbourPose, pseudo_pose
-from lie_ekf_core.models.sighting import Moving
-from lie_ekf_core.models.step import Step
-from lie_ekf_core.models.velocity import (
-    VelocityFix,
-    WheelVelocity,
-    rear_axle_speed,
-    source_residual,
-    velocity_innovation,
-)
+from lie_ekf_core.models.record import Record
+from lie_ekf_core.models.velocity import WheelVelocity, rear_axle_speed, velocity_innovation
+from lie_ekf_core.paper.pseudo_pose import pseudo_pose
+from lie_ekf_core.stochastic import Uncertain
 
 NOISE = ImuNoise(0.001, 0.02, 5e-5, 5e-4, 9.81)
 T_MAP_BODY = from_xyz_rpy((411, -233, 0.2), (0.1, -0.2, 2.0))
@@ -88,10 +80,18 @@ def test_a_rolling_and_pitching_second_is_integrated_to_a_tenth_of_a_millimetre(
 
 def test_inertial_covariance():
     rng, dt, errors = np.random.default_rng(1), 0.01, []
-    shake = np.square((0.001, 0.0, 0.002, 0.0, 0.05, 0.03))
-    steps = [Step(dt * (k + 1), MOTION._replace(shake=shake)) for k in range(10)]
-    mean, P = reference.predict(X, np.zeros((15, 15)), 0.0, steps, NOISE)
-    sigmas = np.sqrt(np.repeat(np.square(NOISE[:4]), 3) + np.r_[shake, np.zeros(6)]).reshape(4, 3)
+    extra = np.square((0.001, 0.0, 0.002, 0.0, 0.05, 0.03))
+    numbers = [
+        0.0,
+        *extra,
+        *MOTION.gyro,
+        *[0.0] * 8,
+        *[INERTIAL, *MOTION.gyro, *MOTION.accel, *[0.0] * 7] * 2,
+    ]
+    mean, P = reference.predict(
+        X, np.zeros((15, 15)), [Record(0, 0.1, numbers, (0, 0, 0))], NOISE, 1
+    )
+    sigmas = np.sqrt(np.repeat(np.square(NOISE[:4]), 3) + np.r_[extra, np.zeros(6)]).reshape(4, 3)
     for _ in range(1000):
         x = X
         for white in rng.standard_normal((10, 4, 3)) * sigmas:
@@ -124,25 +124,12 @@ def test_the_jacobian_of_a_scale_or_an_arm_does_not_share_the_newest_samples_noi
     assert_allclose(jacobians(0.0), jacobians(0.1))
 
 
-def test_a_velocity_sources_jacobians():
-    x, rate, lever = X[: state.SIZE], np.array((0.1, -0.2, 0.7)), np.array((0.2, -0.1, 0.3))
-    fix = VelocityFix(0.0, "/lidar", np.zeros(3), np.ones(3), lever)
-    value, H, J = source_residual(x, fix, rate)
-    assert_allclose(
-        H, derivative(lambda h: -source_residual(plus(x, h), fix, rate)[0], 15), atol=1e-6
-    )
-    erring = derivative(lambda e: (1 + 0.02 * e[0]) * SO3.exp(0.02 * e[1:]) @ -value, 4)
-    assert_allclose(J, erring, atol=1e-6)
+def test_the_floors_jacobian():
+    def model(T):
+        return floor_residual(T, np.r_[0.1, -0.2, 0.3], 0.15)
 
-
-def test_pose_and_floor_jacobians():
-    T_map_sensor = T_MAP_BODY @ T_BODY_CAMERA
-    for model in (
-        lambda T: pose_residual(T, T_BODY_CAMERA, T_map_sensor),
-        lambda T: floor_residual(T, np.r_[0.1, -0.2, 0.3], 0.15),
-    ):
-        expected = derivative(lambda h, model=model: -model(T_MAP_BODY @ SE3.exp(h))[0], 6)
-        assert_allclose(model(T_MAP_BODY)[1], expected, atol=1e-6)
+    expected = derivative(lambda h: -model(T_MAP_BODY @ SE3.exp(h))[0], 6)
+    assert_allclose(model(T_MAP_BODY)[1], expected, atol=1e-6)
 
 
 def test_a_correction_leaves_a_move_of_the_world_a_move_of_the_world():
@@ -166,30 +153,29 @@ def test_a_sightings_jacobian_by_every_block(position_only):
     """Each error is put into the true detection, and the residual must follow it."""
     T_carrier_marker = from_xyz_rpy((-0.16, 0, 0.11), (np.pi / 2, 0, -np.pi / 2))
     T_map_carrier = T_MAP_BODY @ T_BODY_CAMERA @ T_CAMERA_MARKER @ SE3.inverse(T_carrier_marker)
-    own, other, size = np.r_[0.1, 0, 0.5, 0.3, 0, 0.02], np.r_[0, 0.1, -0.4, 0.2, 0.1, 0], 0.085
+    size = 0.085
 
     def detected(h):
         T_body_camera = sighting.turned(T_BODY_CAMERA, h[6:9])
         T_body_camera[:3, 3] += h[9:12]
-        camera = T_MAP_BODY @ SE3.exp(h[:6] - h[14] * own) @ T_body_camera
-        carrier = T_map_carrier @ SE3.exp(h[21:27] - h[14] * other)
-        T = SE3.inverse(camera) @ carrier @ T_carrier_marker @ SE3.exp(h[15:21])
+        camera = T_MAP_BODY @ SE3.exp(h[:6]) @ T_body_camera
+        carrier = T_map_carrier @ SE3.exp(h[20:26])
+        T = SE3.inverse(camera) @ carrier @ T_carrier_marker @ SE3.exp(h[14:20])
         T[:3, 3] *= 1 + h[12]
         pixels, (_, Q, U) = (
             marker.project(marker.corners(T, size)),
             marker.corner_residual(T, T, size),
         )
-        return T @ SE3.exp(np.linalg.solve(U, (h[13] * pixels + h[27:]) @ Q))
+        return T @ SE3.exp(np.linalg.solve(U, (h[13] * pixels + h[26:]) @ Q))
 
     def model(T):
-        camera = Moving(T_MAP_BODY, own, 0.0, T_BODY_CAMERA)
-        carried = Moving(T_map_carrier, other, 0.0, T_carrier_marker)
-        return sighting.sighting(camera, np.zeros(3), carried, T, size, position_only)
+        ends = (T_MAP_BODY, T_BODY_CAMERA, T_map_carrier, T_carrier_marker)
+        return sighting.sighting(*ends, T, size, position_only)
 
     value, J, _, predicted = model(T_CAMERA_MARKER)
     assert_allclose(value, 0, atol=1e-9)
     assert_allclose(predicted, T_CAMERA_MARKER, atol=1e-9)
-    assert_allclose(J, derivative(lambda h: model(detected(h))[0], 35), atol=1e-5)
+    assert_allclose(J, derivative(lambda h: model(detected(h))[0], 34), atol=1e-5)
 
 
 def test_marker_covariance_against_poses_solved_from_noisy_corners():
@@ -222,10 +208,8 @@ def test_a_followers_pseudo_pose_covariance():
     rng = np.random.default_rng(3)
     P, R = np.diag([1, 2, 3, 4, 5, 6]) * 1e-5, np.diag([6, 5, 4, 1, 1, 2]) * 1e-5
     T_base_marker = from_xyz_rpy((-0.16, 0, 0.11), (np.pi / 2, 0, -np.pi / 2))
-    other = NeighbourPose("a", 0, T_MAP_BODY, np.zeros(6), P, np.zeros(6))
-    carried = Marker(size=0.1, T_parent_marker=T_base_marker, robot="a")
-    fix = MarkerFix(0, "camera", T_BODY_CAMERA, 1, carried, T_CAMERA_MARKER, 0, neighbour=other)
-    pose = pseudo_pose(fix, R)
+    detected, other = Uncertain(SE3, T_CAMERA_MARKER, R), Uncertain(SE3, T_MAP_BODY, P)
+    pose = pseudo_pose(T_BODY_CAMERA, detected, T_base_marker, other)
     errors = []
     for e, m in rng.standard_normal((3000, 2, 6)) * np.sqrt([P.diagonal(), R.diagonal()]):
         seen = SE3.inverse(T_BODY_CAMERA @ T_CAMERA_MARKER @ SE3.exp(m))

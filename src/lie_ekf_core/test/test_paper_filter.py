@@ -4,16 +4,16 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from lie_ekf_core.fleet import Marker, parse_fleet
+from lie_ekf_core.fleet import parse_fleet
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.groups.poses import from_xyz_rpy
 from lie_ekf_core.models import state
 from lie_ekf_core.models.inertial import INERTIAL, WHEELS, Motion
-from lie_ekf_core.models.pseudo_pose import MarkerFix, NeighbourPose
 from lie_ekf_core.models.state import DIM, GROUP
 from lie_ekf_core.models.velocity import WheelVelocity
 from lie_ekf_core.paper import model
 from lie_ekf_core.paper.filter import PaperFilter
+from lie_ekf_core.paper.pseudo_pose import pseudo_pose
 from lie_ekf_core.stochastic import Uncertain
 
 GRAVITY = 9.8
@@ -36,13 +36,16 @@ def wheels(*velocity):
     return WheelVelocity(velocity, (1.0, 1.0, 1.0), (0.0, 0.0, 0.0))
 
 
-def fix(error=(0,) * 6, neighbour=None, stamp=0.0):
-    """A marker seen from the origin, with this error."""
+def fix(error=(0,) * 6, neighbour=None, stamp=0.0, neighbours_error=(0,) * 6):
+    """A marker seen from the origin with this error, as the arguments of `update_pose`."""
+    noise, parent = model.R_FIXED_MARKER, None
     if neighbour is not None:
-        rest = np.zeros(6)
-        neighbour = NeighbourPose(neighbour, stamp, np.eye(4), rest, 1e-4 * np.eye(6), rest)
-    marker, seen = Marker(size=0.1, T_parent_marker=T_BODY_MARKER), SE3.plus(T_BODY_MARKER, error)
-    return MarkerFix(stamp, "camera", np.eye(4), 1, marker, seen, 0.001, neighbour=neighbour)
+        noise, parent = (
+            model.R_MOBILE_MARKER,
+            Uncertain(SE3, SE3.exp(neighbours_error), 1e-4 * np.eye(6)),
+        )
+    seen = Uncertain(SE3, SE3.plus(T_BODY_MARKER, error), noise)
+    return pseudo_pose(np.eye(4), seen, T_BODY_MARKER, parent), stamp, neighbour
 
 
 def derivative(function):
@@ -87,28 +90,29 @@ def test_the_published_tuning(paper, start):
     ("neighbour", "variances"), [(None, (0.0075, 0.005)), ("b", (0.005, 0.0016))]
 )
 def test_the_test_is_on_fixed_covariances_over_forty(paper, start, neighbour, variances):
-    seen = fix([0.1, 0, 0, 0.02, 0, 0.05], neighbour)
-    Ad = SE3.Ad(seen.T_camera_marker)
-    T_map_body = T_BODY_MARKER @ SE3.inverse(seen.T_camera_marker)
+    error = [0.1, 0, 0, 0.02, 0, 0.05]
+    seen, T_camera_marker = fix(error, neighbour), SE3.plus(T_BODY_MARKER, error)
+    Ad = SE3.Ad(T_camera_marker)
+    T_map_body = T_BODY_MARKER @ SE3.inverse(T_camera_marker)
     S = 0.01 * np.eye(6) + Ad @ np.diag(np.repeat(variances, 3)) @ Ad.T
     if neighbour:
         S += 1e-4 * SE3.Ad(SE3.inverse(T_map_body)) @ SE3.Ad(SE3.inverse(T_map_body)).T
     nu = SE3.log(T_map_body)
-    assert paper.update_pose(start, seen)[1].ratio == pytest.approx(
+    assert paper.update_pose(start, *seen)[1].ratio == pytest.approx(
         nu @ np.linalg.solve(S, nu) / 40
     )
 
 
 def test_a_pose_is_tested_with_the_last_wheel_sample_which_counts_once(paper, start):
     alone, wheel_test = paper.update_velocity(start, wheels(0.7, 0, 0), AT_REST)
-    joint, test = paper.update_pose(paper.predict(alone, AT_REST, 1e-6), fix())
+    joint, test = paper.update_pose(paper.predict(alone, AT_REST, 1e-6), *fix())
     assert len(test.innovation) == 9
     assert test.ratio == pytest.approx(wheel_test.ratio, rel=1e-3)
     assert test.ratio > 1  # So a perfect pose fails with bad wheels.
     assert paper.state(joint)[1][6, 6] == pytest.approx(paper.state(alone)[1][6, 6], rel=0.01)
 
-    assert len(paper.update_pose(joint, fix())[1].innovation) == 6
-    assert len(paper.update_pose(paper.predict(alone, AT_REST, 0.1), fix())[1].innovation) == 6
+    assert len(paper.update_pose(joint, *fix())[1].innovation) == 6
+    assert len(paper.update_pose(paper.predict(alone, AT_REST, 0.1), *fix())[1].innovation) == 6
 
 
 def test_each_neighbour_has_a_filter_while_it_is_seen(paper, start):
@@ -121,7 +125,7 @@ def test_each_neighbour_has_a_filter_while_it_is_seen(paper, start):
         (1.5, "c", 1),
     ]:
         before = paper.state(belief)[1]
-        belief = paper.update_pose(belief, fix(neighbour=name, stamp=stamp))[0]
+        belief = paper.update_pose(belief, *fix(neighbour=name, stamp=stamp))[0]
         assert len(belief.bank.estimates) == count
         assert paper.state(belief)[1].trace() < before.trace()
 
@@ -137,10 +141,8 @@ def drive(paper, belief, noise):
         belief = paper.predict(belief, motion, 0.05)
         belief = paper.update_velocity(belief, wheels(*noise(3) * 0.00015**0.5), motion)[0]
         R = model.R_MOBILE_MARKER if name else model.R_FIXED_MARKER
-        seen = fix(np.diag(R) ** 0.5 * noise(6), name, 0.05 * k)
-        if name:
-            seen.neighbour.T_map_base = SE3.exp(0.01 * noise(6))
-        belief = paper.update_pose(belief, seen)[0]
+        seen = fix(np.diag(R) ** 0.5 * noise(6), name, 0.05 * k, 0.01 * noise(6) if name else None)
+        belief = paper.update_pose(belief, *seen)[0]
     return belief
 
 
@@ -176,6 +178,6 @@ def test_fusion_claims_no_more_than_two_filters_can_know(paper, start):
         if step % 2:
             belief = paper.update_velocity(belief, wheels(*rng.normal(0, 0.01, 3)), AT_REST)[0]
         for name in "bc" if step % 7 == 0 else "":
-            belief = paper.update_pose(belief, fix(rng.normal(0, 0.01, 6), name))[0]
+            belief = paper.update_pose(belief, *fix(rng.normal(0, 0.01, 6), name))[0]
         own, fused = belief.bank.estimates[0].covariance, belief.bank.fused.covariance
         assert np.linalg.eigvals(np.linalg.solve(own, fused)).real.min() > 0.3

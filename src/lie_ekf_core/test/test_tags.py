@@ -8,12 +8,12 @@ import pytest
 
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import parse_fleet
-from lie_ekf_core.fleet.tags import Tags, named_in
 from lie_ekf_core.groups import SO3
 from lie_ekf_core.groups.poses import from_xyz_quat, from_xyz_rpy, to_xyz_quat
-from lie_ekf_core.localizer.inputs.markers import MarkerReader
 from lie_ekf_core.measurements import Transform, Transforms
 from lie_ekf_core.messages import to_measurement
+from lie_ekf_core.settings.tags import Tags, named_in
+from lie_ekf_core.sources.camera.detections import MarkerReader
 from lie_ekf_core.vision import MarkerDetector
 
 K = np.array([[475.0, 0, 319.5], [0, 475.0, 239.5], [0, 0, 1]])

@@ -24,7 +24,7 @@ string[] contacts
 int64 newest
 
 # Placements relative to the IMU's origin: the base (3), the wheels' point (3), and then each camera
-# of the fleet file (position 3, quaternion 4; all zero until it is known).
+# of the fleet file and each other shared source (position 3, quaternion 4; zero until it is known).
 float32[] mounts
 
 # 46 numbers a record, the oldest record first; at most 10 records. Where a sensor is outvoted, its
@@ -32,7 +32,7 @@ float32[] mounts
 #   0      0: all is well; 1: learn no calibration now; 2: the same, from earlier releases
 #   1-6    the gyro's and the accelerometer's squared noise densities, beyond the fleet file's
 #   7-11   the gyro's reading (3) and the wheels' (2), without their noise
-#   12-17  a doubt to add: sigma of velocity, how long that lasted, and sigmas of position, tilt,
+#   12-17  covariance inflation: sigma of velocity, how long that lasted, and sigmas of position, tilt,
 #          gyro bias and accelerometer bias
 #   18-31  the first half of the record, and 32-45 the second:
 #          its kind (0 by the IMU, 1 standing, 2 by the wheels alone, 3 blind), the mean gyro (3)
@@ -45,7 +45,9 @@ float32[] motion
 #   1      its stamp, less the end of that record
 #   2, 3   the camera's place in the fleet file's list, and the marker's id
 #   4-10   the marker in the optical frame: position, quaternion
-#   11, 12 the corners' changing and lasting error, in pixels over the focal length
+#   11, 12 the corners' white and time-correlated sigmas, in pixels over the focal length
+# For a shared source that is no camera, 2 is its place after the cameras, 3 its target or NaN, 4-11
+# its values followed by NaN, and 12 the place of the robot seen among the sorted names, or -1.
 float32[] sightings
 
 # The published pose of the IMU's origin, with the base's axes, at about the header's stamp: the
@@ -53,11 +55,11 @@ float32[] sightings
 # covariance of a right perturbation, rotation first, row by row (21). Empty while there is no pose.
 float64[] pose
 
-# Twice a second, for a team that it joins: its state at its delayed horizon, and the lower Cholesky
+# Twice a second, and in each message while its pose is new, for a team that it joins: its state at its delayed horizon, and the lower Cholesky
 # factor of that state's covariance, row by row. The state is the rotation matrix (9), position,
 # velocity, the gyro's and the accelerometer's bias, then what its tolerances let it learn: the
 # gyro's scale (1), the IMU's rotation (3), the wheels' scale (2), pivot (2) and direction (1), and
-# each camera's rotation (3) and delay (1).
+# each camera's rotation (3) and delay (1), and other sources' calibrations.
 builtin_interfaces/Time state_stamp
 float64[] state
 float32[] state_root

@@ -18,7 +18,7 @@ from lie_ekf_core.fleet import Fleet, Robot
 from lie_ekf_core.groups.poses import from_xyz_quat
 from lie_ekf_core.localizer import Localizer
 from lie_ekf_core.messages import deliver
-from lie_ekf_core.messages.reading import raw_pose
+from lie_ekf_core.ros_fields import raw_pose
 from lie_ekf_nodes import qos
 from lie_ekf_nodes.graph import advertise, subscribe
 from lie_ekf_nodes.health import Health

@@ -16,13 +16,13 @@ from rclpy.node import Node
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Fleet, Robot
 from lie_ekf_core.fleet.robots import odom_frame
+from lie_ekf_core.frames import Frames, Link, compose
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.groups.poses import to_xyz_quat
-from lie_ekf_core.localizer.inputs.frames import Frames, Link, compose
 from lie_ekf_core.measurements import RawPose
 from lie_ekf_core.messages import fill_header
-from lie_ekf_core.messages.reading import raw_pose, raw_transform, seconds
 from lie_ekf_core.results import Estimate, Level, Problem, Reason, SmoothOdometry
+from lie_ekf_core.ros_fields import raw_pose, raw_transform, seconds
 from lie_ekf_nodes.tf import TransformBroadcaster
 
 # Seconds. map -> odom changes slowly; dated ahead, it never keeps a look-up waiting.

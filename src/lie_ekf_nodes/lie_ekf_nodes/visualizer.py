@@ -21,8 +21,8 @@ from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Robot, load_fleet
 from lie_ekf_core.groups.poses import from_xyz_quat
 from lie_ekf_core.messages import records_topic
-from lie_ekf_core.messages.reading import seconds
 from lie_ekf_core.results import Mode, Reason, Role
+from lie_ekf_core.ros_fields import seconds
 from lie_ekf_msgs.msg import Status
 from lie_ekf_nodes import qos, shapes
 from lie_ekf_nodes.runtime import fleet_path, parameter, run, steady_timer

@@ -11,7 +11,7 @@ from tf2_msgs.msg import TFMessage
 
 from lie_ekf_core.groups.poses import from_xyz_quat, from_xyz_rpy, to_xyz_quat
 from lie_ekf_core.messages import fill_header
-from lie_ekf_core.messages.reading import raw_pose, raw_transform
+from lie_ekf_core.ros_fields import raw_pose, raw_transform
 from lie_ekf_nodes import qos
 
 BASE, ODOM, FOOTPRINT = "limo1/base_link", "limo1/odom", "limo1/base_footprint"

@@ -17,6 +17,8 @@ from lie_ekf_core.results import Estimate, Verdict
 __all__ = ["FleetRun"]
 
 _NONE: frozenset[str] = frozenset()
+# These seldom change what a robot wants, so after them it is asked only so often (s).
+_STREAMS, _REWIRING = ("imu", "odometry"), 0.05
 
 
 class _Audience:
@@ -59,6 +61,7 @@ class FleetRun:
         self._tf = {"/tf": list(self.localizers)} | {f"/{n}/tf": [n] for n in self.localizers}
         self.topics |= dict.fromkeys(self._tf, "tf")
         self._frames = {n: f for n, each in self.localizers.items() if (f := each.wanted_frames)}
+        self._wired_at = dict.fromkeys(self.localizers, 0.0)
         self._listeners, self._teammates = _Audience(), _Audience()
         self._wanted = {n: (self._frames.get(n, _NONE), _NONE, _NONE) for n in self.localizers}
 
@@ -75,7 +78,7 @@ class FleetRun:
         """Take a ROS message."""
         for name, kind in self._readers.get(topic, ()):
             deliver(self.localizers[name], kind, topic, message, received)
-            self._publish(name, received)
+            self._publish(name, received, kind in _STREAMS)
         if topic in self._tf:
             for name in [name for name in self._frames if name in self._tf[topic]]:
                 deliver(self.localizers[name], "tf", topic, message, received)
@@ -92,18 +95,23 @@ class FleetRun:
         else:
             self._tell(self._listeners.of[robot], measurement, received)
 
-    def _publish(self, name: str, received: float) -> None:
+    def _publish(self, name: str, received: float, routine: bool = False) -> None:
         localizer = self.localizers[name]
-        seen = localizer.wanted_neighbours
-        wanted = (localizer.wanted_frames, seen, localizer.wanted_teammates)
-        if wanted != self._wanted[name]:
-            self._rewire(name, *wanted)
+        if not (routine and 0 <= received - self._wired_at[name] < _REWIRING):
+            self._wired_at[name] = received
+            wanted = (
+                localizer.wanted_frames,
+                localizer.wanted_neighbours,
+                localizer.wanted_teammates,
+            )
+            if wanted != self._wanted[name]:
+                self._rewire(name, *wanted)
         estimate = localizer.due_estimate()
         if estimate is not None:
             self._on_estimate(name, estimate)
         if self._listeners.of[name] and (shared := localizer.due_shared()) is not None:
             self._tell(self._listeners.of[name], shared, received)
-        heard = self._teammates.of[name]
+        heard, seen = self._teammates.of[name], self._wanted[name][1]
         if (heard or seen) and (records := localizer.due_records()) is not None:
             called = sorted(seen & self.localizers.keys()) if len(records.state) else ()
             self._tell(dict.fromkeys((*heard, *called)), records, received)

@@ -14,7 +14,7 @@ import yaml
 
 from lie_ekf_core.fleet import Imu, load_fleet, parse_fleet
 from lie_ekf_core.groups.poses import from_xyz_rpy
-from lie_ekf_core.localizer.inputs.imu_halves import Accelerometer
+from lie_ekf_core.localizer.frontend.imu_halves import Accelerometer
 from lie_ekf_core.measurements import VelocitySample
 from lie_ekf_tools.bags import typestore
 from lie_ekf_tools.cli import main

@@ -2,6 +2,6 @@
 
 from lie_ekf_core.filter.blocks import Blocks
 from lie_ekf_core.filter.gate import Test
-from lie_ekf_core.filter.kalman import Innovation, Kalman, Progress, Residual
+from lie_ekf_core.filter.kalman import Kalman
 
-__all__ = ["Blocks", "Innovation", "Kalman", "Progress", "Residual", "Test"]
+__all__ = ["Blocks", "Kalman", "Test"]

@@ -3,25 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable, Iterable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 
 from lie_ekf_core.arrays import Array
-
-
-@dataclass(slots=True)
-class Block:
-    """`at` is its place in the mean, and `span` in the covariance's columns.
-
-    `root` is a square root of its prior covariance. It is a plain vector, or if `curved` a
-    member of SE_2(3) x R^3 x R^3, packed as in `models.state`.
-    """
-
-    at: slice
-    span: slice
-    root: Array
-    curved: bool = False
+from lie_ekf_core.kernel.types import Place
 
 
 def _length(part: slice) -> int:
@@ -41,8 +27,8 @@ class Blocks:
         self.joint: Array = np.zeros((0, 0))
         self.shared: Array | None = None
         """The part of the covariance that came from other filters' estimates, once one has."""
-        self.estimated: dict[Hashable, Block] = {}
-        self.considered: dict[Hashable, Block] = {}
+        self.estimated: dict[Hashable, Place] = {}
+        self.considered: dict[Hashable, Place] = {}
         self._held: Collection[Hashable] = ()
         self._lay_out()
 
@@ -54,24 +40,25 @@ class Blocks:
         """The estimated states' covariance, as a view."""
         return self.joint[:, : self.n]
 
-    def add(self, name: Hashable, mean: Array, covariance: Array, curved: bool = False) -> None:
+    def add(self, name: Hashable, mean: Array, covariance: Array, curved: bool = False) -> Place:
         """A new estimated block, independent of the rest."""
-        n, dim = self.n, len(covariance)
-        self.joint = np.insert(self.joint, [n] * dim, 0.0, axis=1)
-        self.joint = np.ascontiguousarray(np.pad(self.joint, ((0, dim), (0, 0))))
+        n, dim, old = self.n, len(covariance), self.joint
+        self.joint = np.zeros((n + dim, old.shape[1] + dim))
+        self.joint[:n, :n], self.joint[:n, n + dim :] = old[:, :n], old[:, n:]
         self.joint[n:, n : n + dim] = covariance
         if self.shared is not None:
             self.shared = np.pad(self.shared, (0, dim))
-        self.x = np.concatenate((self.x, mean))
-        root = np.linalg.cholesky(covariance)
-        self.estimated[name] = Block(slice(0, len(mean)), slice(0, dim), root, curved)
+        self.x, sigmas = np.concatenate((self.x, mean)), np.sqrt(covariance.diagonal()).tolist()
+        self.estimated[name] = Place(slice(0, len(mean)), slice(0, dim), sigmas, curved)
         self._lay_out()
+        return self.estimated[name]
 
-    def consider(self, name: Hashable, root: Array) -> None:
-        """A new error of zero mean and covariance root root^T."""
-        self.joint = np.ascontiguousarray(np.pad(self.joint, ((0, 0), (0, len(root)))))
-        self.considered[name] = Block(slice(0, 0), slice(0, len(root)), root)
-        self._lay_out()
+    def consider(self, name: Hashable, sigmas: Sequence[float]) -> Place:
+        """New independent errors of zero mean."""
+        width = self.joint.shape[1]
+        self.joint = np.concatenate((self.joint, np.zeros((self.n, len(sigmas)))), axis=1)
+        self.considered[name] = Place(slice(0, 0), slice(width, width + len(sigmas)), sigmas)
+        return self.considered[name]
 
     def remove(self, names: Iterable[Hashable]) -> None:
         """Marginalise blocks of either kind."""
@@ -80,7 +67,8 @@ class Blocks:
             block = self.estimated.pop(name, None) or self.considered.pop(name)
             in_mean[block.at] = columns[block.span] = False
         rows = columns[: self.n]
-        self.x, self.joint = self.x[in_mean], np.ascontiguousarray(self.joint[rows][:, columns])
+        joint = self.joint if rows.all() else self.joint[rows]
+        self.x, self.joint = self.x[in_mean], joint.compress(columns, axis=1)
         if self.shared is not None:
             self.shared = np.ascontiguousarray(self.shared[rows][:, rows])
         self._lay_out()

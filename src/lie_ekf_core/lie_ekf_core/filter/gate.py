@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 
 @dataclass(slots=True)
@@ -23,6 +24,7 @@ def _tail(x: float, dof: int) -> float:
     return tail
 
 
+@cache
 def gate(probability: float, dof: int) -> float:
     """The squared Mahalanobis distance that a sound measurement stays under, this often."""
     low, high = 0.0, 200.0

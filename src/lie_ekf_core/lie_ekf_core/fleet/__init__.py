@@ -1,8 +1,7 @@
 """The fleet file: one YAML description of the site and every robot, checked once."""
 
 from lie_ekf_core.fleet.schema import load_fleet, parse_fleet
-from lie_ekf_core.fleet.settings import (
-    Camera,
+from lie_ekf_core.settings.robot import (
     CameraTolerances,
     Fleet,
     Imu,
@@ -12,13 +11,14 @@ from lie_ekf_core.fleet.settings import (
     Odometry,
     OdometryTolerances,
     Output,
-    PoseSource,
     Robot,
-    Sensor,
     Tag,
     UnplacedMarker,
-    VelocitySource,
 )
+from lie_ekf_core.settings.sensor import Sensor
+from lie_ekf_core.sources.camera.settings import Camera
+from lie_ekf_core.sources.pose import PoseSource
+from lie_ekf_core.sources.velocity import VelocitySource
 
 __all__ = [
     "Camera",

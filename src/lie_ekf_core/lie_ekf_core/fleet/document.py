@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 import yaml
 
 from lie_ekf_core.errors import InputError
-from lie_ekf_core.fleet.entry import TOO_DEEP, Budget, Entry, quote, wrap
+from lie_ekf_core.settings.entry import TOO_DEEP, Budget, Entry, quote, wrap
 
 MAX_BYTES = 1 << 20
 MAX_ALIASES = 1000

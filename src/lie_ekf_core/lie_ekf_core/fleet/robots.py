@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from lie_ekf_core.errors import InputError
-from lie_ekf_core.fleet.settings import Fleet, Robot
+from lie_ekf_core.settings.robot import Fleet, Robot
 
 
 def robot_named(fleet: Fleet, name: str) -> Robot:

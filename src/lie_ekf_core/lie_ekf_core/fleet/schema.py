@@ -10,11 +10,12 @@ from typing import Any
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
-from lie_ekf_core.fleet import keys, tolerances, values
+from lie_ekf_core.fleet import keys
 from lie_ekf_core.fleet.document import read_document
-from lie_ekf_core.fleet.entry import Budget, Entry, nearest, wrap
-from lie_ekf_core.fleet.settings import (
-    Camera,
+from lie_ekf_core.groups.poses import from_xyz_rpy
+from lie_ekf_core.settings import tolerances, values
+from lie_ekf_core.settings.entry import Budget, Entry, nearest, wrap
+from lie_ekf_core.settings.robot import (
     CameraTolerances,
     Fleet,
     Imu,
@@ -24,14 +25,13 @@ from lie_ekf_core.fleet.settings import (
     Odometry,
     OdometryTolerances,
     Output,
-    PoseSource,
     Robot,
     Tag,
     UnplacedMarker,
-    VelocitySource,
 )
-from lie_ekf_core.fleet.tags import codes_of
-from lie_ekf_core.groups.poses import from_xyz_rpy
+from lie_ekf_core.settings.sensor import ON_ROBOT
+from lie_ekf_core.settings.tags import codes_of
+from lie_ekf_core.sources import registry
 
 VERSION = 1
 MAX_TEAM_SIZE = 16
@@ -44,6 +44,14 @@ def _team_size(entry: Entry) -> int:
     return size
 
 
+def _robot_keys(entry: Entry) -> dict[str, Any]:
+    """Other packages are looked for only when a key is not one of ours."""
+    if entry.mapping().keys() - keys.ROBOT.keys() - registry.BUILT_IN.keys():
+        registry.load_installed()
+    lists = {key: values.listed(kind.Settings._read) for key, kind in registry.KINDS.items()}
+    return values.read_keys(entry, keys.ROBOT | lists)
+
+
 FLEET: dict[str, values.Reader] = {
     "version": values.whole,
     "world_frame": values.frame,
@@ -51,7 +59,7 @@ FLEET: dict[str, values.Reader] = {
     "tolerances": tolerances.of_site,
     "team_size": _team_size,
     "markers": Entry.mapping,
-    "defaults": values.section(keys.ROBOT),
+    "defaults": _robot_keys,
     "robots": Entry.mapping,
 }
 
@@ -85,7 +93,7 @@ def _fleet(root: Entry) -> Fleet:
     taken: dict[str, str] = {}
     for name, entry in given["robots"].items():
         values.name(replace(entry, value=name))
-        if name in keys.ROBOT:
+        if name in keys.ROBOT or name in registry.BUILT_IN:
             entry.fail("this is a setting, not a robot; indent it under its robot's name")
         # Robots' names become file names, which on some disks ignore case.
         if (other := taken.setdefault(name.lower(), name)) != name:
@@ -128,7 +136,7 @@ def _markers(
         if carrier.value is None:
             kind, readers = "markers", {**keys.MARKER, **keys.IN_WORLD}
         else:
-            kind, readers = "carried_markers", {**keys.CARRIED_MARKER, **keys.ON_ROBOT}
+            kind, readers = "carried_markers", {**keys.CARRIED_MARKER, **ON_ROBOT}
         # An orientation with no position is half a placement, and so a mistake.
         required = ("size", "xyz") if "rpy" in entry.mapping() else ("size",)
         given = values.read_keys(entry, readers, *required)
@@ -173,7 +181,7 @@ def _tags(entries: Mapping[str, Entry]) -> dict[int, Tag]:
 def _robot(
     name: str, entry: Entry, site_tolerances: Mapping[str, Any], defaults: Mapping[str, Any]
 ) -> Robot:
-    given = values.read_keys(entry, keys.ROBOT)
+    given = _robot_keys(entry)
     given.setdefault("base_frame", f"{name}/base_link")
     for key, values_type in (("imu", ImuTolerances), ("odometry", OdometryTolerances)):
         # Merging the entries would lose an `exact` under `defaults` to a robot's single key.
@@ -187,12 +195,10 @@ def _robot(
         camera.setdefault("topic", f"tf:{camera.get('tf_frame')}")
     given["imu"] = Imu(**_sensor(name, {"topic": "imu", **given["imu"]}))
     given["odometry"] = Odometry(**_sensor(name, {"topic": "odom", **given["odometry"]}))
-    for key, kind in (
-        ("cameras", Camera),
-        ("pose_sources", PoseSource),
-        ("velocity_sources", VelocitySource),
-    ):
-        given[key] = tuple(kind(**_sensor(name, sensor)) for sensor in given.get(key, ()))
+    given["other_sources"] = {}
+    for key in [key for key in registry.KINDS if key in given]:
+        listed = [registry.KINDS[key].Settings(**_sensor(name, each)) for each in given.pop(key)]
+        (given if key in registry.BUILT_IN else given["other_sources"])[key] = tuple(listed)
     given["output"] = Output(**given.get("output", {}))
     if given["output"].odom_tf and given["output"].tf == "map_to_base":
         entry.fail("output.odom_tf would give the base a second parent; set output.tf: map_to_odom")
@@ -202,7 +208,7 @@ def _robot(
         given.update({f"initial_{key}": start[key] for key in start if key.endswith("_sigma")})
     robot = Robot(name=name, **given)
     topics = {robot.imu.accel_topic}
-    listed = (*robot.cameras, *robot.pose_sources, *robot.velocity_sources)
+    listed = [settings for _, settings in registry.sources_of(robot)]
     for sensor in (robot.imu, robot.odometry, *listed):
         if sensor.enabled:
             if sensor.topic in topics:

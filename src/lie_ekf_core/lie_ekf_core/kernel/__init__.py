@@ -1,4 +1,4 @@
-"""The filter's arithmetic, compiled if it could be built, else in NumPy. It decides nothing.
+"""The filter's arithmetic, compiled if it could be built, else in NumPy.
 
 LIE_EKF_BACKEND=numpy in the environment forces the NumPy path.
 """
@@ -19,15 +19,20 @@ if not TYPE_CHECKING and os.environ.get("LIE_EKF_BACKEND") != "numpy":
     except ImportError:
         _chosen = reference
 
-absorb = _chosen.absorb
 base_estimate = _chosen.base_estimate
 carry_pose = _chosen.carry_pose
+fault_model = _chosen.fault_model
+fuse_sightings = _chosen.fuse_sightings
 imm_step = _chosen.imm_step
 innovate = _chosen.innovate
 inspect_covariance = _chosen.inspect_covariance
 intersection_weight = _chosen.intersection_weight
+pack_root = _chosen.pack_root
+pose_at = _chosen.pose_at
 predict = _chosen.predict
-progress = _chosen.progress
-sighting = _chosen.sighting
+propagate = _chosen.propagate
+summarize = _chosen.summarize
 transform = _chosen.transform
+unpack_root = _chosen.unpack_root
 update = _chosen.update
+with_witnesses = _chosen.with_witnesses

@@ -5,16 +5,18 @@ hold at zero, and in how the others fade and walk.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from lie_ekf_core.arrays import Array
+from lie_ekf_core.models.imm import Bank, Modes, Observation, Transition
 
 # Gains and likelihoods are Student's t, so that one wild sample decides nothing.
 DEGREES_OF_FREEDOM = 20.0
 # No mode is ever less likely than this, so that each can come back.
 LEAST_PROBABILITY = 1e-20
+# A smaller share of another mode is not worth mixing in.
+_LEAST_SHARE = 1e-7
 # A variance this small is zero.
 _KNOWN = 1e-14
 # Beyond this squared distance from zero, holding a state there counts against a mode. Plain IMM
@@ -22,62 +24,29 @@ _KNOWN = 1e-14
 _HELD_GATE = 6.0
 
 
-class Bank(NamedTuple):
-    """A mean, a covariance and a probability for each mode."""
-
-    x: Array
-    P: Array
-    probability: Array
-
-
-class Modes(NamedTuple):
-    """Over one step, with a row for each mode.
-
-    `switch[i, j]` is the chance of going from mode i to another mode j. Where `tolerance` is not
-    zero, the mode holds that state at zero, and is entered only as far as the state is about that
-    near to it. Of each other state the share `kept` stays, and its variance grows by `walk`.
-    """
-
-    switch: Array
-    tolerance: Array
-    kept: Array
-    walk: Array
-
-
-class Transition(NamedTuple):
-    """x' = F x + shift + noise of covariance Q. States beyond the size of F are marginalised."""
-
-    F: Array
-    shift: Array
-    Q: Array
-
-
-class Observation(NamedTuple):
-    """z = H x + noise of covariance R. States beyond the width of H play no part."""
-
-    z: Array
-    H: Array
-    R: Array
-
-
 def imm_step(
     bank: Bank, modes: Modes, transition: Transition, observations: Sequence[Observation]
-) -> tuple[Array, Array, Array]:
-    """Mix, predict and update; gives the fields of the next `Bank`."""
+) -> tuple[Array, Array, Array, float]:
+    """Mix, predict and update; gives the fields of the next `Bank`, and the first mode's misfit.
+
+    That is the sum of its squared Mahalanobis distances, each less its number of rows.
+    """
     (F, shift, Q), n = transition, len(transition[0])
     switch, tolerance, kept, walk = modes[0], *(each[:, :n] for each in modes[1:])
-    x, P, probability = _mixed(bank[0][:, :n], bank[1][:, :n, :n], bank[2], switch, tolerance)
+    x, P, probability = _mixed(*bank, switch, tolerance)
     # A mode must not gain by overruling its model: what it holds at zero has to be about zero.
     score = np.log(probability) - np.maximum(_hold(x, P, tolerance) - _HELD_GATE, 0.0) / 2
     x, P = x * kept, P * kept[:, :, None] * kept[:, None, :]
     P[:, range(n), range(n)] += walk
     x, P = x @ F.T + shift, F @ P @ F.T + Q
+    misfit = 0.0
     for z, H, R in observations:
         m, width = H.shape
         HP = H @ P[:, :width]
         root = np.linalg.cholesky(HP[:, :, :width] @ H.T + R)
         white = np.linalg.solve(root, (z - x[:, :width] @ H.T)[:, :, None])
         G, distance = np.linalg.solve(root, HP), (white**2).sum(axis=(1, 2))
+        misfit += distance[0] - m
         score -= np.log(root.diagonal(axis1=1, axis2=2)).sum(axis=1)
         score -= (DEGREES_OF_FREEDOM + m) / 2 * np.log1p(distance / DEGREES_OF_FREEDOM)
         weight = np.minimum((DEGREES_OF_FREEDOM + m) / (DEGREES_OF_FREEDOM + distance), 1.0)
@@ -85,7 +54,7 @@ def imm_step(
         x, P = x + (weighted @ white)[:, :, 0], P - weighted @ G
     probability = np.exp(score - score.max())
     probability = np.maximum(probability / probability.sum(), LEAST_PROBABILITY)
-    return x, (P + P.transpose(0, 2, 1)) / 2, probability
+    return x, (P + P.transpose(0, 2, 1)) / 2, probability, misfit
 
 
 def _mixed(
@@ -97,6 +66,8 @@ def _mixed(
     flow = probability[:, None] * (switch + np.diag(1 - switch.sum(axis=1)))
     probability = flow.sum(axis=0)
     share = (flow / probability).T
+    share *= share >= _LEAST_SHARE
+    share /= share.sum(axis=1, keepdims=True)
     mean = share @ x
     apart = x - mean[:, None]
     scatter = (share[:, :, None] * apart).transpose(0, 2, 1) @ apart

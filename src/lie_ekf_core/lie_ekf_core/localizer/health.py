@@ -4,13 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
+import numpy as np
+
+from lie_ekf_core.arrays import Array
+from lie_ekf_core.filter import Test
 from lie_ekf_core.fleet import Robot
-from lie_ekf_core.localizer.fusion.observer import FRESH
-from lie_ekf_core.localizer.fusion.run import Run
-from lie_ekf_core.localizer.inputs.hub import BACKLOG, Inputs
-from lie_ekf_core.localizer.inputs.source import Source
+from lie_ekf_core.localizer.estimator.verdicts import FRESH
+from lie_ekf_core.localizer.frontend.inputs import BACKLOG, Inputs
+from lie_ekf_core.localizer.frontend.wheels import wheel_gate
+from lie_ekf_core.localizer.integrity.agreement import DISAGREEMENT
 from lie_ekf_core.localizer.integrity.blame import OUTVOTED
-from lie_ekf_core.results import Level, Mode, Problem, Reason, Role, Status
+from lie_ekf_core.localizer.publishing import is_uneven, mode_of, role_of
+from lie_ekf_core.localizer.run import Run
+from lie_ekf_core.models.velocity import WheelVelocity, velocity_innovation
+from lie_ekf_core.results import Learnt, Level, Mode, Problem, Reason, Role, Status
+from lie_ekf_core.sources.log import SourceLog
 
 _TRACKING = {
     Role.LEADER: "tracking, as a leader",
@@ -41,25 +49,32 @@ def status(
 ) -> Status:
     """The status at `now`, on the localizer's time base."""
     if run is not None:
-        run.report()
-    located = run is not None and run.recovery.located
-    found, learnt = inputs.problems(now, located), {} if run is None else run.learnt()
-    if run is not None and run.recovery.agreement.is_unsettled(run.steps.newest):
+        _report(run)
+        x, P = run.predictor.state()
+        _test_wheels(run, x, P)
+    located = run is not None and run.relocalization.located
+    found, learnt = inputs.problems(now, located), {} if run is None else _learnt(run)
+    if run is not None and run.updater.agreement.is_unsettled(run.builder.newest):
         found = {s: [p for p in each if not _is_guess(s, p)] for s, each in found.items()}
     problems = sorted((p for each in found.values() for p in each), key=lambda p: -p.level)
     mode, role = Mode.STARTING, Role.NONE
-    sightings = () if run is None else run.observer.sightings(now - run.horizon.lag)
+    sightings = () if run is None else run.updater.verdicts.sightings(now - run.horizon.lag)
     if run is not None:
-        role = run.role() if now - run.steps.newest < FRESH else Role.NONE
-        stalled = now - run.steps.newest > BACKLOG and run.recovery.located
-        mode = Mode.LOST if stalled else run.mode(run.predictor.state()[1], role)
+        role = role_of(run) if now - run.builder.newest < FRESH else Role.NONE
+        stalled = now - run.builder.newest > BACKLOG and run.relocalization.located
+        mode = Mode.LOST if stalled else mode_of(run, P, role)
     why = "no known marker is in view"
+    kinds = [reader.log.kind for reader in inputs.sources.values() if reader.source.absolute]
     if run is None:
         why = "the IMU and the wheels have given nothing usable"
-    elif mode is Mode.STARTING and not (inputs.cameras or inputs.poses):
+    elif mode is Mode.STARTING and not kinds:
         why = "it waits to be seen by a teammate that has a pose; else give it an initial_pose"
-    elif inputs.poses and not inputs.cameras:
+    elif set(kinds) == {"pose"}:
         why = "its pose source has not spoken lately"
+    elif kinds and not inputs.cameras:
+        why = f"its {kinds[-1]} source has given nothing usable lately"
+        if mode is Mode.STARTING:
+            why = f"its {kinds[-1]} source has not told where it is; else give it an initial_pose"
     why = next((_UNUSABLE[p.reason] for p in problems if run and p.reason in _UNUSABLE), why)
     why = next(
         (_WHY_NOT[s.reason].format(**vars(s)) for s in sightings if s.reason in _WHY_NOT), why
@@ -74,7 +89,7 @@ def status(
         message=message,
         method=robot.method,
         backend=backend,
-        standing_still=run is not None and run.monitors.still,
+        standing_still=run is not None and run.monitor.standing,
         sources=tuple(
             s.status(each, learnt.get(s.name, ()))
             for s, each in found.items()
@@ -83,11 +98,49 @@ def status(
         problems=tuple(problems),
         sightings=sightings,
         resets=dict(resets),
-        team=() if run is None else run.team.members,
+        team=() if run is None else tuple(run.team.members),
     )
 
 
-def _is_guess(source: Source, problem: Problem) -> bool:
+def _report(run: Run) -> None:
+    """Raise the problems that belong to no one source."""
+    own, stamp = run.inputs.own, run.builder.newest
+    found = []
+    if is_uneven(run):
+        message = "the robot is not level, so planar is suspended; turn it off on this floor"
+        found.append((Level.WARN, Reason.NOT_LEVEL, message))
+    if (resets := run.relocalization.repeated_resets(stamp)) is not None:
+        message = (
+            f"the pose keeps being reset, by {resets[1] ** 0.5:.2f} m, so its covariance is left "
+            "that wide; check the markers' places and sizes, the mounts, and that no id hangs twice"
+        )
+        found.append((Level.ERROR, Reason.REPEATED_RESETS, message))
+    if run.updater.agreement.in_question(stamp):
+        found.append((Level.WARN, Reason.SENSORS_DISAGREE, DISAGREEMENT))
+    for problem in found:
+        own.last_heard = stamp
+        own.report(*problem)
+
+
+def _test_wheels(run: Run, x: Array, P: Array) -> None:
+    """Their newest sample against the filter. The kernel keeps no account of its own tests."""
+    if (sample := run.builder.last_wheels) and run.monitor.recent:
+        wheels = WheelVelocity(sample[1:4], sample[5:8], run.monitor.recent[-1].lever)
+        value, H = velocity_innovation(x, wheels, run.monitor.motion())
+        distance = value @ np.linalg.solve(H @ P @ H.T + np.diag(wheels.variance), value)
+        run.inputs.wheels.log.test = Test(float(distance) / wheel_gate(run.robot), value.tolist())
+
+
+def _learnt(run: Run) -> dict[str, list[Learnt]]:
+    """The calibrations and the measured noise, by topic."""
+    found = {topic: list(each) for topic, each in run.estimator.learnt().items()}
+    measured = {topic: reader.source.measured() for topic, reader in run.inputs.sources.items()}
+    for topic, each in (*run.builder.measured().items(), *measured.items()):
+        found.setdefault(topic, []).extend(each)
+    return found
+
+
+def _is_guess(source: SourceLog, problem: Problem) -> bool:
     """Whether it blames a sensor, glare or one marker, as a wrong site makes it seem."""
     of_camera = source.kind == "camera" and problem.reason in (Reason.NOISY, Reason.OUTLIER)
     return of_camera or problem.reason in OUTVOTED

@@ -12,22 +12,19 @@ from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Fleet, Robot
 from lie_ekf_core.fleet.robots import robot_named
-from lie_ekf_core.localizer.bugs import Bugs, malformation
-from lie_ekf_core.localizer.default import default_method
-from lie_ekf_core.localizer.fusion.dead_reckoning import DeadReckoning
-from lie_ekf_core.localizer.fusion.startup import handed_over
+from lie_ekf_core.frames import Frames
+from lie_ekf_core.localizer.estimator.odometry import DeadReckoning
+from lie_ekf_core.localizer.estimator.startup import handed_over
+from lie_ekf_core.localizer.frontend.bugs import malformation
+from lie_ekf_core.localizer.frontend.clocks import LAST_STAMP
+from lie_ekf_core.localizer.frontend.inputs import Inputs
 from lie_ekf_core.localizer.health import status
-from lie_ekf_core.localizer.inputs.checks import Refusal, is_rigid
-from lie_ekf_core.localizer.inputs.clocks import LAST_STAMP
-from lie_ekf_core.localizer.inputs.frames import Frames
-from lie_ekf_core.localizer.inputs.hub import Inputs
-from lie_ekf_core.localizer.method import Alone, Method
-from lie_ekf_core.localizer.speech import Speaker, shared_estimate, team_records
+from lie_ekf_core.localizer.method import Method, default_method
+from lie_ekf_core.localizer.sharing import Sender, shared_estimate, team_records
 from lie_ekf_core.localizer.supervisor import NUMERICAL, Supervisor
 from lie_ekf_core.measurements import Measurement
 from lie_ekf_core.results import (
     Estimate,
-    Level,
     Reason,
     SharedEstimate,
     SmoothOdometry,
@@ -35,6 +32,9 @@ from lie_ekf_core.results import (
     TeamRecords,
     Verdict,
 )
+from lie_ekf_core.sources.checks import Refusal, is_rigid
+
+_NOBODY = frozenset[str]()
 
 
 def _method(fleet: Fleet, robot: Robot) -> Method:
@@ -66,7 +66,6 @@ class Localizer:
         self._session = session
         self._inputs = Inputs(fleet, self.robot, session, on_verdict)
         self._supervisor = Supervisor(self.robot, _method(fleet, self.robot), self._inputs)
-        self._bugs = Bugs()
         self._dead_reckoning = DeadReckoning()
 
     @property
@@ -78,7 +77,7 @@ class Localizer:
     def wanted_teammates(self) -> frozenset[str]:
         """The robots whose records should be passed to `add`."""
         run = self._supervisor.run
-        return (Alone() if run is None else run.team).wanted
+        return _NOBODY if run is None else run.team.wanted
 
     @property
     def wanted_frames(self) -> frozenset[str]:
@@ -129,21 +128,19 @@ class Localizer:
         in here is a problem in the status, and its traceback goes to the logger "lie_ekf".
         """
         inputs = self._inputs
-        inputs.speaker = inputs.own
+        inputs.current = inputs.own
         try:
             arrival = received if received is not None and 0 < received < LAST_STAMP else math.nan
             self._supervisor.add(measurement, arrival)
         except Refusal as refusal:
-            inputs.speaker.refuse(inputs.now, refusal.reason, str(refusal))
+            inputs.current.refuse(inputs.now, refusal.reason, str(refusal))
         except NUMERICAL:
             self._supervisor.restart(Reason.RESET_NUMERICAL)
         except Exception as error:
             if (cause := malformation(measurement)) is not None:
-                self.drop(inputs.speaker.name, cause)
+                self.drop(inputs.current.name, cause)
             else:
-                inputs.own.last_heard = inputs.now
-                inputs.own.verdict(inputs.now, Reason.BUG)
-                inputs.own.report(Level.ERROR, Reason.BUG, self._bugs.note(error))
+                inputs.note_bug(error)
 
     def drop(self, topic: str, cause: str) -> None:
         """Count and report a message that could not even be read."""
@@ -170,9 +167,9 @@ class Localizer:
     def due_estimate(self) -> Estimate | None:
         """After each `add`: the estimate, at `output.rate`. Stamps rise unless time jumps back."""
         run, pacer = self._supervisor.run, self._supervisor.estimates
-        if run is None or run.steps.newest < pacer.next or not run.recovery.located:
+        if run is None or run.builder.newest < pacer.next or not run.relocalization.located:
             return None
-        pacer.take(run.steps.newest)
+        pacer.take(run.builder.newest)
         return self._supervisor.estimate()
 
     def due_odometry(self) -> SmoothOdometry | None:
@@ -183,23 +180,22 @@ class Localizer:
         run, pacer = self._supervisor.run, self._supervisor.odometry
         if run is None:
             return None
-        self._dead_reckoning.follow(run.steps.newest, run.steps.motion)
-        if run.steps.newest < pacer.next or self._supervisor.sound_run() is None:
+        self._dead_reckoning.follow(run.builder.newest, motion := run.monitor.motion())
+        if run.builder.newest < pacer.next or (estimate := self._supervisor.local()) is None:
             return None
-        pacer.take(run.steps.newest)
-        estimate = self._supervisor.unconstrained() or run.estimate()
-        return self._dead_reckoning.advance(estimate, run.recorder.present())
+        pacer.take(run.builder.newest)
+        return self._dead_reckoning.advance(estimate, motion)
 
     def due_shared(self) -> SharedEstimate | None:
         """After each `add`: what to tell the neighbours, at `output.share_rate`."""
         run, pacer = self._supervisor.run, self._supervisor.shared
-        if run is None or run.steps.newest < pacer.next:
+        if run is None or run.builder.newest < pacer.next:
             return None
         estimate = self._supervisor.unconstrained()  # A neighbour's camera sees the real tilt.
         if estimate is None:
             return None
         pacer.take(estimate.stamp)
-        return shared_estimate(run, estimate, self._speaker())
+        return shared_estimate(run, estimate, self._sender())
 
     def due_records(self) -> TeamRecords | None:
         """After each `add`: what to tell the teammates, ten times a second.
@@ -208,12 +204,12 @@ class Localizer:
         also to this one's `wanted_neighbours`, which can't know that they are seen.
         """
         run = self._supervisor.run
-        if run is None or run.writer is None or not run.writer.due:
+        if run is None or (writer := run.writer) is None:
             return None
-        if self._supervisor.sound_run() is None:
+        if run.builder.closed <= writer.sent_until or not writer.can_send():
             return None
         try:
-            return team_records(run, self._speaker())
+            return team_records(run, self._sender())
         except NUMERICAL:
             self._supervisor.restart(Reason.RESET_NUMERICAL)
             return None
@@ -222,10 +218,12 @@ class Localizer:
         """The robot's health. Given the robot's clock, it also notices that all input is silent."""
         inputs, supervisor = self._inputs, self._supervisor
         stamp = now + inputs.clocks.offset if now and 0 < now < LAST_STAMP else inputs.now
-        backend, run = supervisor.method.backend, supervisor.sound_run()
-        return status(self.robot, backend, inputs, run, supervisor.resets, stamp)
+        supervisor.local()  # A run whose arithmetic has failed ends here.
+        return status(
+            self.robot, supervisor.method.backend, inputs, supervisor.run, supervisor.resets, stamp
+        )
 
-    def _speaker(self) -> Speaker:
-        return Speaker(
+    def _sender(self) -> Sender:
+        return Sender(
             self.fleet.world_frame, self.robot.name, self._session, self._supervisor.epoch
         )

@@ -10,24 +10,22 @@ import numpy as np
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Robot
-from lie_ekf_core.localizer.fusion.observer import Item
-from lie_ekf_core.localizer.fusion.outputs import Pacer
-from lie_ekf_core.localizer.fusion.run import Run
-from lie_ekf_core.localizer.fusion.startup import Warmup, given_pose
-from lie_ekf_core.localizer.inputs.clocks import Stream
-from lie_ekf_core.localizer.inputs.hub import Inputs
-from lie_ekf_core.localizer.inputs.poses import SeenPose
+from lie_ekf_core.localizer.estimator.outputs import Pacer
+from lie_ekf_core.localizer.estimator.startup import Warmup, given_pose
+from lie_ekf_core.localizer.frontend.clocks import Stream
+from lie_ekf_core.localizer.frontend.inputs import Inputs
+from lie_ekf_core.localizer.frontend.source_input import Fix
 from lie_ekf_core.localizer.method import Method
+from lie_ekf_core.localizer.publishing import estimate_of, on_floor
+from lie_ekf_core.localizer.run import Run
 from lie_ekf_core.measurements import (
     AccelSample,
-    Detections,
     ImuSample,
     Measurement,
-    PoseSample,
     Transforms,
     VelocitySample,
 )
-from lie_ekf_core.results import Estimate, Reason, TeamRecords
+from lie_ekf_core.results import Estimate, Reason, SharedEstimate, TeamRecords
 
 # Stamps this far (s) before the filter's mean that time itself has jumped back: the first if their
 # stream has been seen to rewind, and else the second.
@@ -45,9 +43,9 @@ class Supervisor:
         self.epoch = 0
         """Counts the resets that void what others have heard of the pose."""
         self._robot, self._inputs = robot, inputs
-        self._further = {source.topic for source in robot.velocity_sources}
+        self._not_wheels = {source.topic for source in robot.velocity_sources}
         self._given: tuple[Array, Array] | None = None
-        self._early: tuple[float, SeenPose] | None = None
+        self._early: tuple[float, Fix] | None = None
         self._warmup = Warmup(robot.imu.enabled)
         self._latest: Estimate | None = None
         self._pace()
@@ -57,12 +55,12 @@ class Supervisor:
         self._latest = None
         if isinstance(measurement, ImuSample):
             self._add_imu(measurement, received)
-        elif isinstance(measurement, VelocitySample) and measurement.topic not in self._further:
+        elif isinstance(measurement, VelocitySample) and measurement.topic not in self._not_wheels:
             self._add_wheels(measurement, received)
         else:
-            self._observe(measurement, received)
-        if self._inputs.images_wait:
-            self._release()
+            self._pass_on(self._read(measurement, received))
+        if self._inputs.some_wait:
+            self._pass_on(self._inputs.release(self._reached()))
 
     def give(self, T_map_base: Array | None, covariance: Array | None) -> None:
         """As `Localizer.reset`."""
@@ -85,105 +83,92 @@ class Supervisor:
         """As it is published: on the floor, if the robot is `planar`."""
         estimate = self.unconstrained()
         if self._robot.planar and estimate is not None and self.run is not None:
-            return self.run.on_floor(estimate)
+            return on_floor(self.run, estimate)
         return estimate
 
     def unconstrained(self) -> Estimate | None:
         """The newest estimate; None until the pose in the world is known."""
-        run = self.sound_run()
-        if self._latest is None and run is not None and run.recovery.located:
-            self._latest = run.estimate()
-        return self._latest
+        return self.local() if self.run is not None and self.run.relocalization.located else None
 
-    def sound_run(self) -> Run | None:
-        """The predictor runs only when it is asked, so this is where its arithmetic can fail."""
+    def local(self) -> Estimate | None:
+        """The same in whatever frame the filter has. The predictor's arithmetic can fail here."""
         if self._latest is None and self.run is not None:
             try:
                 x, P = self.run.predictor.state()
                 if math.isfinite(x.item(0) + x.item(9) + P.item(3, 3)):
-                    return self.run
+                    self._latest = estimate_of(self.run, x, P)
+                    return self._latest
             except NUMERICAL:
                 pass
             self.restart(Reason.RESET_NUMERICAL)
-        return self.run
+        return self._latest
 
     def _add_imu(self, sample: ImuSample, received: float) -> None:
         reading, imu = self._inputs.read_imu(sample, received), self._inputs.imu
         if reading is None:
             return
-        stamp = reading.stamp
-        run = self._running(stamp, imu.stream)
+        stamp, run = reading.stamp, self.run
+        if run is not None and stamp < run.builder.newest:
+            run = self._running(stamp, imu.stream)
         if run is not None and run.origin == imu.origin:
-            run.recorder.add_imu(reading)
+            run.builder.add_imu(reading)
             run.horizon.tick()
             return
         if run is not None:
             self._remount()
-        imu.source.tally(Reason.STARTING)
+        imu.log.tally(Reason.STARTING)
         run = self._start(stamp, self._warmup.imu(reading))
         if run is not None:
-            run.recorder.prime(reading)
+            run.builder.add_imu(reading)
 
     def _add_wheels(self, sample: VelocitySample, received: float) -> None:
         inputs = self._inputs
         reading = inputs.read_wheels(sample, received)
         if reading is None:
             return
-        imu_leads = abs(inputs.now - inputs.imu.source.last_fused) < _JUMP
-        run = self.run if imu_leads else self._running(reading.stamp, inputs.wheels.stream)
+        run = self.run
+        if not abs(inputs.now - inputs.imu.log.last_fused) < _JUMP:  # The IMU does not lead.
+            run = self._running(reading.stamp, inputs.wheels.stream)
         if run is None:
-            inputs.wheels.source.tally(Reason.STARTING)
+            inputs.wheels.log.tally(Reason.STARTING)
             self._start(reading.stamp, self._warmup.wheels(reading))
             return
-        run.recorder.add_wheels(reading)
+        run.builder.add_wheels(reading)
+        if run.monitor.standing:
+            run.monitor.check_wheels()
         run.horizon.tick()
 
-    def _observe(self, message: Measurement, received: float) -> None:
-        inputs, run = self._inputs, self.run
-        reached = math.nan if run is None else run.steps.newest
-        items: Sequence[Item] = ()
-        if isinstance(message, Detections):
-            inputs.read_detections(message, received, reached)
-        elif isinstance(message, Transforms):
-            inputs.read_transforms(message, received, reached)
-        elif isinstance(message, TeamRecords):
-            for reported in inputs.read_records(message, received, reached):
-                if run is not None and reported.marker.robot == self._robot.name:
-                    run.team.contact(reported.observer, reported.stamp, False)
-        elif isinstance(message, PoseSample):
-            items = inputs.read_pose(message, received, reached)
-        elif isinstance(message, VelocitySample):
-            items = inputs.read_velocity(message, received, reached)
+    def _read(self, message: Measurement, received: float) -> Sequence[Fix]:
+        """Our own fixes in it."""
+        inputs, reached = self._inputs, self._reached()
+        if isinstance(message, TeamRecords):
+            for fix in inputs.read_records(message, received, reached):
+                if self.run is not None and fix.sample.robot == self._robot.name:
+                    self.run.team.contact(fix.observer, fix.stamp, False)
+        elif isinstance(message, SharedEstimate):
+            inputs.read_estimate(message, received, reached)
         elif isinstance(message, AccelSample):
-            return inputs.read_accel(message, received, reached)
+            inputs.read_accel(message, received, reached)
+        elif isinstance(message, Transforms):
+            return inputs.read_transforms(message, received, reached)
         else:
-            inputs.read_estimate(message, received, reached)  # type: ignore[arg-type]
-        if run is None:
-            for item in items:
-                if isinstance(item, SeenPose):
-                    self._early = (inputs.wheels.travel, item)
-                inputs.speaker.verdict(item.stamp, Reason.STARTING)
-        else:
-            run.horizon.add(items)
+            return inputs.read_source(message, received, reached)
+        return ()
 
-    def _release(self) -> None:
-        """Pass on the images that have their mount and their lens."""
-        run = self.run
-        for items in self._inputs.release(math.nan if run is None else run.steps.newest):
-            if run is None:
-                for seen in items:
-                    seen.camera.source.verdict(seen.stamp, Reason.STARTING, seen.id)
-                continue
-            if run.writer is not None:
-                run.writer.note([seen.exposed(run.estimator.delay) for seen in items])
-                for seen in items:
-                    if seen.marker.robot not in (None, self._robot.name):
-                        run.team.contact(str(seen.marker.robot), seen.stamp, True)
-            run.horizon.add(items)
+    def _pass_on(self, fixes: Sequence[Fix]) -> None:
+        if self.run is not None:
+            return self.run.add(fixes)
+        for fix in fixes:
+            fix.source._log.verdict(fix.stamp, Reason.STARTING, fix.sample.target)
+            if fix.source.absolute and fix.sample.target is None:
+                self._early = (self._inputs.wheels.travel, fix)
+
+    def _reached(self) -> float:
+        return math.nan if self.run is None else self.run.builder.newest
 
     def _running(self, stamp: float, stream: Stream) -> Run | None:
         """The run that a stream's stamp belongs to. A stream that merely lags will catch up."""
-        behind = 0.0 if self.run is None else self.run.steps.newest - stamp
+        behind = 0.0 if self.run is None else self.run.builder.newest - stamp
         if behind > _JUMP and (stream.rewound or behind > _LONG_JUMP):
             self._inputs.forget()
             self.restart(Reason.RESET_TIME_JUMP)
@@ -204,7 +189,9 @@ class Supervisor:
             self._place(self.run)
             # AMCL won't speak again until the robot moves.
             if self._early is not None and self._early[0] == self._inputs.wheels.travel:
-                self.run.horizon.add([self._early[1]._replace(stamp=stamp)])
+                fix = self._early[1]
+                fix.stamp = fix.sample.stamp = stamp
+                self.run.horizon.add([fix])
             self._early = None
         return self.run
 

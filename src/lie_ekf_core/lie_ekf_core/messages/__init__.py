@@ -1,8 +1,8 @@
 """ROS messages to measurements and back, once: rclpy's and rosbags' have the same attributes."""
 
-from lie_ekf_core.localizer.inputs.hub import neighbour_topic
-from lie_ekf_core.localizer.inputs.teammate import records_topic
-from lie_ekf_core.messages.reading import MESSAGE_TYPES, deliver, input_topics, to_measurement
+from lie_ekf_core.localizer.frontend.neighbour import neighbour_topic
+from lie_ekf_core.localizer.frontend.teammate import records_topic
+from lie_ekf_core.messages.reading import deliver, input_topics, to_measurement
 from lie_ekf_core.messages.writing import (
     fill_header,
     fill_odometry,
@@ -13,6 +13,7 @@ from lie_ekf_core.messages.writing import (
     fill_smooth_odometry,
     fill_stamp,
 )
+from lie_ekf_core.sources.registry import MESSAGE_TYPES
 
 __all__ = [
     "MESSAGE_TYPES",

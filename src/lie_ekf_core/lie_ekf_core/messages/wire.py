@@ -7,9 +7,9 @@ filter does. These give objects with the same attributes, but only those that li
 from __future__ import annotations
 
 from collections.abc import Callable
-from struct import Struct, error
+from struct import Struct, error, unpack_from
 from types import SimpleNamespace as Fields
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -83,10 +83,12 @@ def _twist(vx: float, vy: float, vz: float, wx: float, wy: float, wz: float) -> 
     return Fields(linear=Fields(x=vx, y=vy, z=vz), angular=Fields(x=wx, y=wy, z=wz))
 
 
-class _Sampled:
+class Sampled:
     """Read at once as the `sample` of one `KIND` of topic, and as a message only on demand."""
 
     __slots__ = ("_at", "_data")
+    KIND: ClassVar[str]
+    sample: Any
     _at: int
     _data: bytes
 
@@ -98,17 +100,17 @@ class _Sampled:
         return np.frombuffer(self._data, "<f8", count, self._at + 8 * first)
 
 
-class Imu(_Sampled):
+class Imu(Sampled):
     """sensor_msgs/Imu."""
 
     KIND = "imu"
     __slots__ = ("sample",)
 
     def __init__(self, data: bytes) -> None:
-        sec, nanosec, frame, at = _header_parts(data)
-        self._data, self._at = data, at + (4 - at) % 8
-        values = _IMU.unpack_from(data, self._at)
-        self.sample = ImuSample(sec + 1e-9 * nanosec, frame, values[:3], values[3:])
+        sec, nanosec, length = _HEADER.unpack_from(data, 4)
+        self._data, self._at = data, 16 + length + (4 - length) % 8
+        v, frame = _IMU.unpack_from(data, self._at), data[16 : 15 + length].decode()
+        self.sample = ImuSample(sec + 1e-9 * nanosec, frame, v[:3], v[3:])
 
     @property
     def angular_velocity_covariance(self) -> Array:
@@ -120,7 +122,7 @@ class Imu(_Sampled):
         return Fields(x=x, y=y, z=z)
 
 
-class Odometry(_Sampled):
+class Odometry(Sampled):
     """nav_msgs/Odometry."""
 
     KIND = "odometry"
@@ -148,13 +150,26 @@ class Odometry(_Sampled):
         return Fields(twist=twist, covariance=self._doubles(49, 36))
 
 
-def _markers(data: bytes) -> Fields:
-    header, at = _header(data)
-    ids, at = _numbers(data, at, "<i8")
-    count, at = _length(data, at)
-    at += (4 - at) % 8
-    poses = [_pose(*_POSE.unpack_from(data, at + _POSE.size * index)) for index in range(count)]
-    return Fields(header=header, marker_ids=ids.tolist(), poses=poses)
+class Markers:
+    """lie_ekf_msgs/Markers or ros2_aruco_interfaces/ArucoMarkers, with its `raw_poses` at hand."""
+
+    __slots__ = ("_data", "marker_ids", "raw_poses")
+
+    def __init__(self, data: bytes) -> None:
+        count, at = _length(data, _header_parts(data)[3])
+        at += (4 - at) % 8 if count else 0
+        self._data, self.marker_ids = data, list(unpack_from(f"<{count}q", data, at))
+        count, at = _length(data, at + 8 * count)
+        at += (4 - at) % 8
+        self.raw_poses = [_POSE.unpack_from(data, at + _POSE.size * i) for i in range(count)]
+
+    @property
+    def header(self) -> Fields:
+        return _header(self._data)[0]
+
+    @property
+    def poses(self) -> list[Fields]:
+        return [_pose(*each) for each in self.raw_poses]
 
 
 def _tags(data: bytes) -> Fields:
@@ -240,8 +255,8 @@ def _records(data: bytes) -> Fields:
 QUICK: dict[str, Callable[[bytes], Any]] = {
     "sensor_msgs/msg/Imu": Imu,
     "nav_msgs/msg/Odometry": Odometry,
-    "lie_ekf_msgs/msg/Markers": _markers,
-    "ros2_aruco_interfaces/msg/ArucoMarkers": _markers,
+    "lie_ekf_msgs/msg/Markers": Markers,
+    "ros2_aruco_interfaces/msg/ArucoMarkers": Markers,
     "apriltag_msgs/msg/AprilTagDetectionArray": _tags,
     "tf2_msgs/msg/TFMessage": _transforms,
     "lie_ekf_msgs/msg/Estimate": _estimate,

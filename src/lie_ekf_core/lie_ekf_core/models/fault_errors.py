@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_core.fleet import Robot
-from lie_ekf_core.kernel.imm import Bank
 from lie_ekf_core.models import fault_model as states
 from lie_ekf_core.models.fault_modes import BOUNCING, WELL
+from lie_ekf_core.models.imm import Bank
+from lie_ekf_core.settings.robot import Robot
 
 # Places among the errors. The wheels' velocity is their slip, whatever its cause.
 GYRO, ACCEL, SLIP = slice(0, 3), slice(3, 6), slice(6, 9)

@@ -6,7 +6,7 @@ axes, and move by the IMU, less its biases b and its present errors e:
     w = (1 - scale) gyro - b_g - e_g,   du/dt = accel - b_a - e_a - g - w x u,   dg/dt = -w x g.
 
 The wheels measure u and w, as in `fault_wheels`. Each witness has a pose of its own for the body,
-which starts unknown: it tells how the body moves, and a lasting error of its own tells nothing.
+which starts unknown: it tells how the body moves, so its own bias does no harm.
 """
 
 from __future__ import annotations
@@ -16,10 +16,11 @@ from typing import NamedTuple
 import numpy as np
 
 from lie_ekf_core.arrays import Array, identity
-from lie_ekf_core.fleet import Imu, Robot
 from lie_ekf_core.groups import SO3, skew
-from lie_ekf_core.kernel.imm import Transition
-from lie_ekf_core.models.record import Record
+from lie_ekf_core.models.imm import Transition
+from lie_ekf_core.models.inertial import ImuNoise
+from lie_ekf_core.models.preintegration import Preintegrated
+from lie_ekf_core.settings.robot import Robot
 
 VELOCITY, GRAVITY, GYRO_BIAS, ACCEL_BIAS = (slice(i, i + 3) for i in range(0, 12, 3))
 # The present errors. The wheels' are forward, sideways, up and turning, and the ramp is how fast
@@ -52,14 +53,14 @@ _WHEEL_SIGMAS = np.array((*_BY_SPEED, *_BY_TURN))
 _WHEEL_STATES = range(BY_SPEED.start, BY_TURN.stop)
 
 
-class Linearised(NamedTuple):
+class Linearized(NamedTuple):
     """A record's motion, about an estimate that goes from `about` to `end`.
 
     By that estimate the body moves by `T_start_end`, with a mean `twist`, rotation first. The true
     motion is T_start_end Exp(`moved` (x - about)).
     """
 
-    record: Record
+    record: Preintegrated
     transition: Transition
     about: Array
     end: Array
@@ -84,7 +85,7 @@ def first_state(robot: Robot, force: Array, gravity: float) -> tuple[Array, Arra
     return x, P
 
 
-def linearise(record: Record, about: Array, imu: Imu) -> Linearised:
+def linearize(record: Preintegrated, about: Array, imu: ImuNoise) -> Linearized:
     """About the core states' estimate at the record's start."""
     dt, I3, turn = record.dt, identity(3), np.array(record.turn)
     # The Jacobians of the body's turn, and of its gain of velocity in its first frame.
@@ -122,14 +123,14 @@ def linearise(record: Record, about: Array, imu: Imu) -> Linearised:
     Q[_WHEEL_STATES, _WHEEL_STATES] = (1 - kept**2) * _WHEEL_SIGMAS**2
     twist = np.concatenate((turn, (way + way.dot(R)) / 2)) / dt
     transition = Transition(F, end - F.dot(about), Q)
-    return Linearised(record, transition, about, end, T_start_end, twist, moved)
+    return Linearized(record, transition, about, end, T_start_end, twist, moved)
 
 
-def _noise(record: Record, end: Array, imu: Imu) -> Array:
+def _noise(record: Preintegrated, end: Array, imu: ImuNoise) -> Array:
     densities = [0.0] * CORE
     densities[VELOCITY] = record.densities[3:]
-    densities[GYRO_BIAS] = [max(imu.gyro_bias_walk, _GYRO_WALK) ** 2] * 3
-    densities[ACCEL_BIAS] = [max(imu.accel_bias_walk, _ACCEL_WALK) ** 2] * 3
+    densities[GYRO_BIAS] = [max(imu.gyro_walk, _GYRO_WALK) ** 2] * 3
+    densities[ACCEL_BIAS] = [max(imu.accel_walk, _ACCEL_WALK) ** 2] * 3
     Q = np.diag(densities)
     G = np.concatenate((skew(end[VELOCITY] * record.inertial), skew(end[GRAVITY])))
     Q[:6, :6] += (G * record.densities[:3]).dot(G.T)

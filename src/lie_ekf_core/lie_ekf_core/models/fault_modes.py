@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lie_ekf_core.kernel.imm import Modes
 from lie_ekf_core.models.fault_model import (
     ACCEL_ERROR,
     FORWARD,
@@ -26,6 +25,7 @@ from lie_ekf_core.models.fault_model import (
     WHEEL_ERROR,
     WITNESSES,
 )
+from lie_ekf_core.models.imm import Modes
 
 _WHEELS, _RAMPS, _GYRO, _ACCEL, _ROCKING, _POSES = (
     tuple(range(SIZE)[part])

@@ -9,10 +9,12 @@ import numpy as np
 
 from lie_ekf_core.arrays import Array, identity
 from lie_ekf_core.groups import SO3, skew
-from lie_ekf_core.kernel.imm import Observation
 from lie_ekf_core.models import fault_model as states
-from lie_ekf_core.models.fault_model import CORE, MIN_EXCITATION, TURN_SCALE, Linearised
-from lie_ekf_core.models.record import WheelMean
+from lie_ekf_core.models.fault_model import CORE, MIN_EXCITATION, TURN_SCALE, Linearized, linearize
+from lie_ekf_core.models.imm import Observation
+from lie_ekf_core.models.inertial import ImuNoise
+from lie_ekf_core.models.preintegration import WheelMean, preintegrate
+from lie_ekf_core.models.record import Record
 
 # The speed in the Jacobians follows the reading only once that has left it by this share. Noise
 # there would pass for excitation, and shrink the scale.
@@ -30,54 +32,61 @@ _SKID_MEMORY, _SKID_LASTS, _MOST_SKID = 600, 20.0, 0.2
 _NOISIEST = 0.1
 # A parked body sways on its tyres (rad/s), and the axis that it turns about may be askew (rad).
 _SWAY, _ASKEW = 0.05, 0.15
+# The size of the memory that goes from record to record, and two places in it.
+MEMORY, _SKID, _COUNT = 20, 18, 19
 _BY_TURN = (0, 1, 3), range(states.BY_TURN.start, states.BY_TURN.stop)
 
 
-class WheelModel:
+def fault_model(
+    record: Record, about: Array, noise: ImuNoise, memory: Array
+) -> tuple[Linearized, list[Observation]]:
+    """A record's motion about the core states' estimate, and what its wheels observe.
+
+    The `memory`, which starts as zeros, is renewed.
+    """
+    model = linearize(preintegrate(record, noise), about, noise)
+    return model, _observations(model, memory)
+
+
+def _observations(model: Linearized, memory: Array) -> list[Observation]:
     """z = (u + w x lever, w_z) + calibration + error, at the wheels' mean stamp less their lag."""
+    record, wheels = model.record, model.record.wheels
+    if wheels is None:
+        return []
+    # Each has the twist by the wheels, and by the IMU.
+    last, changed, speeds = memory[:8].reshape(2, 4), memory[8:16].reshape(2, 4), memory[16:18]
+    now = np.array(((*wheels.twist, 0.0)[:4], (*model.end[states.VELOCITY], model.twist[2])))
+    change = (now - last) * (memory[_COUNT] > 0)
+    change[1, :3] = now[1, :3] - model.about[states.VELOCITY]
+    last[:] = now
+    changed[:] = np.where(abs(change) >= _RECENT * abs(changed), change, _RECENT * changed)
+    memory[_COUNT] = min(memory[_COUNT] + 1, _SKID_MEMORY)
+    skid = min(abs(model.about[states.TURNING]), _MOST_SKID)
+    memory[_SKID] += (skid**2 - memory[_SKID]) / memory[_COUNT]
+    for axis, reading in enumerate(wheels.twist[:2]):
+        if abs(reading - speeds[axis]) > MIN_EXCITATION + _HYSTERESIS * abs(speeds[axis]):
+            speeds[axis] = reading * (abs(reading) > MIN_EXCITATION)
 
-    def __init__(self) -> None:
-        self._last = np.zeros((2, 4))  # The twist by the wheels, and by the IMU.
-        self._changed = np.zeros((2, 4))
-        self._speeds, self._skid = [0.0, 0.0], 0.0
-        self._count = 0
-
-    def observations(self, model: Linearised) -> list[Observation]:
-        """Of the next record."""
-        record, wheels = model.record, model.record.wheels
-        if wheels is None:
-            return []
-        now = np.array(((*wheels.twist, 0.0)[:4], (*model.end[states.VELOCITY], model.twist[2])))
-        change = (now - self._last) * (self._count > 0)
-        change[1, :3] = now[1, :3] - model.about[states.VELOCITY]
-        self._last, self._changed = now, np.maximum(abs(change), _RECENT * self._changed)
-        self._count = min(self._count + 1, _SKID_MEMORY)
-        skid = min(abs(model.about[states.TURNING]), _MOST_SKID)
-        self._skid += (skid**2 - self._skid) / self._count
-        for axis, (reading, steady) in enumerate(zip(wheels.twist, self._speeds, strict=False)):
-            if abs(reading - steady) > MIN_EXCITATION + _HYSTERESIS * abs(steady):
-                self._speeds[axis] = reading * (abs(reading) > MIN_EXCITATION)
-
-        rate = float(model.twist[2]) if abs(model.twist[2]) > MIN_EXCITATION else 0.0
-        variance = np.full(4, (_ROUGH_SPEED * math.hypot(*self._speeds)) ** 2)
-        variance[3] = (_ROUGH_TURN * rate) ** 2 + _SKID_LASTS * self._skid
-        variance += (self._changed.min(axis=0) * min(_OUT_OF_STEP / record.dt, 1.0)) ** 2
-        variance[:3] += np.minimum(record.densities[3:], _NOISIEST**2) * wheels.before_end
-        variance[3] += record.densities[2] / record.dt
-        # A lag can only repeat a change that the IMU has felt.
-        slope = np.clip(change[0], -self._changed[1], self._changed[1])
-        slope *= (abs(slope) > MIN_EXCITATION) / record.dt
-        H, offset = wheel_rows(model, wheels, self._speeds, rate, slope)
-        rows = len(wheels.twist) if record.inertial else 3
-        R = np.diag(variance[:rows] + wheels.variance[:rows])
-        found = [Observation(wheels.twist[:rows] - offset[:rows], H[:rows], R)]
-        if record.inertial and math.hypot(*wheels.twist[:2]) < MIN_EXCITATION:
-            found.append(_parked(model))
-        return found
+    rate = float(model.twist[2]) if abs(model.twist[2]) > MIN_EXCITATION else 0.0
+    variance = np.full(4, (_ROUGH_SPEED * math.hypot(*speeds)) ** 2)
+    variance[3] = (_ROUGH_TURN * rate) ** 2 + _SKID_LASTS * memory[_SKID]
+    variance += (abs(changed).min(axis=0) * min(_OUT_OF_STEP / record.dt, 1.0)) ** 2
+    variance[:3] += np.minimum(record.densities[3:], _NOISIEST**2) * wheels.before_end
+    variance[3] += record.densities[2] / record.dt
+    # A lag can only repeat a change that the IMU has felt, and in the same direction.
+    slope = np.clip(change[0], np.minimum(changed[1], 0), np.maximum(changed[1], 0))
+    slope *= (abs(slope) > MIN_EXCITATION) / record.dt
+    H, offset = wheel_rows(model, wheels, speeds.tolist(), rate, slope)
+    rows = len(wheels.twist) if record.inertial else 3
+    R = np.diag(variance[:rows] + wheels.variance[:rows])
+    found = [Observation(wheels.twist[:rows] - offset[:rows], H[:rows], R)]
+    if record.inertial and math.hypot(*wheels.twist[:2]) < MIN_EXCITATION:
+        found.append(_parked(model))
+    return found
 
 
 def wheel_rows(
-    model: Linearised, wheels: WheelMean, speeds: Sequence[float], rate: float, slope: Array
+    model: Linearized, wheels: WheelMean, speeds: Sequence[float], rate: float, slope: Array
 ) -> tuple[Array, Array]:
     """z = H x + offset, for x at the record's end, given steady speeds, rate and twist's slope."""
     back, end, w = wheels.before_end, model.end, model.twist[:3]
@@ -101,7 +110,7 @@ def wheel_rows(
     return H, offset
 
 
-def _parked(model: Linearised) -> Observation:
+def _parked(model: Linearized) -> Observation:
     """A body that goes nowhere may turn, but only rolls or pitches if it is off the floor."""
     record, w = model.record, model.twist[:3]
     H = model.moved[:2] / -record.dt

@@ -30,15 +30,14 @@ PARKED_WALK = 5e-5
 PARKED_SPEED_SIGMA = 1e-3
 # With no IMU, how fast the orientation wanders from what the wheels say (rad a root second).
 WHEEL_TURN_NOISE = 0.02
+# With no wheels either, the same for the heading, at the start of a gap.
+BLIND_TURN_NOISE = 0.075
 # With no accelerometer, how fast the velocity wanders (m/s a root second).
 UNSEEN_ACCEL = 0.5
 # After this long with no input (s), nothing is known, and more time adds nothing to that.
 MAX_BLIND = 10.0
 
-# A motion's `trend` trails the readings by about this much (s).
-TREND = 0.1
-
-NO_SHAKE = (0.0,) * 6
+NO_EXTRA_NOISE = (0.0,) * 6
 _I3 = np.eye(3)
 
 
@@ -46,21 +45,22 @@ class Motion(NamedTuple):
     """An interval's mean rate and specific force, in the body's axes.
 
     INERTIAL and STILL hold the IMU's readings. With no IMU, `gyro` is the wheels' rate (WHEELS)
-    or a guess (BLIND), free of bias, and `accel` is unused. `shake` is the squared noise density of
-    the six readings, beyond the IMU's own. `trend` is the gyro's reading without its noise, for
-    the Jacobians of scales and arms: noise there would pass for excitation, and bias them. Those of
-    rotations keep the readings, so that turning every sensor alike stays exactly unobservable.
+    or a guess (BLIND), free of bias, and `accel` is unused. `extra_noise` is the squared noise
+    density of the six readings, beyond the IMU's own. `trend` is the gyro's reading without its
+    noise, for the Jacobians of scales and arms: noise there would pass for excitation, and bias
+    them. Those of rotations keep the readings, so that turning every sensor alike stays exactly
+    unobservable.
     """
 
     kind: int
     gyro: Sequence[float]
     accel: Sequence[float]
-    shake: Sequence[float] = NO_SHAKE
+    extra_noise: Sequence[float] = NO_EXTRA_NOISE
     trend: Sequence[float] = ()
 
 
-class Doubt(NamedTuple):
-    """Sigmas that a monitor adds. The velocity's error has been leading astray for `lasted` s."""
+class Inflation(NamedTuple):
+    """Sigmas to add to the covariance. The velocity's error has been at work for `lasted` s."""
 
     velocity: float = 0.0
     lasted: float = 0.0
@@ -133,11 +133,13 @@ def inertial_step(x: Array, motion: Motion, dt: float, gravity: float) -> tuple[
     return y, F
 
 
-def inertial_noise(dt: float, noise: ImuNoise, shake: Sequence[float] = NO_SHAKE) -> Array:
+def inertial_noise(
+    dt: float, noise: ImuNoise, extra_noise: Sequence[float] = NO_EXTRA_NOISE
+) -> Array:
     """The 15x15 Q of white gyro and accelerometer noise and of the biases' walks, over dt."""
     gyro, accel = (
         [density**2 * dt + extra * dt for extra in extras]
-        for density, extras in ((noise.gyro, shake[:3]), (noise.accel, shake[3:]))
+        for density, extras in ((noise.gyro, extra_noise[:3]), (noise.accel, extra_noise[3:]))
     )
     walks = [noise.gyro_walk**2 * dt] * 3 + [noise.accel_walk**2 * dt] * 3
     Q = np.diag((*gyro, *(q * dt * dt / 3 for q in accel), *accel, *walks))
@@ -162,7 +164,7 @@ def still_innovation(
     H[3:6] = -J_a
     H[0:3, D_GYRO_BIAS] = H[6:9, D_VELOCITY] = _I3
     H[3:6, D_ROTATION], H[6:9, D_ROTATION] = skew(up), skew(v_body)
-    densities = np.repeat((noise.gyro**2, noise.accel**2), 3) + motion.shake
+    densities = np.repeat((noise.gyro**2, noise.accel**2), 3) + motion.extra_noise
     return innovation, H, np.diag((*(densities / dt), *(PARKED_SPEED_SIGMA**2,) * 3))
 
 
@@ -194,26 +196,39 @@ def wheel_yaw_noise(rate: float) -> float:
     return WHEEL_TURN_NOISE + 0.1 * abs(rate)
 
 
-def blind_yaw_noise(dt: float) -> float:
-    """The density of a turn that nothing measures."""
-    return 0.05 + 0.5 * min(dt, 1.0)
+def blind_noise(gap: float) -> tuple[float, ...]:
+    """The extra noise of a gap of so many seconds in which nothing is measured."""
+    return (0.0, 0.0, (0.5 * min(gap, 1.0)) ** 2, 0.0, 0.0, 0.0)
+
+
+def coasting_densities(motion: Motion) -> tuple[float, float, float]:
+    """The squared densities of the turn with no IMU."""
+    yaw = wheel_yaw_noise(motion.gyro[2]) if motion.kind == WHEELS else BLIND_TURN_NOISE
+    extra = motion.extra_noise[2] * (motion.kind == BLIND)
+    return WHEEL_TURN_NOISE**2, WHEEL_TURN_NOISE**2, yaw**2 + extra
+
+
+def densities(motion: Motion, noise: ImuNoise) -> list[float]:
+    """The squared densities of the rate and of the force, whatever gives them."""
+    if motion.kind > STILL:
+        return [*coasting_densities(motion), *[UNSEEN_ACCEL**2] * 3]
+    return (np.repeat((noise.gyro, noise.accel), 3) ** 2 + motion.extra_noise).tolist()
 
 
 def coasting_noise(x: Array, motion: Motion, dt: float, noise: ImuNoise) -> Array:
     """Q with no IMU: what a ground robot can do unseen, or with only its wheels' rate known."""
-    yaw = wheel_yaw_noise(motion.gyro[2]) if motion.kind == WHEELS else blind_yaw_noise(dt)
     Q = inertial_noise(dt, noise._replace(gyro=0.0, accel=UNSEEN_ACCEL))
     G = np.zeros((DIM, 3))
     G[D_ROTATION] = _I3
     G[D_VELOCITY] = -skew(x[VELOCITY] @ rotation(x))  # The velocity turns with the body.
-    return Q + (G * (np.square((WHEEL_TURN_NOISE, WHEEL_TURN_NOISE, yaw)) * dt)) @ G.T
+    return Q + (G * coasting_densities(motion)) @ G.T * dt
 
 
-def doubt_noise(x: Array, doubt: Doubt) -> Array:
-    """The 15x15 Q of a doubt."""
-    along = doubt.velocity * np.array((0.0, doubt.lasted, 1.0, 0.0, 0.0))
-    apart = (0.0, doubt.position, 0.0, doubt.gyro_bias, doubt.accel_bias)
+def inflation_noise(x: Array, sigmas: Inflation) -> Array:
+    """The 15x15 Q of an inflation."""
+    along = sigmas.velocity * np.array((0.0, sigmas.lasted, 1.0, 0.0, 0.0))
+    apart = (0.0, sigmas.position, 0.0, sigmas.gyro_bias, sigmas.accel_bias)
     Q = np.kron(np.outer(along, along) + np.diag(np.square(apart)), _I3)
     up = rotation(x)[2]
-    Q[D_ROTATION, D_ROTATION] = doubt.tilt**2 * (_I3 - np.outer(up, up))
+    Q[D_ROTATION, D_ROTATION] = sigmas.tilt**2 * (_I3 - np.outer(up, up))
     return Q

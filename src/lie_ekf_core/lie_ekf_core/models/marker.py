@@ -1,5 +1,7 @@
 """A square marker seen by a pinhole camera: its pose is only as good as its four corners."""
 
+import math
+
 import numpy as np
 
 from lie_ekf_core.arrays import Array
@@ -7,6 +9,11 @@ from lie_ekf_core.groups import skew
 
 _CORNERS = np.array(((-0.5, 0.5, 0.0), (0.5, 0.5, 0.0), (0.5, -0.5, 0.0), (-0.5, -0.5, 0.0)))
 _CORNER_SKEWS = np.array([skew(corner) for corner in _CORNERS])
+# Perspective tells a marker from its mirror image if it moves the corners by this many sigmas.
+_NEAR = 8.0
+# A filter that knows the marker's direction no better than this (rad) can't tell them either.
+_UNSURE = 0.1
+CORNER_MODES = 10
 
 
 def corners(T_camera_marker: Array, size: float) -> Array:
@@ -32,6 +39,23 @@ def marker_covariance(T_camera_marker: Array, size: float, sigma: float) -> Arra
     """sigma^2 (J^T J)^-1, for corner noise `sigma` in pixels over the focal length."""
     J = corner_jacobian(T_camera_marker, size)
     return sigma**2 * np.linalg.inv(J.T @ J)
+
+
+def corner_modes(T_camera_marker: Array) -> Array:
+    """8x10, with orthonormal rows: the corners' errors, from a smooth warp of the image there.
+
+    The warp belongs to the camera, so it does not turn with the marker. An error that did would
+    average out over each lap under a ceiling marker, and a lens's does not.
+    """
+    angle = math.atan2(T_camera_marker[1, 0], T_camera_marker[0, 0])
+    around = angle + math.pi / 2 * np.arange(4)  # The corners follow each other clockwise.
+    waves = (np.ones(4), np.cos(around), np.sin(around), np.cos(2 * around), np.sin(2 * around))
+    return np.kron(np.transpose(waves) * np.sqrt((0.25, 0.5, 0.5, 0.25, 0.25)), np.eye(2))
+
+
+def is_ambiguous(depth: float, size: float, sigma: float, direction_variance: float) -> bool:
+    """Whether neither the image nor the filter can tell a marker from its mirror image."""
+    return direction_variance > _UNSURE**2 and (size / depth) ** 2 < _NEAR * sigma
 
 
 def is_flipped(T_camera_marker: Array, normal: Array, size: float, sigma: float) -> bool:

@@ -1,87 +1,113 @@
-"""A tenth of a second of a robot's motion, summed up: the IMU preintegrated, the wheels' mean."""
+"""A record: a tenth of a second of one robot's motion. Ours and a teammate's are alike."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import NamedTuple
 
-from lie_ekf_core.models.inertial import (
-    BLIND,
-    MAX_BLIND,
-    STILL,
-    UNSEEN_ACCEL,
-    WHEEL_TURN_NOISE,
-    ImuNoise,
-    blind_yaw_noise,
-    wheel_yaw_noise,
-)
-from lie_ekf_core.models.step import Step
+from lie_ekf_core.models.inertial import BLIND, INERTIAL, STILL, Inflation, Motion, blind_noise
+from lie_ekf_core.models.velocity import WheelVelocity
 
-Vector = Sequence[float]
+RECORDS_A_SECOND = 10
+HALF = 0.5 / RECORDS_A_SECOND
 
-
-class WheelMean(NamedTuple):
-    """The wheels' mean twist (x, y, z, and the rate of turn if they give one), and its variances.
-
-    `before_end` is how long before the record's end their mean stamp is, and `dv` the part of the
-    record's `dv` that came after that.
-    """
-
-    twist: Vector
-    variance: Vector
-    lever: Vector
-    before_end: float
-    dv: Vector
+# Places in a record's `motion`, which lie_ekf_msgs/TeamRecords sends as it is and explains.
+WIDTH, HEALTH, HALVES = 46, 0, (18, 32)
+EXTRA_NOISE, GYRO_TREND, WHEEL_TREND = slice(1, 7), slice(7, 10), slice(10, 12)
+INFLATION = slice(12, 18)
+# Places within a half: its kind of motion is first.
+GYRO, ACCEL, WHEELS, WHEEL_VARIANCE, WHEEL_TIME = 1, 4, 7, 10, 13
+# Values of HEALTH. Only earlier releases send the last, which counts as TROUBLED.
+WELL, TROUBLED, SLIPPING = range(3)
 
 
 class Record(NamedTuple):
-    """`turn` is the integral of the rate; `dv` and `dp` are the force's, in the first body frame.
+    """The wheels measure the point at `lever` in the body frame.
 
-    `densities` are squared, of the rate and of the force. Unless it is `inertial`, the IMU was
-    missing for some of it: the rate is then free of bias, and the force is unknown.
+    The last two stay on the robot: the wheels' mean rate of turn and its variance, if they give
+    one, and the IMU and wheel samples that the record was made of.
     """
 
-    stamp: float
-    dt: float
-    inertial: bool
-    turn: Vector
-    dv: Vector
-    dp: Vector
-    densities: Vector
-    wheels: WheelMean | None
+    start: float
+    end: float
+    motion: list[float]
+    lever: Sequence[float]
+    turn: Sequence[float] = ()
+    samples: tuple[Sequence[tuple], Sequence[tuple]] = ((), ())
 
 
-def summarise(since: float, steps: Sequence[Step], noise: ImuNoise) -> Record:
-    """Of the steps that follow `since`. Within them, the turn is taken to first order."""
-    rx = ry = rz = vx = vy = vz = px = py = pz = 0.0
-    stamp, worst, rows, last = since, steps[-1].motion, [], None
-    for end, motion, wheels, _ in steps:
-        if end > stamp:
-            dt, stamp = min(end - stamp, MAX_BLIND), end
-            (wx, wy, wz), (ax, ay, az), half = motion.gyro, motion.accel, dt / 2
-            mx, my, mz = rx + wx * half, ry + wy * half, rz + wz * half
-            fx, fy, fz = ax + my * az - mz * ay, ay + mz * ax - mx * az, az + mx * ay - my * ax
-            px, vx = px + (vx + fx * half) * dt, vx + fx * dt
-            py, vy = py + (vy + fy * half) * dt, vy + fy * dt
-            pz, vz = pz + (vz + fz * half) * dt, vz + fz * dt
-            rx, ry, rz = rx + wx * dt, ry + wy * dt, rz + wz * dt
-            if motion.kind > STILL and motion.kind > worst.kind:
-                worst = motion
-        if wheels is not None:
-            last = wheels
-            rate, variance = wheels.turn or (0.0, 0.0)
-            rows.append((*wheels.velocity, rate, *wheels.variance, variance, end, vx, vy, vz))
-    dt, mean = min(stamp - since, MAX_BLIND), None
-    if last is not None:
-        count, size = len(rows), 4 if last.turn else 3
-        *means, at, x, y, z = (sum(column) / count for column in zip(*rows, strict=True))
-        variances = [variance / count for variance in means[4 : 4 + size]]
-        mean = WheelMean(means[:size], variances, last.lever, stamp - at, (vx - x, vy - y, vz - z))
-    least = (noise.gyro**2,) * 3 + (noise.accel**2,) * 3
-    densities = [a + b for a, b in zip(least, worst.shake, strict=True)]
-    if worst.kind > STILL:
-        yaw = blind_yaw_noise(dt) if worst.kind == BLIND else wheel_yaw_noise(worst.gyro[2])
-        densities = [WHEEL_TURN_NOISE**2] * 2 + [yaw**2] + [UNSEEN_ACCEL**2] * 3
-    return Record(
-        stamp, dt, worst.kind <= STILL, (rx, ry, rz), (vx, vy, vz), (px, py, pz), densities, mean
+class Half(NamedTuple):
+    """Half a record: its mean motion, and the mean of its wheel samples with their mean stamp."""
+
+    start: float
+    end: float
+    motion: Motion
+    wheels: WheelVelocity | None
+    wheels_stamp: float
+
+
+def bounds(start: float, end: float) -> tuple[float, float, float]:
+    """Where a record's halves begin and end. A short one has an empty second half."""
+    return start, min(start + max(HALF, (end - start) / 2), end), end
+
+
+def halves(record: Record) -> Iterator[Half]:
+    """Those that are not empty."""
+    numbers, stamps = record.motion, bounds(record.start, record.end)
+    for at, start, end in zip(HALVES, stamps, stamps[1:], strict=False):
+        half, wheels = numbers[at : at + WHEEL_TIME + 1], None
+        kind = int(half[0])
+        trend = numbers[GYRO_TREND] if kind <= STILL else ()
+        motion = Motion(kind, half[GYRO:ACCEL], half[ACCEL:WHEELS], numbers[EXTRA_NOISE], trend)
+        if half[WHEEL_VARIANCE]:
+            velocity, variance = half[WHEELS:WHEEL_VARIANCE], half[WHEEL_VARIANCE:WHEEL_TIME]
+            wheels = WheelVelocity(velocity, variance, record.lever, numbers[WHEEL_TREND])
+        if end > start:
+            yield Half(start, end, motion, wheels, start + half[WHEEL_TIME] * (end - start))
+
+
+def inflation(record: Record) -> Inflation:
+    """What to add to the covariance at its start."""
+    return Inflation(*record.motion[INFLATION])
+
+
+def blind(start: float, end: float, turn: float) -> Record:
+    """A record of a time in which nothing was measured, and the body went on turning."""
+    motion = [0.0] * WIDTH
+    motion[EXTRA_NOISE] = blind_noise(end - start)
+    for at in HALVES:
+        motion[at], motion[at + GYRO + 2] = BLIND, turn
+    return Record(start, end, motion, (0.0, 0.0, 0.0))
+
+
+def joined(first: Record, second: Record) -> Record:
+    """Two records of the IMU in a row, with wheels in every half, as the halves of one."""
+    motion = second.motion[: HALVES[0]]
+    for record in (first, second):
+        a, b = record.motion[slice(*HALVES)], record.motion[HALVES[1] :]
+        half = [(x + y) / 2 for x, y in zip(a, b, strict=True)]
+        half[WHEEL_VARIANCE:WHEEL_TIME] = [each / 2 for each in half[WHEEL_VARIANCE:WHEEL_TIME]]
+        motion += (INERTIAL, *half[1:WHEEL_TIME], half[WHEEL_TIME] / 2 + 0.25)
+    turn: Sequence[float] = ()
+    if first.turn and second.turn:
+        turn = ((first.turn[0] + second.turn[0]) / 2, (first.turn[1] + second.turn[1]) / 4)
+    return Record(first.start, second.end, motion, second.lever, turn)
+
+
+def is_whole(record: Record) -> bool:
+    """Whether it is of the usual length, with the IMU and the wheels in both halves."""
+    a, b = HALVES
+    motion, usual = record.motion, abs(record.end - record.start - 2 * HALF) < 1e-4
+    return (
+        usual
+        and max(motion[a], motion[b]) <= STILL
+        and motion[a + WHEEL_VARIANCE] * motion[b + WHEEL_VARIANCE] > 0
     )
+
+
+def undo_standing(records: Iterable[Record], since: float) -> None:
+    """The robot had already begun to move: integrate the IMU from `since` after all."""
+    for record in records:
+        for at in HALVES:
+            if record.end > since and record.motion[at] == STILL:
+                record.motion[at] = INERTIAL

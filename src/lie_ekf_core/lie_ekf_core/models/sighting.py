@@ -1,7 +1,5 @@
 """A detection against its prediction, with a Jacobian for everything that bears on it."""
 
-from typing import NamedTuple
-
 import numpy as np
 
 from lie_ekf_core.arrays import Array
@@ -11,25 +9,11 @@ from lie_ekf_core.models.marker import corner_residual, corners, project
 # The Jacobian's columns. Poses are perturbed on the right, rotation first. The camera's rotation
 # and offset are in the body's axes. Its scales say how much too long ranges, and too large images,
 # are. CORNERS is an error of the four corners themselves.
-OBSERVER, ROTATION, OFFSET_AND_SCALES, DELAY = slice(0, 6), slice(6, 9), slice(9, 14), slice(14, 15)
-MARKER, CARRIER, CORNERS = slice(15, 21), slice(21, 27), slice(27, 35)
+OBSERVER, ROTATION, OFFSET_AND_SCALES = slice(0, 6), slice(6, 9), slice(9, 14)
+MARKER, CARRIER, CORNERS = slice(14, 20), slice(20, 26), slice(26, 34)
 MOUNT = slice(ROTATION.start, ROTATION.stop + 3)  # The rotation and the offset.
 # Under a wrong orientation the detected position is this much noisier than the corners explain.
 POSITION_ONLY_NOISE = 2**0.5
-
-
-class Moving(NamedTuple):
-    """A body's pose `late` seconds after the image, its twist, and where a part sits on it."""
-
-    T_map_body: Array
-    twist: Array
-    late: float
-    T_body_part: Array
-
-
-def at_image(moving: Moving) -> Array:
-    """The part at the time of the image, in the body's later frame."""
-    return SE3.exp(-moving.late * moving.twist) @ moving.T_body_part
 
 
 def turned(T_body_camera: Array, rotation: Array) -> Array:
@@ -40,9 +24,10 @@ def turned(T_body_camera: Array, rotation: Array) -> Array:
 
 
 def sighting(
-    camera: Moving,
-    rotation: Array,
-    marker: Moving,
+    T_map_body: Array,
+    T_body_camera: Array,
+    T_map_carrier: Array,
+    T_carrier_marker: Array,
     T_camera_detected: Array,
     size: float,
     position_only: bool,
@@ -53,9 +38,7 @@ def sighting(
     row alike. It has six rows, or three for the position alone; none if the marker should be
     behind the camera.
     """
-    T_body_camera = at_image(camera._replace(T_body_part=turned(camera.T_body_part, rotation)))
-    T_carrier_marker = at_image(marker)
-    T_body_marker = SE3.inverse(camera.T_map_body) @ marker.T_map_body @ T_carrier_marker
+    T_body_marker = SE3.inverse(T_map_body) @ T_map_carrier @ T_carrier_marker
     T_camera_marker = SE3.inverse(T_body_camera) @ T_body_marker
     if not T_camera_marker[2, 3] > size:
         return np.zeros(0), np.zeros((0, CORNERS.stop)), np.zeros(0), T_camera_marker
@@ -69,7 +52,6 @@ def sighting(
     J[:, 6:12] = -SE3.Ad(SE3.inverse(T_mount_marker))
     J[3:, 12] = p @ R
     J[:, MARKER], J[:, CARRIER] = np.eye(6), SE3.Ad(SE3.inverse(T_carrier_marker))
-    J[:, 14] = -J[:, OBSERVER] @ camera.twist - J[:, CARRIER] @ marker.twist
     J = U @ J
     J[:, 13], J[:, CORNERS] = project(corners(T_camera_marker, size)) @ Q, Q.T
     U_inverse = np.linalg.inv(U)

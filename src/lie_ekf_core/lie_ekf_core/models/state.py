@@ -45,6 +45,11 @@ def body_pose(x: Array) -> Array:
     return np.array((a, b, c, px, d, e, f, py, g, h, i, pz, 0.0, 0.0, 0.0, 1.0)).reshape(4, 4)
 
 
+def body_velocity(x: Array) -> Array:
+    """The velocity in the body's axes."""
+    return x[VELOCITY].dot(rotation(x))
+
+
 def pack(T_map_body: Array, velocity: Array, gyro_bias: Array, accel_bias: Array) -> Array:
     """The flat mean."""
     R, p = T_map_body[:3, :3], T_map_body[:3, 3]

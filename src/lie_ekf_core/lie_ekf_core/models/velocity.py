@@ -9,40 +9,19 @@ import numpy as np
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.groups import skew
 from lie_ekf_core.models import state
-from lie_ekf_core.models.inertial import WHEELS, Motion, true_rate
-
-# Lidar or visual odometry errs lastingly by this share of its speed, and by this angle (rad).
-_SCALE, _ANGLE = 0.02, 0.02
+from lie_ekf_core.models.inertial import Motion, true_rate
 
 
 class WheelVelocity(NamedTuple):
     """The velocity (m/s) of the point at `lever` in the body frame, and its variances.
 
-    `trend` is the reading along x and y without its noise, for the scale's Jacobian. Beyond the
-    squared Mahalanobis distance `gate`, the variances grow in proportion to it. `turn` is the
-    wheels' rate of turn and its variance, if they give one; only the fault models read it.
+    `trend` is the reading along x and y without its noise, for the scale's Jacobian.
     """
 
     velocity: Sequence[float]
     variance: Sequence[float]
     lever: Sequence[float]
     trend: Sequence[float] = ()
-    gate: float = math.inf
-    turn: Sequence[float] = ()
-
-
-class VelocityFix(NamedTuple):
-    """The same from a further `source`, which shares none of the wheels' calibrations.
-
-    It is the mean over the `span` (s) before the stamp.
-    """
-
-    stamp: float
-    source: str
-    velocity: Array
-    variance: Array
-    lever: Array
-    span: float = 0.0
 
 
 def point_velocity(x: Array, lever: Array, motion: Motion) -> tuple[Array, Array]:
@@ -73,15 +52,6 @@ def velocity_innovation(x: Array, wheels: WheelVelocity, motion: Motion) -> tupl
     steady = np.divide(wheels.trend, (gain_x, gain_y)) if wheels.trend else h[:2]
     H[:2, state.D_WHEEL_SCALE], H[:2, state.D_WHEEL_ANGLE] = np.diag(steady), (h[1], -h[0])
     return wheels.velocity - M @ h, H
-
-
-def source_residual(x: Array, fix: VelocityFix, rate: Array) -> tuple[Array, Array, Array]:
-    """z - h for h = (1 + scale) Exp(angle)(R^T v + w x lever), at no scale and no angle.
-
-    With its Jacobians for the state, and for those four in units of their sigmas.
-    """
-    h, H = point_velocity(x, fix.lever, Motion(WHEELS, rate.tolist(), ()))
-    return fix.velocity - h, H, np.column_stack((_SCALE * h, -_ANGLE * skew(h)))
 
 
 def drift_jacobian(x: Array, gravity: float) -> Array:

@@ -12,7 +12,6 @@ from lie_ekf_core.arrays import Array
 from lie_ekf_core.filter import Test
 from lie_ekf_core.fleet import Robot
 from lie_ekf_core.models.inertial import Motion
-from lie_ekf_core.models.pseudo_pose import Fix, MarkerFix, pseudo_pose
 from lie_ekf_core.models.state import DIM, GROUP
 from lie_ekf_core.models.velocity import WheelVelocity
 from lie_ekf_core.paper import model
@@ -75,16 +74,17 @@ class PaperFilter:
         updated = bank.after([ekf.update(each) for each in innovations], model.R_VELOCITY)
         return Belief(updated, belief.seen, _Held(wheels, motion, bank)), _test(innovations)
 
-    def update_pose(self, belief: Belief, fix: Fix) -> tuple[Belief, Test]:
+    def update_pose(
+        self, belief: Belief, pose: Uncertain, stamp: float, name: str | None
+    ) -> tuple[Belief, Test]:
+        """Take a pseudo-pose, which may rest on the neighbour with this name."""
         bank, seen, held = belief
         if held is not None:
             bank = held.before
             for motion, dt in held.since:
                 bank = self._predicted(bank, motion, dt)
 
-        name = fix.neighbour.robot if isinstance(fix, MarkerFix) and fix.neighbour else None
-        bank, seen = _regrouped(bank, seen, name, fix.stamp)
-        pose = pseudo_pose(fix, model.R_FIXED_MARKER if name is None else model.R_MOBILE_MARKER)
+        bank, seen = _regrouped(bank, seen, name, stamp)
         # A neighbour's pose goes to its own filter, a fixed marker's to them all.
         takers = range(len(bank.estimates)) if name is None else [list(seen).index(name)]
         wheels = None if held is None else (held.wheels, held.motion)

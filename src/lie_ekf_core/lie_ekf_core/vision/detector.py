@@ -7,9 +7,9 @@ from typing import Any
 
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Camera, Fleet
-from lie_ekf_core.fleet.tags import Tags
 from lie_ekf_core.groups.poses import to_xyz_quat
 from lie_ekf_core.measurements import Detections
+from lie_ekf_core.settings.tags import Tags
 from lie_ekf_core.vision.corners import CornerFinder
 from lie_ekf_core.vision.images import to_grey
 from lie_ekf_core.vision.lens import Lens

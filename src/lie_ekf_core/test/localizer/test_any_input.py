@@ -99,7 +99,9 @@ def test_a_bug_is_reported_as_one_with_its_traceback(bugs, monkeypatch):
     def broken(*_):
         raise KeyError("an invariant")
 
-    monkeypatch.setattr("lie_ekf_core.localizer.fusion.recorder.Recorder.add_wheels", broken)
+    monkeypatch.setattr(
+        "lie_ekf_core.localizer.frontend.record_builder.RecordBuilder.add_wheels", broken
+    )
     localizer = Localizer(SIM.fleet, "limo2")
     for received, message in inbox()[:300]:
         localizer.add(message, received)

@@ -6,8 +6,8 @@ from trial import Trial, sigma
 
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.groups.poses import from_xyz_quat, from_xyz_rpy, to_xyz_quat
-from lie_ekf_core.localizer.fusion.site import MAX_MARKERS, corner_modes
-from lie_ekf_core.models.marker import corners, project
+from lie_ekf_core.localizer.estimator.sightings import MAX_MARKERS
+from lie_ekf_core.models.marker import corner_modes, corners, project
 from lie_ekf_core.results import Level, Mode, Reason
 from lie_ekf_tools.simulator import Fault, Fixed, Flaws
 

@@ -10,9 +10,10 @@ import numpy as np
 import pytest
 from trial import Trial
 
+from lie_ekf_core import kernel
 from lie_ekf_core.fleet import parse_fleet
 from lie_ekf_core.groups.poses import from_xyz_rpy
-from lie_ekf_core.localizer.fusion.fixes import Fixes
+from lie_ekf_core.kernel import reference, sightings
 from lie_ekf_core.models import sighting
 from lie_ekf_core.models.marker import corners, is_flipped, project
 from lie_ekf_core.results import Reason
@@ -162,20 +163,20 @@ def test_one_id_in_two_families():
 
 def test_the_residual_is_that_of_the_measured_corners_even_where_the_pose_flips(monkeypatch):
     sim = Simulation(replace(SHORT, ceiling_marker_size=0.1, corner_sigma_px=0.6))
-    measured, misses, flips, residual = {}, [], [], Fixes._residual
+    measured, misses, flips, linearize = {}, [], [], sightings._Fuser._linearize
 
-    def spy(self, member, fix, position_only, *bodies):
-        found = residual(self, member, fix, position_only, *bodies)
-        if found is not None and not position_only:
-            size, predicted = fix.marker.size, found[2]
-            miss = measured[fix.stamp] - project(corners(predicted, size))
-            marker = sighting.Moving(np.eye(4), np.zeros(6), 0.0, fix.marker.T_parent_marker)
-            J = self._sighting(bodies[0], np.zeros(3), marker, fix, False)[1]
-            misses.append(found[0].value - J[:, sighting.CORNERS] @ miss)
-            flips.append(is_flipped(fix.T_camera_marker, predicted[:3, 2], size, 0.0))
+    def spy(self, steps, position_only):
+        found, seen = linearize(self, steps, position_only), self._seen
+        if found is not None and not position_only and not steps.any():
+            miss = measured[seen.stamp] - project(corners(found.predicted, seen.size))
+            ends = (np.eye(4), np.eye(4), np.eye(4), found.predicted)
+            J = sighting.sighting(*ends, self._detected, seen.size, False)[1]
+            misses.append(found.value - J[:, sighting.CORNERS] @ miss)
+            flips.append(is_flipped(self._detected, found.predicted[:3, 2], seen.size, 0.0))
         return found
 
-    monkeypatch.setattr(Fixes, "_residual", spy)
+    monkeypatch.setattr(kernel, "fuse_sightings", reference.fuse_sightings)
+    monkeypatch.setattr(sightings._Fuser, "_linearize", spy)
     run = FleetRun(sim.fleet, lambda *_: None)
     run.offer_camera_info(INFO)
     for topic, message, received in ros_messages(sim, "apriltag_ros"):
@@ -193,8 +194,7 @@ def test_a_teammate_loses_little_by_getting_the_pose(distance, tilt):
     """What the pose leaves out, against the noise, in the six directions that a filter uses."""
     rng, lens, size, sigma = np.random.default_rng(0), Lens((640, 480), K), 0.1, 0.4
     T = from_xyz_rpy((0.1, 0.05, distance), (np.pi + tilt, 0, 0.3))
-    still = sighting.Moving(np.eye(4), np.zeros(6), 0.0, np.eye(4))
-    J = sighting.sighting(still, np.zeros(3), still._replace(T_body_part=T), T, size, False)[1]
+    J = sighting.sighting(np.eye(4), np.eye(4), np.eye(4), T, T, size, False)[1]
     pixels = K[0, 0] * project(corners(T, size)).reshape(4, 2) + K[:2, 2]
     lost = [
         J[:, sighting.CORNERS] @ fit_square(pixels + rng.normal(0, sigma, (4, 2)), size, lens)[1]

@@ -3,17 +3,17 @@
 import numpy as np
 
 from lie_ekf_core.fleet import Imu
+from lie_ekf_core.frames import Frames
 from lie_ekf_core.groups.poses import from_xyz_rpy
-from lie_ekf_core.localizer.inputs.frames import Frames
-from lie_ekf_core.localizer.inputs.mounting import Mounting
-from lie_ekf_core.localizer.inputs.source import Source
+from lie_ekf_core.localizer.frontend.mounting import Mounting
 from lie_ekf_core.results import Reason
+from lie_ekf_core.sources.log import SourceLog
 
 LOW, HIGH = (from_xyz_rpy((0, 0, z), (0, 0, 0)) for z in (0.1, 0.2))
 
 
 def mounted():
-    frames, source = Frames("base"), Source("/imu", "imu", None)
+    frames, source = Frames("base"), SourceLog("/imu", "imu", None)
     frames.set("base", "imu", LOW)
     mounting = Mounting(Imu(topic="/imu"), frames, source)
     for stamp in (1.0, 2.0):

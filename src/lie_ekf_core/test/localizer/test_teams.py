@@ -13,7 +13,7 @@ import pytest
 from trial import Trial, sigma
 
 from lie_ekf_core.localizer import Localizer
-from lie_ekf_core.localizer.fusion.startup import LEVEL_SIGMA
+from lie_ekf_core.localizer.estimator.startup import LEVEL_SIGMA
 from lie_ekf_core.measurements import VelocitySample
 from lie_ekf_core.results import Mode, Reason, Role, TeamRecords
 from lie_ekf_tools.simulator import Fault, Flaws
@@ -361,9 +361,9 @@ def test_a_refused_message_leaves_a_teammates_mounts_as_they_were():
     for pair in earlier:
         localizer.add(*pair)
     teammate = localizer._inputs.teammates["limo2"]
-    lever, mounts = teammate.lever.tolist(), last.mounts + np.float32(0.5)
+    lever, mounts = teammate.base[:], last.mounts + np.float32(0.5)
     localizer.add(replace(last, mounts=mounts, sightings=last.sightings * 1e-9), received)
-    assert teammate.source.problems(received, None) and teammate.lever.tolist() == lever
+    assert teammate.log.problems(received, None) and teammate.base[:] == lever
 
 
 def test_glare_in_a_newcomers_first_image_does_not_tie_it_askew():

@@ -14,7 +14,7 @@ import yaml
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from rclpy.serialization import deserialize_message
 
-from lie_ekf_core.localizer.records import RECORDS_A_SECOND
+from lie_ekf_core.models.record import RECORDS_A_SECOND
 from lie_ekf_harness.feed import encode, records_of, types_of
 from lie_ekf_harness.harness import trajectory_of
 from lie_ekf_msgs.msg import Estimate, Status

@@ -18,7 +18,7 @@ from rosbags.serde import SerdeError
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.messages import wire
 from lie_ekf_tools.bags.files import ZSTD_MAGIC, open_files
-from lie_ekf_tools.bags.message_types import typestore
+from lie_ekf_tools.bags.message_types import learn_type, typestore
 from lie_ekf_tools.bags.storage import DAMAGE, Storage, decompress
 
 __all__ = ["Bag", "open_bag"]
@@ -106,8 +106,14 @@ class Bag:
         decoders: dict[str, Callable[[bytes], Any]] = {}
         for topic in self.topics.keys() & set(topics):
             name = self.topics[topic]
-            if not (quick and name in wire.QUICK) and name not in typestore().types:
-                raise InputError(f"{topic} is a {name}, which lie-ekf can't read.")
+            definition = next(
+                filter(None, (file.definitions.get(name) for file in self._files)), ""
+            )
+            if not (quick and name in wire.QUICK) and not learn_type(name, definition):
+                raise InputError(
+                    f"{topic} is a {name}, which lie-ekf can't read: the bag doesn't define it. "
+                    "Source a workspace that has its package."
+                )
             decode = partial(_decode, name)
             decoders[topic] = wire.reader(name, decode) if quick else decode
         failed: Counter[str] = Counter()
@@ -136,7 +142,7 @@ class Bag:
         streams = [self._stream(file, set(topics), failed) for file in self._files]
         if any(a.end > b.start for a, b in itertools.pairwise(self._files)):
             return heapq.merge(*streams, key=itemgetter(2))
-        return itertools.chain(*streams)
+        return streams[0] if len(streams) == 1 else itertools.chain(*streams)
 
     def _stream(self, file: Storage, topics: set[str], failed: Counter[str]) -> Iterator[_Raw]:
         wanted = {

@@ -94,7 +94,10 @@ class McapFile(Storage):
 
     def _declare(self, op: int, body: bytes) -> None:
         if op == _SCHEMA:
-            self._schemas[struct.unpack_from("<H", body)[0]] = _string(body, 2)[0]
+            name, at = _string(body, 2)
+            self._schemas[struct.unpack_from("<H", body)[0]] = name
+            if (encoding := _string(body, at))[0] == "ros2msg":
+                self.definitions[name] = body[encoding[1] + 4 :].decode(errors="replace")
         elif op == _CHANNEL:
             channel, schema = struct.unpack_from("<HH", body)
             self.channels[channel] = Channel(_string(body, 4)[0], self._schemas.get(schema, "?"))

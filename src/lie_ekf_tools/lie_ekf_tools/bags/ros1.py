@@ -94,4 +94,6 @@ class Ros1File(Storage):
         name = _fields(body)[b"type"].decode().replace("tf/tfMessage", "tf2_msgs/TFMessage")
         topic = "/" + fields[b"topic"].decode().lstrip("/")
         channel = Channel(topic, name.replace("/", "/msg/"))
+        text = _fields(body).get(b"message_definition", b"")
+        self.definitions[channel.type] = text.decode(errors="replace")
         self.channels[_UINT32.unpack(fields[b"conn"])[0]] = channel

@@ -12,7 +12,7 @@ import sqlite3
 import struct
 import tempfile
 from collections.abc import Collection, Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from pathlib import Path
 
 from lie_ekf_tools.bags.storage import DAMAGE, Channel, Record, Storage
@@ -88,6 +88,9 @@ class SqliteFile(Storage):
             raise ValueError(error) from error
         if indexed != self.counts.total() or self.size % 512:
             raise EOFError
+        with suppress(sqlite3.Error):  # Humble's files have no such table.
+            query = "SELECT topic_type, encoded_message_definition FROM message_definitions"
+            self.definitions.update(database.execute(f"{query} WHERE encoding = 'ros2msg'"))
         self._database = database
         return True
 

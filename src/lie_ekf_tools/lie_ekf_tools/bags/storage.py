@@ -74,6 +74,8 @@ class Storage(ABC):
         self.path = path
         self.size = path.stat().st_size
         self.damaged = False
+        self.definitions: dict[str, str] = {}
+        """The text of each message type that the file defines."""
         self._forget()
         self._file = path.open("rb")
         try:

@@ -12,6 +12,7 @@ import numpy as np
 from lie_ekf_core.fleet import Fleet, load_fleet
 from lie_ekf_core.messages import input_topics
 from lie_ekf_core.results import Level, Mode, Reason, Status
+from lie_ekf_core.sources.registry import BY_KIND
 from lie_ekf_tools.bags import Bag, open_bag
 from lie_ekf_tools.commands import BAG_HELP
 from lie_ekf_tools.diagnosis.recording import recording_of
@@ -133,10 +134,10 @@ def _rejections(status: Status) -> Iterator[Finding]:
     for source in status.sources:
         refused = source.counts.get(Reason.OUTLIER, 0)
         tested = refused + sum(count for reason, count in source.counts.items() if reason.used)
-        if refused > _REFUSED_SHARE * tested + _FEW_REFUSED and source.kind in remedies:
+        if refused > _REFUSED_SHARE * tested + _FEW_REFUSED and source.kind in BY_KIND:
             message = (
                 f"{refused / tested:.0%} of it disagrees with the other sensors, and no one "
-                f"setting is found to explain that; {remedies[source.kind]}."
+                f"setting is found to explain that; {remedies.get(source.kind, 'check its keys')}."
             )
             yield Finding(Level.WARN, source.name, message, Reason.OUTLIER)
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_core.localizer.inputs.clocks import TOLERANCE
+from lie_ekf_core.localizer.frontend.clocks import TOLERANCE
 from lie_ekf_tools.diagnosis.comparison import disagree
 from lie_ekf_tools.diagnosis.evidence import Evidence
 from lie_ekf_tools.diagnosis.motion import Inertial

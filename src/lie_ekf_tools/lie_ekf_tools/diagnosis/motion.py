@@ -12,8 +12,8 @@ import numpy as np
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import ImuTolerances, OdometryTolerances
-from lie_ekf_core.fleet.settings import STANDARD_GRAVITY
 from lie_ekf_core.groups import SO3
+from lie_ekf_core.settings.robot import STANDARD_GRAVITY
 from lie_ekf_tools.diagnosis.comparison import Comparison, Memo, evenly
 from lie_ekf_tools.diagnosis.readings import Readings
 from lie_ekf_tools.diagnosis.unknowns import Part, Unknowns

@@ -11,7 +11,7 @@ import numpy as np
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Camera, Fleet, PoseSource
 from lie_ekf_core.messages import MESSAGE_TYPES
-from lie_ekf_core.messages.reading import CORNERS_TYPE
+from lie_ekf_core.sources.camera.detections import CORNERS_TYPE
 from lie_ekf_tools.bags import Bag
 from lie_ekf_tools.inspection.images import detect
 from lie_ekf_tools.inspection.inspection import Inspection

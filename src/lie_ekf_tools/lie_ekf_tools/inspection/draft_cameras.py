@@ -9,10 +9,11 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from lie_ekf_core.fleet import Camera
-from lie_ekf_core.fleet.tags import named_in
 from lie_ekf_core.measurements import RawPose
 from lie_ekf_core.messages import MESSAGE_TYPES
-from lie_ekf_core.messages.reading import CORNERS_TYPE, to_transforms
+from lie_ekf_core.messages.reading import to_transforms
+from lie_ekf_core.settings.tags import named_in
+from lie_ekf_core.sources.camera.detections import CORNERS_TYPE
 from lie_ekf_tools.bags import Bag
 from lie_ekf_tools.inspection.discovery import FoundRobot, info_topic
 from lie_ekf_tools.inspection.inspection import Inspection, topics_of

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Camera, Fleet
-from lie_ekf_core.localizer.inputs.markers import MarkerReader
+from lie_ekf_core.sources.camera.detections import MarkerReader
 from lie_ekf_tools.bags import Bag
 from lie_ekf_tools.inspection.streams import Stream
 

@@ -11,12 +11,12 @@ import numpy as np
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Fleet, Robot, Sensor
+from lie_ekf_core.frames import Frames
 from lie_ekf_core.groups.poses import from_xyz_quat
-from lie_ekf_core.localizer.inputs.frames import Frames
-from lie_ekf_core.localizer.inputs.markers import MarkerReader
 from lie_ekf_core.measurements import ImuSample, Measurement, VelocitySample
 from lie_ekf_core.messages import MESSAGE_TYPES, to_measurement
-from lie_ekf_core.messages.reading import seconds
+from lie_ekf_core.ros_fields import seconds
+from lie_ekf_core.sources.camera.detections import MarkerReader
 from lie_ekf_tools.bags import Bag
 from lie_ekf_tools.inspection.streams import Stream
 from lie_ekf_tools.replay.reading import needs_reading, read_detections, read_moving

@@ -10,7 +10,7 @@ from scipy.ndimage import median_filter
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Fleet, Robot, Sensor
-from lie_ekf_core.localizer.inputs.clocks import TOLERANCE
+from lie_ekf_core.localizer.frontend.clocks import TOLERANCE
 from lie_ekf_core.results import Level, Reason
 from lie_ekf_tools.inspection import signals
 from lie_ekf_tools.inspection.inspection import Inspection

@@ -8,9 +8,9 @@ import numpy as np
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Imu, Odometry
-from lie_ekf_core.fleet.settings import STANDARD_GRAVITY
 from lie_ekf_core.groups.poses import from_xyz_rpy
-from lie_ekf_core.localizer.inputs.imu_halves import WEIGHTLESS
+from lie_ekf_core.localizer.frontend.imu_halves import WEIGHTLESS
+from lie_ekf_core.settings.robot import STANDARD_GRAVITY
 from lie_ekf_tools.inspection.streams import Stream
 
 __all__ = [

@@ -7,8 +7,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lie_ekf_core.fleet import Fleet, Robot
+from lie_ekf_core.fleet import Camera, Fleet, Robot
 from lie_ekf_core.results import Level, Reason
+from lie_ekf_core.sources.registry import sources_of
 from lie_ekf_tools.inspection.inspection import Inspection
 from lie_ekf_tools.replay.findings import Finding
 from lie_ekf_tools.replay.words import listing
@@ -16,11 +17,15 @@ from lie_ekf_tools.replay.words import listing
 __all__ = ["site_findings", "unknown_markers", "unseen_markers"]
 
 
+def _sees_more_than_markers(robot: Robot) -> bool:
+    return any(kind.absolute and not isinstance(each, Camera) for kind, each in sources_of(robot))
+
+
 def site_findings(fleet: Fleet) -> Iterator[Finding]:
     """Settings that are each valid, and don't make sense together."""
     robots = [robot for robot in fleet.robots.values() if robot.pose_topic is None]
     anchored = any(marker.robot is None for marker in fleet.markers.values()) or any(
-        robot.pose_topic or robot.pose_sources or robot.T_map_initial is not None
+        robot.pose_topic or robot.T_map_initial is not None or _sees_more_than_markers(robot)
         for robot in fleet.robots.values()
     )
     if fleet.unplaced_markers:
@@ -34,20 +39,14 @@ def site_findings(fleet: Fleet) -> Iterator[Finding]:
         )
         yield Finding(Level.ERROR, "markers", message)
     for robot in robots:
-        if not (robot.cameras or robot.pose_sources):
+        if not (robot.cameras or _sees_more_than_markers(robot)):
             origin = "the origin" if robot.T_map_initial is None else "its initial_pose"
             message = f"it has no camera and no pose source, so it dead-reckons from {origin}."
             yield Finding(Level.OK, f"robots.{robot.name}", message)
 
     users = defaultdict(list)
     for robot in robots:
-        for sensor in (
-            robot.imu,
-            robot.odometry,
-            *robot.cameras,
-            *robot.pose_sources,
-            *robot.velocity_sources,
-        ):
+        for sensor in (robot.imu, robot.odometry, *(each for _, each in sources_of(robot))):
             if sensor.enabled:
                 users["read", sensor.topic, "remap each robot's driver"].append(robot.name)
         users["have the base_frame", robot.base_frame, "prefix each robot's"].append(robot.name)

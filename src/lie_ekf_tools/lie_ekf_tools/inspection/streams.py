@@ -12,10 +12,7 @@ import numpy as np
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.groups.poses import from_xyz_quat, to_xyz_rpy
-from lie_ekf_core.localizer.inputs.checks import Refusal
-from lie_ekf_core.localizer.inputs.source import Source
-from lie_ekf_core.localizer.inputs.twists import Twists
-from lie_ekf_core.localizer.inputs.wheels import LONGEST_SPAN
+from lie_ekf_core.localizer.frontend.wheels import LONGEST_SPAN
 from lie_ekf_core.measurements import (
     AccelSample,
     Detections,
@@ -25,6 +22,9 @@ from lie_ekf_core.measurements import (
     Transforms,
     VelocitySample,
 )
+from lie_ekf_core.sources.checks import Refusal
+from lie_ekf_core.sources.log import SourceLog
+from lie_ekf_core.sources.twists import Twists
 
 __all__ = ["Stream"]
 
@@ -99,7 +99,7 @@ class Stream:
 
     @cached_property
     def _twists(self) -> Twists:
-        return Twists(Source(self.topic, self.kind, None), None, LONGEST_SPAN)
+        return Twists(SourceLog(self.topic, self.kind, None), None, LONGEST_SPAN)
 
     @cached_property
     def _rows(self) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from lie_ekf_core.fleet import Fleet
 from lie_ekf_core.groups.poses import from_xyz_quat, to_xyz_rpy
 from lie_ekf_core.localizer.integrity.blame import OUTVOTED
-from lie_ekf_core.localizer.records import RECORDS_A_SECOND
+from lie_ekf_core.models.record import RECORDS_A_SECOND
 from lie_ekf_core.results import Mode, Reason, SourceStatus, Status
 from lie_ekf_tools.replay.findings import Finding, why_not, wrapped
 from lie_ekf_tools.replay.history import History

@@ -65,7 +65,8 @@ class Playback:
         for_detectors = self._detectors.topics - self._skip if self._detectors else set()
         due = _STATUS_PERIOD
         with _rare_collections(), _progress(bag) as show:
-            messages = bag.messages(topics | for_detectors, quick=True, wanted=run.wants)
+            wanted = run.wants if "tf" in map(run.topics.get, topics) else None
+            messages = bag.messages(topics | for_detectors, quick=True, wanted=wanted)
             for topic, message, received in messages:
                 self._elapsed = received - bag.start
                 if topic in topics:
@@ -111,7 +112,7 @@ class Playback:
 
 @contextmanager
 def _rare_collections() -> Iterator[None]:
-    """A step lives for a second and then is freed by its count; scanning them all is wasted."""
+    """A sample lives for a second and then is freed by its count; scanning them all is wasted."""
     usual = gc.get_threshold()
     gc.set_threshold(200_000, *usual[1:])
     try:

@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterator
 
 from lie_ekf_core.fleet import Camera, Fleet
-from lie_ekf_core.localizer.inputs.frames import Frames
-from lie_ekf_core.localizer.inputs.markers import MarkerReader
+from lie_ekf_core.frames import Frames
 from lie_ekf_core.measurements import Detections
 from lie_ekf_core.messages import MESSAGE_TYPES, to_measurement
-from lie_ekf_core.messages.reading import CORNERS_TYPE, mentions, to_transforms
+from lie_ekf_core.messages.reading import mentions, to_transforms
+from lie_ekf_core.sources.camera.detections import CORNERS_TYPE, MarkerReader
 from lie_ekf_tools.bags import Bag
 from lie_ekf_tools.replay.topics import info_candidates, tf_topics
 

@@ -7,8 +7,10 @@ from collections.abc import Collection, Iterable, Iterator
 
 from lie_ekf_core.fleet import Camera, Fleet, Robot
 from lie_ekf_core.messages import MESSAGE_TYPES, input_topics
-from lie_ekf_core.messages.reading import CORNERS_TYPE, FOREIGN_TYPES
+from lie_ekf_core.messages.reading import FOREIGN_TYPES
 from lie_ekf_core.results import Level, Reason
+from lie_ekf_core.sources.camera.detections import CORNERS_TYPE
+from lie_ekf_core.sources.registry import sources_of
 from lie_ekf_tools.bags import Bag
 from lie_ekf_tools.replay.findings import Finding
 
@@ -66,18 +68,19 @@ def _examine(robot: Robot, bag: Bag, unread: dict[str, str]) -> Iterator[Finding
             yield from require(sensor.topic, f"{kind}.topic", MESSAGE_TYPES[kind])
     if robot.imu.enabled and robot.imu.accel_topic:
         yield from require(robot.imu.accel_topic, "imu.accel_topic", MESSAGE_TYPES["accelerometer"])
-    for kind, sources in (("pose", robot.pose_sources), ("velocity", robot.velocity_sources)):
-        for source in sources:
-            if source.enabled:
-                yield from require(source.topic, f"{kind}_sources", MESSAGE_TYPES[kind])
+    sources = [(kind, sensor) for kind, sensor in sources_of(robot) if sensor.enabled]
+    for source, sensor in sources:
+        if source.intermittent and sensor.topic in bag.topics and not bag.counts[sensor.topic]:
+            continue
+        if not isinstance(sensor, Camera):
+            yield from require(sensor.topic, source.key, source.message_types)
 
     # A detector that sees nothing says nothing, and some recorders then leave its topic out. That
     # is taken for a mistake only if the bag has detections that nobody reads, or if the robot has
     # nothing else to start from.
     cameras = [camera for camera in robot.cameras if camera.enabled]
     can_start = robot.T_map_initial is not None or any(
-        source.enabled and bag.counts[source.topic]
-        for source in (*robot.cameras, *robot.pose_sources)
+        source.absolute and bag.counts[sensor.topic] for source, sensor in sources
     )
     can_start |= any(camera.tf_frame for camera in cameras)
     forgiven = can_start and not candidates(MESSAGE_TYPES["camera"])

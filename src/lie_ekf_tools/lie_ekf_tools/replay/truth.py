@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from lie_ekf_core.errors import InputError
-from lie_ekf_core.messages.reading import seconds
+from lie_ekf_core.ros_fields import seconds
 from lie_ekf_tools.bags import Bag
 from lie_ekf_tools.evaluation import TUM_ROW, Trajectory, parse_tum
 

@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_core.fleet.settings import Vector3
+from lie_ekf_core.settings.robot import Vector3
 from lie_ekf_tools.simulator.flaws import Fixed, Flaws
 
 _WAVES = 8

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from lie_ekf_core.errors import InputError
-from lie_ekf_core.fleet.settings import Vector3
+from lie_ekf_core.settings.robot import Vector3
 
 VIBRATION_SPEED = 0.3  # m/s, at which the vibration has its stated size
 _DEGREE = math.radians(1)

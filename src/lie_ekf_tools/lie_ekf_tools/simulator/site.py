@@ -11,7 +11,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_core.fleet.settings import Vector3
+from lie_ekf_core.settings.robot import Vector3
 from lie_ekf_tools.simulator.built import Builder, Built
 from lie_ekf_tools.simulator.motion import Motion, Track
 from lie_ekf_tools.simulator.scenario import Scenario

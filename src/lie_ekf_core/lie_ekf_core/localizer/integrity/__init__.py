@@ -1,1 +1,1 @@
-"""Which sensor is wrong: a bank of fault models, its witnesses, and its verdict on each record."""
+"""What is believed: zero-velocity updates, the fault models, and relocalization."""

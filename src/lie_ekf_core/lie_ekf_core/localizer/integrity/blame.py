@@ -6,10 +6,10 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from lie_ekf_core.localizer.inputs.source import Source
 from lie_ekf_core.models.fault_errors import ACCEL, ALONG_FLOOR, GYRO, TURNING, UP, Errors
-from lie_ekf_core.models.record import Record
+from lie_ekf_core.models.preintegration import Preintegrated
 from lie_ekf_core.results import Level, Reason
+from lie_ekf_core.sources.log import SourceLog
 
 OUTVOTED = (Reason.WHEEL_SLIP, Reason.FLOOR_MOVES, Reason.GYRO_FAULT, Reason.ACCEL_FAULT)
 # A fault is counted while it is this likely, and is over after so long (s) without that.
@@ -74,7 +74,7 @@ def _accelerometer(error: Vector, said: Vector) -> str:
 class _Fault:
     """A `part` of the errors, or with none a bounce; the integral that is `worth` a warning."""
 
-    source: Source
+    log: SourceLog
     reason: Reason
     part: slice | None
     worth: float
@@ -89,7 +89,7 @@ class _Fault:
 class Blame:
     """Raises a problem on the source that is outvoted."""
 
-    def __init__(self, wheels: Source, gyro: Source, accelerometer: Source) -> None:
+    def __init__(self, wheels: SourceLog, gyro: SourceLog, accelerometer: SourceLog) -> None:
         self._faults = (  # Of two with one source and reason, the later has the last word.
             _Fault(wheels, Reason.WHEEL_SLIP, TURNING, 0.5, _turn),
             _Fault(wheels, Reason.WHEEL_SLIP, ALONG_FLOOR, 0.1, _slip),
@@ -99,7 +99,7 @@ class Blame:
             _Fault(gyro, Reason.GYRO_FAULT, GYRO, 0.06, _gyro),
         )
 
-    def note(self, errors: Errors, record: Record) -> None:
+    def note(self, errors: Errors, record: Preintegrated) -> None:
         """Take the errors in the next record, once the witnesses have been heard."""
         stamp, dt, blamed = record.stamp, record.dt, {}
         said = record.wheels.twist if record.wheels else (0.0, 0.0)
@@ -120,7 +120,7 @@ class Blame:
             if size >= 0.9 * fault.usual and (record.wheels or not fault.message):
                 fault.message = fault.words(error, said)
             if fault.total > fault.worth:
-                blamed[fault.source] = fault.reason
-                fault.source.report(Level.WARN, fault.reason, fault.message, fault.since)
-        for source, reason in blamed.items():
-            source.verdict(stamp, reason)
+                blamed[fault.log] = fault.reason
+                fault.log.report(Level.WARN, fault.reason, fault.message, fault.since)
+        for log, reason in blamed.items():
+            log.verdict(stamp, reason)

@@ -1,24 +1,24 @@
-"""How the errors that the bank finds in a record correct its steps, for the filter and the team."""
+"""How the errors that the bank finds in a record correct it, for the filter and the team."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from operator import add, sub
 from typing import NamedTuple
 
 import numpy as np
 
 from lie_ekf_core.arrays import Array
+from lie_ekf_core.models import record as at
 from lie_ekf_core.models.fault_errors import ACCEL, GYRO, LIKELY, SLIP, Errors
 from lie_ekf_core.models.fault_modes import BOUNCE_DENSITIES
-from lie_ekf_core.models.inertial import INERTIAL, STILL, Doubt, Motion
-from lie_ekf_core.models.step import Step
+from lie_ekf_core.models.inertial import INERTIAL, Inflation
 
 # What is not known of an error lasts about this long (s). The filter is given the white noise
 # that would lead it as far astray.
 _WHEELS_LAST, _GYRO_LASTS, _ACCEL_LASTS = 5.0, 2.0, 1.0
-# The filter follows mended wheels within this time (s). A fault has gone unnoticed for this long.
+# The filter follows corrected wheels within this time (s). A fault goes unnoticed for this long.
 _FOLLOWING, _UNNOTICED = 0.2, 0.3
 
 
@@ -36,36 +36,30 @@ class Correction(NamedTuple):
     def doubts_wheels(self) -> bool:
         return any(self.wheel_densities)
 
-    def apply(self, steps: Sequence[Step], period: float) -> list[Step]:
-        """`period` is the wheels'."""
-        error, densities, wheel_error, wheel_densities, _ = self
-        moves, mended = self.doubts_wheels, []
-        variance = [density / period for density in wheel_densities]
-        for stamp, motion, wheels, doubt in steps:
-            if motion.kind <= STILL:
-                kind, gyro, accel, shake, trend = motion
-                motion = Motion(
-                    INERTIAL if moves else kind,
-                    [*map(sub, gyro, error)],
-                    [*map(sub, accel, error[3:])],
-                    [*map(add, shake, densities)],
-                    [*map(sub, trend, error)],
-                )
-            if wheels is not None and moves:
-                wheels = wheels._replace(
-                    velocity=[*map(sub, wheels.velocity, wheel_error)],
-                    variance=[*map(add, wheels.variance, variance)],
-                    trend=[*map(sub, wheels.trend, wheel_error)],
-                )
-            mended.append(Step(stamp, motion, wheels, doubt))
-        return mended
+    def apply(self, record: at.Record, period: float) -> None:
+        """In place. `period` is the wheels'."""
+        numbers, span = record.motion, max(period, at.HALF)
+        variances = [density / span for density in self.wheel_densities]
 
-    def with_onset(self, step: Step, before: Correction | None) -> Step:
+        def change(start: int, operation: Callable, amounts: Sequence[float]) -> None:
+            place = slice(start, start + len(amounts))
+            numbers[place] = map(operation, numbers[place], amounts)
+
+        change(at.EXTRA_NOISE.start, add, self.imu_densities)
+        change(at.GYRO_TREND.start, sub, self.imu_error[:3])
+        change(at.WHEEL_TREND.start, sub, self.wheel_error[:2])
+        for half in at.HALVES:
+            if numbers[half] == INERTIAL:
+                change(half + at.GYRO, sub, self.imu_error)
+            if numbers[half + at.WHEEL_VARIANCE]:
+                change(half + at.WHEELS, sub, self.wheel_error)
+                change(half + at.WHEEL_VARIANCE, add, variances)
+
+    def add_onset(self, record: at.Record, before: Correction | None) -> None:
         """When a wheel error is first found, add the drift so far to the position's covariance."""
-        if not any(self.wheel_error) or (before is not None and any(before.wheel_error)):
-            return step
-        drift = _UNNOTICED * math.hypot(*self.wheel_error)
-        return step._replace(doubt=(step.doubt or Doubt())._replace(position=drift))
+        if any(self.wheel_error) and (before is None or not any(before.wheel_error)):
+            drift = Inflation(position=_UNNOTICED * math.hypot(*self.wheel_error))
+            record.motion[at.INFLATION] = map(max, record.motion[at.INFLATION], drift)
 
 
 def correction_for(errors: Errors | None) -> Correction | None:
@@ -78,7 +72,7 @@ def correction_for(errors: Errors | None) -> Correction | None:
     taken[GYRO] *= errors.is_significant(GYRO)
     left = (errors.variance + (errors.mean - taken) ** 2) * likely
     slip = 2 * _WHEELS_LAST * left[SLIP]
-    # Mended wheels hold the accelerometer already, so the filter is to follow them alone.
+    # Corrected wheels hold the accelerometer already, so the filter is to follow them alone.
     accel = 2 * _ACCEL_LASTS * left[ACCEL] + slip / _FOLLOWING**2
     densities = np.concatenate((2 * _GYRO_LASTS * left[GYRO], accel))
     if errors.bouncing > LIKELY:

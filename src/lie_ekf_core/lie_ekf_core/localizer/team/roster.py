@@ -6,8 +6,8 @@ import math
 from collections.abc import Collection, Mapping
 
 from lie_ekf_core.fleet import Fleet
-from lie_ekf_core.localizer.inputs.teammate import Teammate
-from lie_ekf_core.localizer.records import MAX_CONTACTS
+from lie_ekf_core.localizer.frontend.packing import MAX_CONTACTS
+from lie_ekf_core.localizer.frontend.teammate import Teammate
 from lie_ekf_core.results import Role
 
 # Two sightings within this time (s) make a contact, since one may be a wrong id; it lasts so long.
@@ -18,12 +18,14 @@ _RANKS = {Role.LEADER: 0, Role.FOLLOWER_1: 1, Role.FOLLOWER_2: 2}
 
 
 class Roster:
-    """Teams need not agree with each other."""
+    """Teams need not agree with each other. One that `holds_fleet` waits for no sighting."""
 
     def __init__(self, fleet: Fleet, robot: str, teammates: Mapping[str, Teammate]) -> None:
         self.chosen: list[str] = []
         """Those that are heard and have room, nearest first."""
-        self.wanted: frozenset[str] = frozenset()
+        others = [n for n, each in fleet.robots.items() if n != robot and not each.pose_topic]
+        self.holds_fleet = len(others) < fleet.team_size
+        self.wanted = frozenset(others if self.holds_fleet else ())
         """These, and a few more that have yet to be heard: they may run another release."""
         self._fleet, self._robot, self._teammates = fleet, robot, teammates
         self._sighted: dict[str, float] = {}
@@ -50,6 +52,9 @@ class Roster:
 
     def update(self, now: float, members: Collection[str]) -> None:
         """Choose again. A member that is no contact any more stays until its room is needed."""
+        if self.holds_fleet:
+            self.chosen = sorted(name for name in self.wanted if self._is_heard(name, now))
+            return
         room, robots = self._fleet.team_size - 1, self._fleet.robots
         chosen: list[str] = []
         wanted: list[str] = []
@@ -66,14 +71,17 @@ class Roster:
             for name in sorted(ring, key=lambda name: self._preference(name, members)):
                 if len(chosen) < room and len(wanted) < 2 * room:
                     wanted.append(name)
-                    last = self._teammates[name].last if name in self._teammates else None
-                    if last is not None and now - last.stamp < SILENT:
+                    if self._is_heard(name, now):
                         chosen.append(name)
-                        beyond += last.contacts
+                        beyond += self._teammates[name].last.contacts  # type: ignore[union-attr]
             ring = beyond
         self.chosen = chosen
         if self.wanted != set(wanted):
             self.wanted = frozenset(wanted)
+
+    def _is_heard(self, name: str, now: float) -> bool:
+        last = self._teammates[name].last if name in self._teammates else None
+        return last is not None and now - last.stamp < SILENT
 
     def _preference(self, name: str, members: Collection[str]) -> tuple[int, bool, bool, str]:
         """Among equally near ones: nearer to a fixed marker, then seen by us, then a member."""

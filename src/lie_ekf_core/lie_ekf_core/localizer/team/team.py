@@ -1,239 +1,222 @@
-"""The teammates in a robot's filter: how they move, and what their sightings and poses tell it."""
+"""The teammates in a robot's filter: their records and fixes, and what those tell of each."""
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
+from collections.abc import Sequence
 
-import numpy as np
-
-from lie_ekf_core.arrays import Array
-from lie_ekf_core.fleet import Marker
-from lie_ekf_core.localizer.fusion.estimator import BlockEstimator
-from lie_ekf_core.localizer.fusion.graph import Graph
-from lie_ekf_core.localizer.inputs.checks import Refusal
-from lie_ekf_core.localizer.inputs.hub import Inputs
-from lie_ekf_core.localizer.inputs.teammate import Reported, read_pose
-from lie_ekf_core.localizer.method import CARRIED, QUARANTINE, Alone, Outcome
-from lie_ekf_core.localizer.monitors.recovery import Recovery
-from lie_ekf_core.localizer.records import RECORDS_A_SECOND
-from lie_ekf_core.localizer.steps import Steps
-from lie_ekf_core.localizer.team.joint import compare
-from lie_ekf_core.localizer.team.seats import Seat, Seats
-from lie_ekf_core.models.inertial import STILL
-from lie_ekf_core.models.pseudo_pose import MarkerFix, NeighbourPose, PoseFix
+from lie_ekf_core.filter.statistics import FailureCounter
+from lie_ekf_core.localizer.estimator.following import Graph
+from lie_ekf_core.localizer.estimator.interfaces import (
+    CARRIED_BACK,
+    CARRIED_ON,
+    QUARANTINE,
+    Alone,
+    Outcome,
+)
+from lie_ekf_core.localizer.estimator.joint_filter import JointFilter
+from lie_ekf_core.localizer.frontend.inputs import Inputs
+from lie_ekf_core.localizer.frontend.packing import read_pose
+from lie_ekf_core.localizer.frontend.source_input import Fix
+from lie_ekf_core.localizer.integrity.relocalization import Relocalization
+from lie_ekf_core.localizer.team.intersection import compare
+from lie_ekf_core.localizer.team.membership import Membership, Memberships
+from lie_ekf_core.models.record import RECORDS_A_SECOND, Record
 from lie_ekf_core.results import Reason, Role
+from lie_ekf_core.sources.camera.source import CameraSource
+from lie_ekf_core.sources.checks import Refusal
 
 # The horizon waits for a teammate's records until it trails by this much (s), and then goes on.
 _PATIENCE = 0.8
-# A step with a larger squared Mahalanobis distance would have failed its sender's own gate.
-_MISFIT = 100.0
 # So often (s) a member's published pose is compared with its block, and may miss the gate so far.
 _COMPARING, _DISOWNED = 0.45, 5.0
-# A member is carried by its twist to a sighting that is this near (s) in time.
-_NEAR = 0.06
-_IDENTITY, _NO_JITTER = np.eye(4), (0.0,) * 6
+# So many failures make a dispute, of which a pass or a second takes two back: half a second's.
+_DISPUTE, _FORGIVEN = 6, 2.0
 
 
 class Team(Alone):
     """Members may stand at different times: one whose records are late catches up later."""
 
+    members: dict[str, Membership]
+
     def __init__(
         self,
         robot: str,
         inputs: Inputs,
-        estimator: BlockEstimator,
-        steps: Steps,
+        estimator: JointFilter,
         graph: Graph,
-        recovery: Recovery,
-        lever: Array,
+        relocalization: Relocalization,
     ) -> None:
-        self._robot, self._estimator, self._recovery = robot, estimator, recovery
-        self._steps, self._graph, self._lever = steps, graph, lever
-        self._seating = Seats(robot, inputs, estimator, recovery)
-        self._seats, self.roster = self._seating.taken, self._seating.roster
-        self._on_bodies: dict[int, tuple[Array, Marker]] = {}
+        self._robot, self._estimator, self._graph, self._relocalization = (
+            robot,
+            estimator,
+            graph,
+            relocalization,
+        )
+        self._memberships = Memberships(robot, inputs, estimator, relocalization)
+        self.members, self.roster = self._memberships.current, self._memberships.roster
+        self.wanted = self.roster.wanted
 
-    @property
-    def members(self) -> tuple[str, ...]:
-        return tuple(self._seats)
-
-    @property
-    def wanted(self) -> frozenset[str]:
-        return self.roster.wanted
-
-    @property
     def tied(self) -> tuple[str, ...]:
-        return tuple(name for name, seat in self._seats.items() if seat.tie)
-
-    @property
-    def hurried(self) -> bool:
-        kinds = [seat.teammate.steps.motion.kind for seat in self._seats.values()]
-        # A standing robot's start shows only in hindsight, which is worth a wait unless in doubt.
-        calm = self._recovery.confirmed and STILL in (*kinds, self._steps.motion.kind)
-        return bool(kinds) and not calm
+        return tuple(name for name, each in self.members.items() if each.tie)
 
     def untie(self) -> None:
-        for seat in self._seats.values():
-            seat.tie = None
+        for each in self.members.values():
+            each.tie = None
 
     def contact(self, other: str, stamp: float, by_us: bool) -> None:
         self.roster.note(other, stamp, by_us)
 
-    def ready(self, end: float) -> bool:
-        if self._steps.newest - end > _PATIENCE:
-            return True
-        for seat in self._seats.values():
-            last = seat.teammate.last
+    def is_hurried(self, standing: bool) -> bool:
+        # A standing robot's start shows only in hindsight, which is worth a wait unless in doubt.
+        standing = standing or any(each.teammate.standing for each in self.members.values())
+        return bool(self.members) and not (standing and self._relocalization.confirmed)
+
+    def is_ready(self, end: float, now: float) -> bool:
+        for each in self.members.values() if now - end <= _PATIENCE else ():
             # One that has fallen further behind than our patience is not waited for again.
-            if (
-                last is not None
-                and end - _PATIENCE < last.stamp < end + last.lateness - 1 / RECORDS_A_SECOND
+            last = each.teammate.last
+            if last and end - _PATIENCE < last.stamp < end + max(
+                last.lateness - 1 / RECORDS_A_SECOND, 0
             ):
                 return False
         return True
 
-    def begin_record(self, end: float) -> list[tuple[float, Reported]]:
-        self._seating.review(self._steps.newest)
-        due = []
-        for name, seat in self._seats.items():
-            member, waiting = self._estimator.members[name], seat.teammate.sightings
-            until = min(end, seat.teammate.steps.newest)
-            timed = [(item.stamp - member.delay(item.camera), item) for item in waiting]
-            waiting.clear()
-            waiting += (item for time, item in timed if time > until)
-            due += [pair for pair in timed if member.stamp - CARRIED < pair[0] <= until]
+    def review(self, now: float) -> None:
+        self._memberships.review(now)
+        self.wanted = self.roster.wanted
+
+    def next_end(self) -> float:
+        queues = [each.teammate.records for each in self.members.values()]
+        return min([queue[0].end for queue in queues if queue], default=math.inf)
+
+    def records(self, end: float) -> dict[str, Record]:
+        queues = [(name, each.teammate.records) for name, each in self.members.items()]
+        return {name: queue.popleft() for name, queue in queues if queue and queue[0].end <= end}
+
+    def fixes(self, end: float, misfits: Sequence[str]) -> list[Fix]:
+        for name in misfits:
+            self._memberships.drop(
+                name, "its IMU and its wheels contradict each other; check that robot"
+            )
+        due: list[Fix] = []
+        for each in self.members.values():
+            waiting, until = each.teammate.fixes, min(end, each.member.body.stamp)
+            for _ in range(len(waiting)):
+                fix = waiting.popleft()
+                fix.stamp = fix.sample.stamp - self._estimator.delay(fix)
+                (due if fix.stamp <= until else waiting).append(fix)
         return due
 
-    def end_record(self, end: float) -> None:
-        for name, seat in list(self._seats.items()):
-            if self._advance(name, end, False):
-                member = self._estimator.members[name]
-                member.end_record(member.stamp - seat.teammate.troubled_at < QUARANTINE)
-                if member.stamp - seat.compared_at > _COMPARING:
-                    self._compare(name, seat)
+    def end_record(self, names: Sequence[str]) -> None:
+        for name in names:
+            if (each := self.members.get(name)) is not None:
+                stamp = each.member.body.stamp
+                each.member.end_record(stamp - each.teammate.troubled_at < QUARANTINE)
+                if stamp - each.compared_at > _COMPARING:
+                    self._compare(name, each)
 
-    def carrier(
-        self, marker: Marker, number: int, time: float
-    ) -> tuple[Marker, NeighbourPose] | None:
-        name = str(marker.robot)
-        if not self._reach(name, time):
-            return None
-        lever = self._lever if name == self._robot else self._seats[name].teammate.lever
-        if number not in self._on_bodies or self._on_bodies[number][0] is not lever:
-            T_body_marker = marker.T_parent_marker.copy()
-            T_body_marker[:3, 3] += lever
-            self._on_bodies[number] = (lever, replace(marker, T_parent_marker=T_body_marker))
-        member = self._estimator.members[name]
-        T_map_body, covariance = member.pose()
-        pose = NeighbourPose(
-            name, member.stamp, T_map_body, member.twist(True), covariance, _NO_JITTER, True
+    def reaches(self, name: str, stamp: float) -> bool:
+        member = self._estimator.members.get(name)
+        return (
+            member is not None
+            and member.since < stamp
+            and -CARRIED_ON < member.body.stamp - stamp < CARRIED_BACK
         )
-        return self._on_bodies[number][1], pose
-
-    def fix(self, item: Reported, time: float) -> MarkerFix | None:
-        carrier = item.marker.robot
-        if carrier is not None and carrier not in self._estimator.members:
-            return None  # What it tells comes in the observer's published pose.
-        if not self._reach(item.observer, time):
-            return None
-        if carrier is None:
-            return item
-        found = self.carrier(item.marker, item.id, time)
-        return None if found is None else replace(item, marker=found[0], neighbour=found[1])
 
     def anchor(self, name: str) -> float:
-        return self._graph.anchor_stamp if name == self._robot else self._seats[name].anchor
+        return self._graph.anchor_stamp if name == self._robot else self.members[name].anchor
 
-    def judge(self, fix: MarkerFix, outcome: Outcome) -> Role:
-        observer = fix.observer or self._robot
-        if outcome.reason is Reason.STARTING:
-            return Role.NONE
-        if fix.neighbour is None:
-            if outcome.reason.used:
-                self._seats[observer].anchor = max(self.anchor(observer), fix.stamp)
-            return Role.NONE
-        carrier, passed = fix.neighbour.robot, outcome.test.ratio <= 1
-        seats = [self._seats[name] for name in (observer, carrier) if name != self._robot]
-        if passed and (len(seats) == 1 or seats[0].tie or seats[1].tie):
-            for seat in seats:
-                seat.tie = seat.tie or fix
-        # Between equals, it is the observer that is behind, and never we.
-        behind, ahead = sorted(
-            (observer, carrier), key=lambda n: (self.anchor(n), n == self._robot)
-        )
+    def judge(self, fix: Fix, outcome: Outcome) -> Role:
+        observer, carrier, present = fix.observer, fix.sample.robot, self._estimator.members
         if (
-            self._seating.disputes.note(observer, carrier, fix.stamp, passed)
-            and behind != self._robot
+            math.isnan(outcome.ratio)
+            or outcome.reason is Reason.STARTING
+            or observer not in present
         ):
-            self._seating.drop(behind, self._disagreement(fix))
-        elif passed and self.anchor(behind) < self.anchor(ahead):
+            return Role.NONE
+        if carrier is None:
+            if outcome.reason.used and fix.source.absolute:
+                self.members[observer].anchor = max(self.anchor(observer), fix.stamp)
+            return Role.NONE
+        if carrier not in present:
+            return Role.NONE
+        pair = [self.members[name] for name in (observer, carrier) if name != self._robot]
+        passed = outcome.ratio <= 1
+        if passed and (len(pair) == 1 or pair[0].tie or pair[1].tie):
+            for each in pair:
+                each.tie = each.tie or fix
+        # Between equals, it is the observer that is behind, and never we.
+        behind, ahead = observer, carrier
+        if (self.anchor(carrier), carrier == self._robot) < (
+            self.anchor(observer),
+            observer == self._robot,
+        ):
+            behind, ahead = carrier, observer
+        if self._is_disputed(observer, carrier, fix.stamp, passed) and behind != self._robot:
+            self._memberships.drop(behind, _disagreement(fix))
+        elif passed and self.anchor(behind) < (anchor := self.anchor(ahead)):
             if behind != self._robot:
-                self._seats[behind].anchor = self.anchor(ahead)
+                self.members[behind].anchor = anchor
                 return Role.NONE
-            self._graph.anchor_stamp = self.anchor(ahead)
-            last = self._seats[ahead].teammate.last
+            self._graph.anchor_stamp, last = anchor, self.members[ahead].teammate.last
             return Role.FOLLOWER_2 if last and last.role >= Role.FOLLOWER_1 else Role.FOLLOWER_1
         return Role.NONE
 
-    def _disagreement(self, fix: MarkerFix) -> str:
-        return (
-            f"{fix.observer or self._robot} keeps seeing marker {fix.id} elsewhere than the poses "
-            f"put it. One robot has been moved; or check that marker's place on "
-            f"{fix.marker.robot}, the camera's mount and the clocks"
+    def _is_disputed(self, observer: str, carrier: str, stamp: float, passed: bool) -> bool:
+        disputes = self._memberships.disputes
+        if not passed and (observer, carrier) not in disputes:
+            disputes[observer, carrier] = FailureCounter(_DISPUTE, 0.0, _FORGIVEN, _FORGIVEN)
+        return (observer, carrier) in disputes and disputes[observer, carrier].note(
+            not passed, stamp
         )
 
-    def _reach(self, name: str, time: float) -> bool:
-        """Advance a member to a sighting's time; whether it is now near enough to that."""
-        if name == self._robot:
-            self._estimator.advance(self._steps.take(time, True), self._steps.around(time))
-        elif name not in self._seats or not self._advance(name, time, True):
-            return False
-        return abs(self._estimator.members[name].stamp - time) < _NEAR
-
-    def _advance(self, name: str, until: float, exactly: bool) -> bool:
-        seat, member = self._seats[name], self._estimator.members[name]
-        steps = seat.teammate.steps
-        if until <= member.stamp or seat.generation != seat.teammate.generation:
-            return True
-        if member.advance(steps.take(until, exactly), steps.around(until), _MISFIT):
-            return True
-        self._seating.drop(name, "its IMU and its wheels contradict each other; check that robot")
-        return False
-
-    def _at_edge(self, seat: Seat) -> bool:
+    def _is_at_edge(self, each: Membership) -> bool:
         """Whether a member can learn of the world in a way that its records don't bring us."""
-        robot, last = seat.teammate.robot, seat.teammate.last
+        last, sources = each.teammate.last, each.teammate.sources
         outsiders = last is not None and not self._estimator.members.keys() >= set(last.contacts)
-        return outsiders or any(source.enabled for source in robot.pose_sources)
+        return outsiders or any(s.absolute and s.settings.enabled and not s.shared for s in sources)
 
-    def _compare(self, name: str, seat: Seat) -> None:
+    def _compare(self, name: str, each: Membership) -> None:
         """What a member knows from beyond the team shows in an anchor that is newer than ours."""
-        posed, stamp = seat.teammate.posed, self._estimator.members[name].stamp
-        while posed and posed[0].stamp < stamp - _NEAR:
+        posed, stamp = each.teammate.posed, each.member.body.stamp
+        while posed and posed[0].stamp < stamp - CARRIED_ON:
             posed.popleft()
-        if not posed or posed[0].stamp > stamp + _NEAR:
+        if not posed or posed[0].stamp > stamp + CARRIED_ON:
             return
-        message, seat.compared_at = posed.popleft(), stamp
+        message, each.compared_at = posed.popleft(), stamp
         anchor = min(message.anchor_stamp, message.stamp)
         try:
             at, T_map_body, covariance = read_pose(message)
         except Refusal as refusal:
-            return self._seating.drop(name, str(refusal))
-        if not abs(at - stamp) < CARRIED:
+            return self._memberships.drop(name, str(refusal))
+        if not abs(at - stamp) < CARRIED_BACK:
             return
-        news = seat.tie is not None and (anchor > seat.anchor or not seat.heard)
-        fix = PoseFix(at, _IDENTITY, T_map_body, covariance)
+        news = each.tie is not None and (anchor > each.anchor or not each.heard)
         rivals: tuple[str, ...] = ()
-        if news and not seat.heard:
+        if news and not each.heard:
             # Our block of a newcomer is wide, so beating that alone shows no knowledge of its own.
-            rivals = (self._robot, *self.tied)
-        elif news and self._at_edge(seat):
+            rivals = (self._robot, *self.tied())
+        elif news and self._is_at_edge(each):
             rivals = (name,)
-        ratio = compare(self._estimator, name, fix, rivals)
-        if ratio > _DISOWNED:
+        ratio = compare(self._estimator, name, at, T_map_body, covariance, rivals)
+        if not ratio <= _DISOWNED:
             cause = "its records don't lead to the pose that it publishes"
-            if seat.tie and not seat.heard:  # A newcomer is so unsure that a sighting moves it.
-                cause += f", or {self._disagreement(seat.tie)}"
-            self._seating.drop(name, cause)
+            if each.tie and not each.heard:  # A newcomer is so unsure that a sighting moves it.
+                cause += f", or {_disagreement(each.tie)}"
+            self._memberships.drop(name, cause)
         elif ratio <= 1 and news:
-            seat.anchor, seat.heard = max(seat.anchor, anchor), True
+            each.anchor, each.heard = max(each.anchor, anchor), True
+
+
+def _disagreement(fix: Fix) -> str:
+    what, sensor = (
+        ("marker", "camera")
+        if isinstance(fix.source, CameraSource)
+        else (fix.source.kind, "sensor")
+    )
+    return (
+        f"{fix.observer} keeps seeing {what} {fix.sample.target} elsewhere than the poses put it. "
+        f"One robot has been moved; or check that {what}'s place on {fix.sample.robot}, the "
+        f"{sensor}'s mount and the clocks"
+    )

@@ -1,0 +1,135 @@
+"""A fix of our own pose goes to the gate if that can test it, and else to relocalization."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+from lie_ekf_core.arrays import Array
+from lie_ekf_core.localizer.estimator.interfaces import Estimator, Outcome
+from lie_ekf_core.localizer.frontend.source_input import Fix
+from lie_ekf_core.localizer.integrity.dissent import Dissent
+from lie_ekf_core.localizer.integrity.relocalization import (
+    PLAUSIBLE,
+    Move,
+    PoseHypothesis,
+    Relocalization,
+)
+from lie_ekf_core.models import state
+from lie_ekf_core.results import Reason
+from lie_ekf_core.sources.camera.source import Seen
+from lie_ekf_core.sources.source import Source
+
+# After this long (s) with no fix, and beyond these sigmas (rad, m), the gate would pass a wrong
+# marker, so agreement must stand in for it.
+_ADRIFT, _UNTESTABLE = 1.0, (0.2, 0.3)
+# Beyond this sigma of the heading (rad), no update finds its way by itself.
+_NONLINEAR = 0.7
+_UNTESTED = Outcome(Reason.STARTING, math.nan)
+
+
+def wider(P: Array, sigmas: tuple[float, float]) -> bool:
+    """Whether any angle or any position is less certain than these."""
+    a, b, c, x, y, z, *_ = P.diagonal().tolist()
+    return max(a, b, c) > sigmas[0] ** 2 or max(x, y, z) > sigmas[1] ** 2
+
+
+class Recovery:
+    """`on_move` gets the stamp, and whether a pose that had been claimed was reset."""
+
+    def __init__(
+        self,
+        robot: str,
+        estimator: Estimator,
+        relocalization: Relocalization,
+        dissent: Dissent,
+        on_move: Callable[[float, bool], None],
+    ) -> None:
+        self.upright = True
+        """Whether the last fix agreed with gravity."""
+        self.moves = 0
+        self._robot, self._estimator, self._relocalization = robot, estimator, relocalization
+        self._dissent, self._on_move, self._last_fix = dissent, on_move, -math.inf
+
+    def is_adrift(self, stamp: float) -> bool:
+        """Whether the pose is unknown, or too unsure for the gate to tell targets apart."""
+        if not self._relocalization.located:
+            return True
+        unaided = stamp - self._last_fix > _ADRIFT and self._relocalization.resets_allowed
+        return unaided and wider(self._estimator.robot()[1], _UNTESTABLE)
+
+    def find(self, fix: Fix) -> Outcome:
+        """While adrift. The covariance has admitted to that, so finding the pose is no reset."""
+        estimator, relocalization = self._estimator, self._relocalization
+        mistakable = (
+            fix.sample.target is not None and type(fix.source).hypothesis is not Source.hypothesis
+        )
+        if relocalization.located and not mistakable:
+            return self.check(fix, estimator.fuse([fix])[0])
+        hypothesis = self._hypothesis(fix)
+        if hypothesis is None or (move := relocalization.add(hypothesis, True)) is None:
+            return _UNTESTED
+        linear = (
+            relocalization.located and state.heading_variance(*estimator.robot()) < _NONLINEAR**2
+        )
+        if linear and estimator.fuse([replace(fix, fuse=False)])[0].ratio <= 1:
+            relocalization.settle()
+        else:
+            self.move(move, linear)
+        return self._force(fix)
+
+    def check(self, fix: Fix, outcome: Outcome) -> Outcome:
+        """Take what the gate made of a fix; gives what has become of it in the end."""
+        relocalization, seen, may_reset = self._relocalization, fix.sample, fix.may_reset
+        self.upright = True
+        if outcome.reason.used and fix.fuse:
+            self._last_fix = fix.stamp
+        if not relocalization.resets_allowed or outcome.reason is Reason.BUG:
+            return outcome
+        if type(seen) is Seen and fix.observer == self._robot:
+            if seen.robot is None:
+                self._dissent.note(
+                    seen.stamp, fix.source.settings.topic, seen.target or 0, outcome.ratio
+                )
+            may_reset = may_reset and not self._dissent.is_outvoted(seen.target or 0)
+        passed, hypothesis = outcome.ratio <= 1, None
+        if not passed or outcome.reason is Reason.POSITION_ONLY:
+            hypothesis = self._hypothesis(fix)
+        # A position that fits is no reason to move, unless the orientation refutes the heading.
+        if passed and (hypothesis is None or hypothesis.cost[0] < PLAUSIBLE):
+            if may_reset:
+                relocalization.confirm(seen.robot is None)
+        elif (
+            hypothesis is not None and may_reset and (move := relocalization.add(hypothesis, False))
+        ):
+            self.move(move, True)
+            return self._force(fix)
+        return outcome
+
+    def move(self, move: Move, is_reset: bool) -> None:
+        """Take another heading and position."""
+        estimator, stamp = self._estimator, self._estimator.stamp
+        before = estimator.robot()[0][state.POSITION]
+        estimator.relocate(move)
+        self.moves += 1
+        self._relocalization.moved(stamp)
+        self._dissent.moved()
+        if is_reset:
+            distance = math.dist(before, estimator.robot()[0][state.POSITION])
+            self._relocalization.note_reset(stamp, move.yaw, distance)
+        self._on_move(stamp, is_reset)
+
+    def _force(self, fix: Fix) -> Outcome:
+        """A fix that has just given the pose is fused, whatever stood against that before."""
+        fix.fuse, self._last_fix = True, fix.stamp
+        return self._estimator.fuse([fix])[0]
+
+    def _hypothesis(self, fix: Fix) -> PoseHypothesis | None:
+        self.upright = True
+        if (given := fix.source.hypothesis(fix.sample, self._estimator.state_at(fix))) is None:
+            return None
+        yaw_variance = 0.0 if fix.neighbour is None else fix.neighbour.covariance[2, 2]
+        hypothesis = PoseHypothesis.of(fix, given, fix.observer == self._robot, yaw_variance)
+        self.upright = hypothesis is not None
+        return hypothesis

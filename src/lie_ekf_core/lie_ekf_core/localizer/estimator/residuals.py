@@ -1,0 +1,236 @@
+"""Any source's fix: its model is given the state, and its residual is gated and fused."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from lie_ekf_core import kernel
+from lie_ekf_core.arrays import Array, identity
+from lie_ekf_core.filter import Kalman
+from lie_ekf_core.filter.gate import gate
+from lie_ekf_core.filter.gauss_markov import GaussMarkov
+from lie_ekf_core.fleet import Robot
+from lie_ekf_core.groups import SE3, skew
+from lie_ekf_core.kernel.sightings import ITERATE_ABOVE, ITERATIONS
+from lie_ekf_core.kernel.types import Place
+from lie_ekf_core.localizer.estimator.interfaces import Outcome
+from lie_ekf_core.localizer.estimator.member import Member
+from lie_ekf_core.localizer.frontend.source_input import Fix
+from lie_ekf_core.models import state
+from lie_ekf_core.models.fault_witness import Testimony, pack_testimony
+from lie_ekf_core.models.velocity import drift_jacobian
+from lie_ekf_core.results import Reason
+from lie_ekf_core.sources.source import Block, Residual, Source, State
+
+# Up to this many times the gate, a fix counts for less instead of being dropped.
+WEIGHED = 10.0
+# A fix that misses the gate by this ratio says nothing about a drift of the filter.
+UNRELATED = 100.0
+# So many Schmidt blocks of sources are kept in the filter.
+_MOST_BLOCKS = 128
+
+
+class _End(NamedTuple):
+    """The sensor, or the base of the robot that it sees. The last two are `kernel.pose_at`'s."""
+
+    T_map_body: Array
+    T_body_part: Array
+    twist: Array
+    member: Member | None = None
+    by_state: Array = identity(6)
+    variance: Array = identity(3)[0]
+
+
+class _Linearization(NamedTuple):
+    """value = terms times errors + noise of R + R_shared; `by_ends` are by the bodies' poses."""
+
+    value: Array
+    terms: list[tuple[Place, Array]]
+    R: Array
+    R_shared: Array | None
+    by_ends: list[Array]
+    residual: Residual
+
+
+class Residuals:
+    """Sees to what a model need not know: time, lever arms, blocks, iteration and the gate."""
+
+    def __init__(self, kalman: Kalman, members: Mapping[str, Member], robot: Robot) -> None:
+        self.located = robot.T_map_initial is not None
+        self._kalman, self._members, self._robot = kalman, members, robot
+        self._limit = 1.0 if robot.fault_detection else math.inf
+        self._errors = GaussMarkov(kalman, _MOST_BLOCKS)
+        self._reckoned: dict[Source, tuple[float, Array]] = {}
+
+    def state_at(self, fix: Fix, T_base_sensor: Array) -> State:
+        """As `Estimator.state_at`, for this mount."""
+        return self._state(fix, self._ends(fix, T_base_sensor))
+
+    def fuse(self, fix: Fix) -> Outcome:
+        """Linearized again where a large correction ends, though the covariance is the prior's."""
+        kalman, ends = self._kalman, self._ends(fix, fix.sample.T_base_sensor)
+        prior, steps = self._state(fix, ends), [np.zeros(6)] * len(ends)
+        of_mean = fix.sample.span > 0 and (mean := self._mean_velocity(fix, ends[0])) is not None
+        prior = prior._replace(velocity=mean) if of_mean else prior
+        if (found := self._linearize(fix, ends, prior, steps, of_mean)) is None:
+            return Outcome(Reason.OUTLIER, math.inf)
+        first = found.value
+        for left_over in range(ITERATIONS, -1, -1):
+            value, terms, R, R_shared, _, residual = found
+            distance, correction = kalman.innovate(
+                terms, value, R if R_shared is None else R + R_shared
+            )
+            before, steps = steps, [_step(end, correction) for end in ends]
+            if (
+                not left_over
+                or residual.by_sensor is None
+                or abs(np.subtract(steps, before)).max() < ITERATE_ABOVE
+            ):
+                break
+            if (found := self._linearize(fix, ends, prior, steps, of_mean)) is None:
+                return Outcome(Reason.OUTLIER, math.inf)
+        if not math.isfinite(ratio := distance / gate(self._robot.gate_probability, len(value))):
+            return Outcome(Reason.OUTLIER, math.inf)
+        passed = ratio <= self._limit * (WEIGHED if fix.source.absolute else 1.0)
+        testimony = (
+            self._testimony(fix, ends, found)
+            if ratio < (UNRELATED if fix.source.absolute else self._limit)
+            else None
+        )
+        left = first
+        if passed and fix.fuse:
+            left = kalman.update(
+                terms, value, R, R_shared, 1.0 if ratio <= self._limit else 1 / ratio
+            )
+        if fix.observer == self._robot.name:
+            fix.source.learn(fix.sample, first, left)
+        return Outcome(Reason.FUSED if passed else Reason.OUTLIER, ratio, first.tolist(), testimony)
+
+    def tidy(self, stamp: float) -> None:
+        """Marginalise the blocks for which there is no room."""
+        self._errors.tidy(stamp)
+
+    def _ends(self, fix: Fix, T_base_sensor: Array) -> list[_End]:
+        stamp = fix.stamp
+        ends = [self._end(self._members[fix.observer], stamp, T_base_sensor)]
+        if (other := fix.neighbour) is not None:
+            T_map_base = other.T_map_base @ SE3.exp((stamp - other.stamp) * other.twist)
+            ends.append(_End(T_map_base, identity(4), other.twist))
+        elif fix.sample.robot is not None:
+            ends.append(self._end(self._members[fix.sample.robot], stamp, identity(4)))
+        return ends
+
+    def _end(self, member: Member, stamp: float, T_base_part: Array) -> _End:
+        T_map_body, twist, *carrying = kernel.pose_at(self._kalman.x, member.body, stamp)
+        T_body_part = T_base_part.copy()
+        T_body_part[:3, 3] += member.body.base
+        return _End(T_map_body, T_body_part, twist, member, *carrying)
+
+    def _state(self, fix: Fix, ends: list[_End]) -> State:
+        sensor, member, x = ends[0], self._members[fix.observer], self._kalman.x
+        T_map_sensor, *robots = (end.T_map_body.dot(end.T_body_part) for end in ends)
+        velocity = sensor.twist[3:] + skew(sensor.twist[:3]).dot(sensor.T_body_part[:3, 3])
+        places = (
+            (b, member.calibration(fix.source.settings.topic, b.name))
+            for b in fix.source.calibrations
+        )
+        up, P = sensor.T_map_body[2, :3], member.pose()[1]
+        tilt_variance = min(float(P[:3, :3].trace() - up.dot(P[:3, :3]).dot(up)), 0.3**2)
+        return State(
+            T_map_sensor,
+            velocity.dot(sensor.T_body_part[:3, :3]),
+            robots[0] if robots else None,
+            {block: x[place.at].copy() for block, place in places if place is not None},
+            tilt_variance,
+            float(up.dot(P[3:, 3:]).dot(up)) if self.located else math.inf,
+        )
+
+    def _mean_velocity(self, fix: Fix, sensor: _End) -> Array | None:
+        """Over the sample's span, by dead reckoning, if that began with the sample before."""
+        member, span = self._members[fix.observer], fix.sample.span
+        T_odom_sensor = _odom_from_map(member) @ sensor.T_map_body @ sensor.T_body_part
+        since, T_odom_before = self._reckoned.get(fix.source, (-math.inf, T_odom_sensor))
+        self._reckoned[fix.source] = (fix.stamp, T_odom_sensor)
+        if not abs(fix.stamp - since - span) < span / 2:
+            return None
+        return SE3.log(SE3.inverse(T_odom_before) @ T_odom_sensor)[3:] / (fix.stamp - since)
+
+    def _linearize(
+        self, fix: Fix, ends: list[_End], prior: State, steps: list[Array], of_mean: bool
+    ) -> _Linearization | None:
+        moved = [end.T_body_part for end in ends]
+        if any(step.any() for step in steps):
+            moved = [SE3.exp(step).dot(T) for step, T in zip(steps, moved, strict=True)]
+            sensor, *robots = (end.T_map_body.dot(T) for end, T in zip(ends, moved, strict=True))
+            prior = prior._replace(T_map_sensor=sensor, T_map_robot=robots[0] if robots else None)
+        if (residual := fix.source.linearize(fix.sample, prior)) is None:
+            return None
+        value, R, R_shared = np.asarray(residual.value, float), np.asarray(residual.R, float), None
+        residual, terms, by_ends = residual._replace(value=value), [], []
+        for end, T, step, by_part in zip(ends, moved, steps, residual[2:4], strict=False):
+            by_body = (
+                np.zeros((len(value), 6)) if by_part is None else by_part @ SE3.Ad(SE3.inverse(T))
+            )
+            value = value + by_body.dot(step)
+            by_ends.append(by_body)
+            if end.member is not None:
+                terms.append((end.member.body.place, by_body.dot(end.by_state)))
+                R = R + (by_body * end.variance).dot(by_body.T)
+            elif fix.neighbour is not None:
+                R = R + (by_body * fix.neighbour.jitter).dot(by_body.T)
+                R_shared = by_body.dot(fix.neighbour.covariance).dot(by_body.T)
+        if residual.by_velocity is not None:
+            body, span = self._members[fix.observer].body, fix.sample.span * of_mean
+            by_velocity = residual.by_velocity @ ends[0].T_body_part[:3, :3].T
+            x = self._kalman.x[body.place.at]
+            H = drift_jacobian(x, body.noise.gravity) * (-span / 2)
+            H[:, state.D_ROTATION] += skew(state.body_velocity(x))
+            H[:, state.D_VELOCITY] = identity(3)
+            terms.append((body.place, by_velocity.dot(H)))
+            R = R + by_velocity.dot(by_velocity.T) * (body.noise.accel**2 * span / 3)
+        for block, J in (residual.by_blocks or {}).items():
+            terms.append((self._place(fix, block, ends[0]), np.ascontiguousarray(J, float)))
+        return _Linearization(value, terms, R, R_shared, by_ends, residual)
+
+    def _place(self, fix: Fix, block: Block, sensor: _End) -> Place:
+        topic = fix.source.settings.topic
+        if (place := self._members[fix.observer].calibration(topic, block.name)) is not None:
+            return place
+        name: Hashable = (fix.source.key, block) if block.of_site else (fix.observer, topic, block)
+        place = self._errors.use(name, block.sigmas, fix.stamp)
+        self._errors.move(
+            name, sensor.T_map_body[:3, 3].tolist(), block.distance, block.time_constant
+        )
+        return place
+
+    def _testimony(self, fix: Fix, ends: list[_End], found: _Linearization) -> Testimony | None:
+        """What a fix says of how this robot moves, if it touches this robot at all."""
+        value, _, R, R_shared, by_ends, residual = found
+        own, R = self._members[self._robot.name], R if R_shared is None else R + R_shared
+        if all(end.member is not own for end in ends):
+            return None
+        index = int(ends[0].member is not own)
+        other, end = ends[1 - index].member if len(ends) > 1 else None, ends[index]
+        witness, fixed = (other, fix.source, fix.sample.target), len(ends) == 1
+        if residual.by_sensor is None and residual.by_velocity is not None:
+            H = residual.by_velocity @ end.T_body_part[:3, :3].T
+            packed = pack_testimony(identity(4), value + H.dot(end.twist[3:]), H, R)
+            return Testimony(witness, fix.stamp, fixed, True, packed)
+        T_frame_body = end.T_map_body if other is None else _odom_from_map(other) @ end.T_map_body
+        packed = pack_testimony(T_frame_body, value, by_ends[index], R)
+        return Testimony(witness, fix.stamp, fixed, False, packed)
+
+
+def _odom_from_map(member: Member) -> Array:
+    return member.body.T_odom_body @ SE3.inverse(member.pose()[0])
+
+
+def _step(end: _End, correction: Array) -> Array:
+    """What a correction of the state does to an end's pose."""
+    if end.member is None:
+        return np.zeros(6)
+    return end.by_state[:, :9].dot(correction[end.member.body.place.span][:9])

@@ -1,0 +1,149 @@
+"""The first state: tilt from gravity, and a pose that is given or merely a local origin."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from lie_ekf_core.arrays import Array
+from lie_ekf_core.errors import InputError
+from lie_ekf_core.fleet import Fleet, Robot
+from lie_ekf_core.groups import SE3
+from lie_ekf_core.groups.poses import from_xyz_rpy
+from lie_ekf_core.localizer.frontend.imu import ImuReading
+from lie_ekf_core.localizer.frontend.wheels import WheelReading
+from lie_ekf_core.models import state
+from lie_ekf_core.results import Estimate
+from lie_ekf_core.settings.robot import STANDARD_GRAVITY
+from lie_ekf_core.sources.camera.source import CameraSource
+from lie_ekf_core.sources.checks import Refusal, checked_covariance, is_rigid
+from lie_ekf_core.sources.registry import sources_of
+
+# A ground robot is about level, which is better known than a cheap accelerometer's bias. Only a
+# tilt (rad) too steep for any bias is taken from gravity.
+LEVEL_SIGMA, STEEP, SLOPE_SIGMA = 0.035, 0.2, 0.1
+SPEED_SIGMA = 1.0
+# Seconds of the IMU that give the tilt, and how long the wheels wait for them.
+LEVELLING, IMU_PATIENCE = 0.2, 2.0
+# For a pose that a user gives without variances (m, rad), and for the base's unknown height.
+GIVEN_SIGMA, HEIGHT_SIGMA = 0.05, 0.15
+# A robot goes on unseen for about this long (s) while its filter starts.
+_STARTING = 0.5
+# A slower twist (m/s and rad/s together) may be noise, and a longer step (s) a stray stamp.
+_UNDER_WAY, _LONGEST_PERIOD = 0.05, 0.2
+_LEVEL = (0.0, 0.0, STANDARD_GRAVITY)
+
+
+def can_be_located(fleet: Fleet, robot: Robot) -> bool:
+    """Whether it should wait for its pose in the world. If not, it starts at the origin.
+
+    One that is only seen waits too, unless nothing ties the fleet to the world.
+    """
+    if any(kind.absolute and sensor.enabled for kind, sensor in sources_of(robot)):
+        return True
+    others = [other for other in fleet.robots.values() if other.name != robot.name]
+    carriers = {marker.robot for marker in fleet.markers.values()}
+    tied = None in carriers or any(
+        other.pose_topic
+        or other.T_map_initial is not None
+        or any(kind.absolute and kind is not CameraSource for kind, _ in sources_of(other))
+        for other in others
+    )
+    watched = any(camera.enabled for other in others for camera in other.cameras)
+    return robot.name in carriers and watched and tied
+
+
+def initial_state(
+    robot: Robot, force: Sequence[float], T_body_base: Array, moved: Array
+) -> tuple[Array, Array]:
+    """Mean and covariance, at a local origin, or having `moved` from the initial pose."""
+    T_map_base, covariance = levelled_origin(force, robot.initial_position_sigma)
+    if robot.T_map_initial is not None:
+        T_map_base = robot.T_map_initial @ SE3.exp(moved)
+        given = (robot.initial_angle_sigma, robot.initial_position_sigma)
+        covariance = np.diag(np.repeat(np.square(given), 3) + (moved / 10) ** 2)
+    sigmas = (0.0, 0.0, SPEED_SIGMA, robot.imu.gyro_bias_sigma, robot.imu.accel_bias_sigma)
+    P, Ad = np.diag(np.repeat(np.square(sigmas), 3)), SE3.Ad(T_body_base)
+    P[:6, :6] = Ad @ covariance @ Ad.T
+    T_map_body = T_map_base @ SE3.inverse(T_body_base)
+    return state.pack(T_map_body, np.zeros(3), np.zeros(3), np.zeros(3)), P
+
+
+def levelled_origin(force: Sequence[float], sigma: float) -> tuple[Array, Array]:
+    """The origin, level or as this specific force tilts it, and the pose's covariance."""
+    x, y, z = force
+    T, tilt_sigma = np.eye(4), LEVEL_SIGMA
+    if math.atan2(math.hypot(x, y), z) > STEEP:
+        T = from_xyz_rpy((0, 0, 0), (math.atan2(y, z), math.atan2(-x, math.hypot(y, z)), 0))
+        tilt_sigma = SLOPE_SIGMA
+    up = np.outer(T[2, :3], T[2, :3])
+    P = sigma**2 * np.eye(6)
+    P[:3, :3] += tilt_sigma**2 * (np.eye(3) - up)
+    return T, P
+
+
+class Warmup:
+    """Waits for enough of the IMU to level the robot, or gives up on it."""
+
+    def __init__(self, imu_expected: bool) -> None:
+        self._patience = IMU_PATIENCE if imu_expected else 0.0
+        self._force, self._count = np.zeros(3), 0
+        self._first_imu = self._first_wheels = math.nan
+        self._twists: list[Sequence[float]] = []
+        self._driven, self._last = 0.0, math.inf
+
+    def imu(self, reading: ImuReading) -> Array | None:
+        """The mean specific force, once there is enough of it."""
+        stamp, accel = reading.stamp, reading.accel
+        if not self._first_imu <= stamp:
+            self._first_imu = stamp
+        self._force += accel if accel is not None and reading.has_gravity else _LEVEL
+        self._count += 1
+        return self._force / self._count if stamp - self._first_imu >= LEVELLING else None
+
+    def wheels(self, reading: WheelReading) -> Array | None:
+        """A level robot's specific force, once the wheels have spoken alone for long enough."""
+        stamp = reading.stamp
+        if not self._first_wheels <= stamp:
+            self._first_wheels = stamp
+        self._driven += min(max(stamp - self._last, 0.0), _LONGEST_PERIOD)
+        self._last = stamp
+        self._twists.append((0.0, 0.0, reading.turn, *reading.velocity))
+        return np.array(_LEVEL) if stamp - self._first_wheels >= self._patience else None
+
+    def displacement(self) -> Array:
+        """How far the base has gone since the first sample, as a tangent."""
+        twist = np.median(self._twists or np.zeros((1, 6)), axis=0)
+        return twist * self._driven * (np.linalg.norm(twist) > _UNDER_WAY)
+
+
+def handed_over(estimate: Estimate) -> Array:
+    """Its covariance for a filter that has yet to start, and whose markers may stand elsewhere."""
+    way, turn = (_STARTING * math.hypot(*part) for part in np.split(estimate.twist, 2))
+    return estimate.covariance + np.diag(GIVEN_SIGMA**2 + np.square((way, way, 0, 0, 0, turn)))
+
+
+def given_pose(
+    T_map_base: Array, covariance: Array | None, current: Estimate | None
+) -> tuple[Array, Array]:
+    """A user's pose, and its covariance in yaw, x, y, z. A zero variance means "not given"."""
+    T = np.array(T_map_base, float)
+    C = np.zeros((6, 6)) if covariance is None else np.array(covariance, float)
+    if not is_rigid(T):
+        raise InputError("the pose must be a finite, rigid 4x4 matrix")
+    if C.size != 36:
+        raise InputError("the covariance must be 6x6, in ROS order")
+    C = C.reshape(6, 6)
+    variances = [GIVEN_SIGMA**2] * 6
+    if covariance is not None and C[2, 2] == 0:
+        # RViz's arrow lies on the floor, and says nothing about height.
+        variances[2] = HEIGHT_SIGMA**2
+        if current is not None:
+            T[2, 3], variances[2] = current.T_map_base[2, 3], current.covariance[2, 2]
+    try:
+        C = checked_covariance(C, variances)
+    except Refusal as refusal:
+        raise InputError(f"the pose is not taken: {refusal}") from None
+    return T, C[np.ix_((5, 0, 1, 2), (5, 0, 1, 2))]

@@ -1,0 +1,92 @@
+"""The wheels' input: the velocity of a known point in the base's axes, or the reason why not."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lie_ekf_core.arrays import Array
+from lie_ekf_core.filter.gate import gate
+from lie_ekf_core.fleet import Odometry, Robot
+from lie_ekf_core.frames import Frames
+from lie_ekf_core.localizer.frontend.clocks import Stream
+from lie_ekf_core.localizer.frontend.mounting import Mounting
+from lie_ekf_core.measurements import VelocitySample
+from lie_ekf_core.models.velocity import rear_axle_speed
+from lie_ekf_core.results import Level
+from lie_ekf_core.sources.log import SourceLog
+from lie_ekf_core.sources.twists import Twists
+
+_ZERO = (0.0, 0.0, 0.0)
+# Slower than this (m/s and rad/s together) may be noise.
+_PLAINLY = 0.1
+# A mean twist is fused at the middle of its span, which after this long (s) is too late.
+LONGEST_SPAN = 1.0
+
+
+def wheel_gate(robot: Robot) -> float:
+    """The squared Mahalanobis distance beyond which its wheels count for less."""
+    return gate(robot.gate_probability, 3) if robot.fault_detection else math.inf
+
+
+@dataclass(slots=True)
+class WheelReading:
+    """The twist of `point`, all in the base frame."""
+
+    stamp: float
+    velocity: Sequence[float]
+    variance: Sequence[float]
+    point: Sequence[float]
+    turn: float
+
+
+class WheelInput:
+    """Applies the odometry model and the mount."""
+
+    def __init__(self, settings: Odometry, frames: Frames, log: SourceLog) -> None:
+        self.log = log
+        self.stream = Stream(log)
+        self.travel = 0.0
+        """The metres and radians that they have plainly gone."""
+        self._settings = settings
+        self._base, self._mounting = frames.base, Mounting(settings, frames, log)
+        self.variance = tuple(sigma**2 for sigma in settings.sigma)
+        self._mount: Array | None = None
+        self._R: Array | None = None
+        self._point: Sequence[float] = _ZERO
+        self._twists = Twists(log, Level.WARN, LONGEST_SPAN)
+
+    def read(self, sample: VelocitySample, received: float) -> WheelReading | None:
+        """None for a sample that was counted as dropped."""
+        settings = self._settings
+        stamp = sample.stamp + settings.time_offset
+        if not self.stream.admit(stamp, received):
+            return None
+        mount = self._mounting.of(sample.frame or self._base, stamp)
+        if mount is None:
+            return None
+        if mount is not self._mount:
+            self._set_mount(mount)
+
+        if (twist := self._twists.read(stamp, sample)) is None:
+            return None
+        linear, angular, surplus, span = twist
+        variance = (self.variance[0] + surplus, *self.variance[1:]) if surplus else self.variance
+        if settings.model == "limo_ackermann":
+            linear = (rear_axle_speed(linear[0], linear[1]), 0.0, 0.0)
+        if settings.scale != 1:
+            linear = [settings.scale * value for value in linear]
+        if self._R is not None:
+            linear, angular = (self._R @ linear).tolist(), (self._R @ angular).tolist()
+        if (pace := math.hypot(*linear) + abs(angular[2])) > _PLAINLY:
+            self.travel += pace * self.stream.period
+        return WheelReading(stamp - span / 2, linear, variance, self._point, angular[2])
+
+    def _set_mount(self, mount: Array) -> None:
+        self._mount = mount
+        self._R = None if (mount[:3, :3] == np.eye(3)).all() else mount[:3, :3]
+        behind = self._settings.rear_axle if self._settings.model == "limo_ackermann" else 0.0
+        self._point = (mount[:3, 3] - behind * mount[:3, 0] + (*self._settings.pivot, 0)).tolist()

@@ -1,1 +1,0 @@
-"""From clean samples to estimates: the recorder, the delayed horizon and the predictor."""

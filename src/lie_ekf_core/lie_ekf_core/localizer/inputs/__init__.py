@@ -1,1 +1,0 @@
-"""A file for each sensor: checks, clocks, frames and units. Out come clean samples."""

@@ -1,1 +1,0 @@
-"""Each monitor watches and gives a verdict. None touches the covariance."""

@@ -1,0 +1,1 @@
+"""Cameras that see square markers: the one source whose model is compiled."""

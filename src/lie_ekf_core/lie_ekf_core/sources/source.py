@@ -1,0 +1,192 @@
+"""A kind of sensor: its keys, its messages, its blocks and its model."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
+
+from lie_ekf_core.arrays import Array, identity
+from lie_ekf_core.frames import Frames
+from lie_ekf_core.measurements import SourceMessage
+from lie_ekf_core.results import Learnt
+from lie_ekf_core.ros_fields import seconds
+from lie_ekf_core.settings.robot import Fleet
+from lie_ekf_core.settings.sensor import Sensor
+from lie_ekf_core.sources.hypothesis import Hypothesis
+from lie_ekf_core.sources.log import SourceLog
+
+# A sample goes to teammates as so many numbers.
+PACKED = 9
+
+
+class Block(NamedTuple):
+    """Some errors of a sensor, with these independent prior `sigmas`.
+
+    Among a source's `calibrations` it is estimated, and shown in the status in `unit`. Any other is
+    only allowed for, as a Schmidt state. That is another error after `time_constant` (s), or once
+    the robot has gone `distance` (m). One that is `of_site` is common to all sensors of its kind.
+    """
+
+    name: Hashable
+    sigmas: tuple[float, ...]
+    unit: str = ""
+    time_constant: float = math.inf
+    distance: float = math.inf
+    of_site: bool = False
+
+
+@dataclass(slots=True)
+class Sample:
+    """One measurement, which is gated and fused by itself.
+
+    `target` is the id of what was seen, if that could be mistaken, and `robot` carries it, if any
+    does. A velocity may be the mean over the `span` (s) before the stamp.
+    """
+
+    values: Sequence[float]
+    target: int | None = None
+    robot: str | None = None
+    span: float = 0.0
+    stamp: float = field(default=math.nan, init=False)
+    T_base_sensor: Array = field(default_factory=lambda: identity(4), init=False)
+    """This and the stamp are filled in once the source has read the sample."""
+    _sweep: Array | None = field(default=None, init=False, repr=False)
+    """The sensor's twist against the base, in the base's frame, if its mount is moving."""
+
+
+class State(NamedTuple):
+    """What the filter believes at a sample's stamp."""
+
+    T_map_sensor: Array
+    velocity: Array
+    """Of the sensor, in its own axes."""
+    T_map_robot: Array | None
+    """The base of the sample's `robot`."""
+    calibrations: Mapping[Block, Array]
+    tilt_variance: float
+    height_variance: float
+    """Infinite until the pose in the world is known."""
+
+
+class Residual(NamedTuple):
+    """`value` is the measurement less its prediction, and `R` the covariance of its white noise.
+
+    The Jacobians are the prediction's. Those by the two poses of a `State` have six columns, for T
+    Exp(zeta) with the rotation first.
+    """
+
+    value: Array
+    R: Array
+    by_sensor: Array | None = None
+    by_robot: Array | None = None
+    by_velocity: Array | None = None
+    by_blocks: Mapping[Block, Array] | None = None
+
+
+class Context(NamedTuple):
+    """A source's surroundings. `travel` gives the metres and radians that the wheels have gone."""
+
+    fleet: Fleet
+    robot: str
+    log: SourceLog
+    frames: Frames
+    travel: Callable[[], float]
+
+
+class Source:
+    """One sensor of one robot. The localizer sees to stamps, mounts, gates, status and time-outs.
+
+    Members whose names begin with an underscore serve the built-in sources, and may change.
+    """
+
+    key: ClassVar[str]
+    """Of a robot's list of these sensors in the fleet file."""
+    kind: ClassVar[str]
+    """One word for a sensor in the status, or for what it sees in a warning."""
+    Settings: ClassVar[type[Sensor]] = Sensor
+    message_types: ClassVar[tuple[str, ...]]
+    absolute: ClassVar[bool] = True
+    """Whether it says where the robot is in the world, unlike an odometer."""
+    intermittent: ClassVar[bool] = False
+    """Whether it is silent while it sees nothing."""
+    shared: ClassVar[bool] = False
+    """Whether teammates fuse its samples too. These then have at most eight values."""
+
+    calibrations: Sequence[Block] = ()
+    """The blocks to be estimated, which start at zero. It may be a property."""
+
+    _may_move: ClassVar[bool] = False
+    """Whether its mount may move, so that a message waits for /tf."""
+    _needs_mount: ClassVar[bool] = True
+    _measurement: ClassVar[type] = SourceMessage
+
+    def __init__(self, settings: Any, context: Context) -> None:
+        self.settings, self.fleet, self._context = settings, context.fleet, context
+        self._log = context.log
+
+    def read(self, message: Any) -> Iterable[Sample]:
+        """A message's samples. Raise `InputError`, with the remedy, to refuse it."""
+        raise NotImplementedError
+
+    def linearize(self, sample: Sample, state: State) -> Residual | None:
+        """None if the sample can't be compared with this state. It may be called several times."""
+        raise NotImplementedError
+
+    def hypothesis(self, sample: Sample, state: State) -> Hypothesis | None:
+        """For finding a pose that is unknown or wrong. With none, a robot needs an initial pose."""
+        return None
+
+    def learn(self, sample: Sample, before: Array, after: Array) -> None:
+        """Take a residual's value before and after its update, to estimate the noise."""
+
+    def measured(self) -> Sequence[Learnt]:
+        """What it has found out about its noise, for the status."""
+        return ()
+
+    @classmethod
+    def _decode(cls, topic: str, message: Any) -> Any:
+        """A ROS message as a measurement with a stamp and a frame."""
+        return SourceMessage(seconds(message.header.stamp), message.header.frame_id, topic, message)
+
+    def _frame(self, measurement: Any) -> str:
+        """The frame whose mount a measurement needs."""
+        return str(measurement.frame or self._context.frames.base)
+
+    def _heard(self, measurement: Any) -> bool:
+        """Look at a measurement as it arrives; whether there is anything in it to read."""
+        return True
+
+    def _lacks(self, measurement: Any) -> str | None:
+        """For a source that `_may_move`: what calibration a measurement has yet to wait for."""
+        return None
+
+    def _samples(self, measurement: Any, stamp: float, T_base_sensor: Array) -> Iterable[Sample]:
+        return self.read(measurement.message)
+
+    def _is_resting(self) -> bool:
+        """Whether its silence is no fault at present."""
+        return False
+
+    def _forget(self) -> None:
+        """Time has jumped back."""
+
+    def _explain(self, sample: Sample, miss: Sequence[float], upright: bool) -> str:
+        """Why its samples keep being refused. They are `upright` if they agree with gravity."""
+        what = "it" if sample.target is None else f"{self.kind} {sample.target}"
+        return f"{what} keeps disagreeing with the pose; check the mount and keys in the fleet file"
+
+    def _pack(self, sample: Sample) -> Sequence[float]:
+        """NaN follows the values, and the last number says which robot carries the target."""
+        carrier = -1 if sample.robot is None else sorted(self.fleet.robots).index(sample.robot)
+        return (*sample.values, *(math.nan,) * (PACKED - 1 - len(sample.values)), carrier)
+
+    def _unpack(self, target: int | None, numbers: Sequence[float]) -> Sample | None:
+        """A teammate's sample; None if it means nothing to us."""
+        *values, carrier = numbers
+        robots = sorted(self.fleet.robots)
+        if not -1 <= carrier < len(robots) or any(map(math.isinf, values)):
+            return None
+        robot = None if carrier < 0 else robots[int(carrier)]
+        return Sample([value for value in values if not math.isnan(value)], target, robot)
