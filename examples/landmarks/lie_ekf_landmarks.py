@@ -20,7 +20,7 @@ def _places(given: dict) -> dict[int, np.ndarray]:
 class LandmarkSensor(Sensor):
     """`places` gives each fixed landmark's x, y and z; `robots` names the robot that an id is."""
 
-    places: dict[int, np.ndarray] = setting(parse=_places)
+    places: dict[int, np.ndarray] = setting({}, parse=_places)
     robots: dict[int, str] = setting({}, parse=lambda given: {int(k): given[k] for k in given})
     range_sigma: float = setting(0.03, 1e-4, 10, "m")
     bearing_sigma: float = setting(0.025, 1e-5, 1, "rad")
@@ -34,12 +34,17 @@ class Landmarks(Source):
     message_types = ("landmark_msgs/msg/LandmarkArray",)
     intermittent = shared = True
 
+    @classmethod
+    def robots_seen(cls, settings: LandmarkSensor, fleet: Any) -> set[str]:
+        return set(settings.robots.values())
+
     def read(self, message: Any) -> Iterator[Sample]:
         for seen in message.landmarks:
+            if seen.id not in self.settings.places and seen.id not in self.settings.robots:
+                continue
             if not (0 < seen.range < math.inf and math.isfinite(seen.bearing)):
                 raise InputError(f"landmark {seen.id} has no range or bearing; check the detector")
-            if seen.id in self.settings.places or seen.id in self.settings.robots:
-                yield Sample((seen.range, seen.bearing), seen.id, self.settings.robots.get(seen.id))
+            yield Sample((seen.range, seen.bearing), seen.id, self.settings.robots.get(seen.id))
 
     def linearize(self, sample: Sample, state: State) -> Residual | None:
         """(range, bearing) = (hypot(x, y), atan2(y, x)) + noise, for the landmark at x, y."""

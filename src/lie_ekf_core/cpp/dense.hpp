@@ -108,7 +108,8 @@ LIE_EKF_INLINE void add_tile(const Product& p, int row, int at, const Pack* mask
 template <int kRows, int kPacks>
 LIE_EKF_INLINE void add_strip(const Product& p, int row, const Pack* mask) {
   int at = 0;
-  for (; at + kPacks * kLanes <= p.width; at += kPacks * kLanes) add_tile<kRows, kPacks>(p, row, at);
+  for (; at + kPacks * kLanes <= p.width; at += kPacks * kLanes)
+    add_tile<kRows, kPacks>(p, row, at);
   for (; at + kLanes <= p.width; at += kLanes) add_tile<kRows, 1>(p, row, at);
   if (at < p.width) add_tile<kRows, 1, true>(p, row, p.width - kLanes, mask);
 }
@@ -155,9 +156,7 @@ struct Sparse {
   std::vector<int> columns;
   std::vector<double> values;
 
-  explicit Sparse(int rows = 0) : rows(rows) {
-    columns.reserve(48), values.reserve(48 * rows);
-  }
+  explicit Sparse(int rows = 0) : rows(rows) { columns.reserve(48), values.reserve(48 * rows); }
   explicit Sparse(const View& M) : Sparse(M.rows) { add(0, M); }
 
   int size() const { return static_cast<int>(columns.size()); }
@@ -215,13 +214,15 @@ class Transform {
   void apply(const View& M) {
     const int n = count();
     room_.assign(n * (M.columns + span_ + n), 0.0);
-    const View top{room_.data(), n, M.columns}, turned{top[n], span_, n}, corner{turned[span_], n, n};
+    const View top{room_.data(), n, M.columns}, turned{top[n], span_, n},
+        corner{turned[span_], n, n};
     multiply(top, {M[start_], span_, M.columns});
     for (int a = 0; a < n; ++a)
       for (int k = 0; k < span_; ++k) turned[k][a] = top[a][start_ + k];
     multiply(corner, turned);
     for (int a = 0; a < n; ++a)
-      for (int b = 0; b < n; ++b) top[a][start_ + rows_[b]] = corner[std::min(a, b)][std::max(a, b)];
+      for (int b = 0; b < n; ++b)
+        top[a][start_ + rows_[b]] = corner[std::min(a, b)][std::max(a, b)];
     for (int a = 0; a < n; ++a) std::copy_n(top[a], M.columns, M[start_ + rows_[a]]);
     for (int a = 0; a < n; ++a) {
       double* __restrict column = M.data + start_ + rows_[a];

@@ -63,8 +63,10 @@ inline Preintegrated preintegrate(const Record& record, const Noise& noise) {
     const Half half = record.half(index);
     if (!(half.end > half.start)) continue;
     const Motion& motion = half.motion;
-    const double dt = std::min(half.end - half.start, kMaxBlind / 2), t = half.wheels_stamp - half.start;
-    const Vector3 force = motion.accel + turn.cross(motion.accel), sweep = motion.gyro.cross(motion.accel);
+    const double dt = std::min(half.end - half.start, kMaxBlind / 2),
+                 t = half.wheels_stamp - half.start;
+    const Vector3 force = motion.accel + turn.cross(motion.accel),
+                  sweep = motion.gyro.cross(motion.accel);
     if (half.has_wheels) {
       sum.twist.head<3>() += half.velocity, sum.variance.head<3>() += half.variance;
       sum.before_end += record.end - half.wheels_stamp;
@@ -74,17 +76,25 @@ inline Preintegrated preintegrate(const Record& record, const Noise& noise) {
     dv += (force + sweep * (dt / 2)) * dt, turn += motion.gyro * dt;
     if (motion.kind > worst.kind) worst = motion;
   }
-  Preintegrated result{record.end, std::min(record.end - record.start, kMaxBlind),
-                       worst.kind <= kStill, turn, dv, dp, worst.densities(noise), {}};
+  Preintegrated result{record.end,
+                       std::min(record.end - record.start, kMaxBlind),
+                       worst.kind <= kStill,
+                       turn,
+                       dv,
+                       dp,
+                       worst.densities(noise),
+                       {}};
   if (count == 0) return result;
   sum.twist /= count, sum.variance /= count * count, sum.before_end /= count;
   sum.dv = dv - sum.dv / count;
-  if (record.turn) sum.rows = 4, sum.twist[3] = (*record.turn)[0], sum.variance[3] = (*record.turn)[1];
+  if (record.turn)
+    sum.rows = 4, sum.twist[3] = (*record.turn)[0], sum.variance[3] = (*record.turn)[1];
   result.wheels = sum;
   return result;
 }
 
-inline Linearized linearize(const Preintegrated& record, const Vector<kCore>& about, const Noise& imu) {
+inline Linearized linearize(const Preintegrated& record, const Vector<kCore>& about,
+                            const Noise& imu) {
   const double dt = record.dt;
   const Matrix3 I = Matrix3::Identity();
   Vector3 turn = record.turn, way;
@@ -135,7 +145,8 @@ inline Linearized linearize(const Preintegrated& record, const Vector<kCore>& ab
   Vector<6> twist;
   twist << turn / dt, (way + back * way) / (2 * dt);
   DynamicVector shift = end - F.lazyProduct(about);
-  return {record, {std::move(F), std::move(shift), std::move(Q)}, about, end, {R, way}, twist, moved};
+  return {record, {std::move(F), std::move(shift), std::move(Q)}, about, end, {R, way}, twist,
+          moved};
 }
 
 inline Observed wheel_rows(const Linearized& model, const double* speeds, double rate,
@@ -175,21 +186,26 @@ inline std::vector<Observed> observe_wheels(const Linearized& model, WheelMemory
   Vector<4> slope, variance;
   for (int k = 0; k < 2; ++k)
     for (int i = 0; i < 4; ++i) {
-      double change = (now[k][i] - std::exchange(memory.last[k][i], now[k][i])) * (memory.count > 0);
-      if (k == 0) slope[i] = change;
-      else if (i < 3) change = now[1][i] - model.about[i];
+      double change =
+          (now[k][i] - std::exchange(memory.last[k][i], now[k][i])) * (memory.count > 0);
+      if (k == 0)
+        slope[i] = change;
+      else if (i < 3)
+        change = now[1][i] - model.about[i];
       double& recent = memory.changed[k][i] *= 0.75;
       if (std::abs(change) >= std::abs(recent)) recent = change;
     }
   memory.count = std::min(memory.count + 1, 600.0);
-  memory.skid += (squared(std::min(std::abs(model.about[kTurning]), 0.2)) - memory.skid) / memory.count;
+  memory.skid +=
+      (squared(std::min(std::abs(model.about[kTurning]), 0.2)) - memory.skid) / memory.count;
   for (int i = 0; i < 2; ++i)
-    if (std::abs(wheels.twist[i] - memory.speeds[i]) > kMinExcitation + 0.2 * std::abs(memory.speeds[i]))
+    if (std::abs(wheels.twist[i] - memory.speeds[i]) >
+        kMinExcitation + 0.2 * std::abs(memory.speeds[i]))
       memory.speeds[i] = std::abs(wheels.twist[i]) > kMinExcitation ? wheels.twist[i] : 0;
   for (int i = 0; i < 4; ++i) {
     const double felt = memory.changed[1][i];
-    variance[i] = std::min(squared(memory.changed[0][i]), squared(felt)) *
-                  squared(std::min(0.05 / dt, 1.0));
+    variance[i] =
+        std::min(squared(memory.changed[0][i]), squared(felt)) * squared(std::min(0.05 / dt, 1.0));
     if (i < 3) {
       variance[i] += squared(0.02 * std::hypot(memory.speeds[0], memory.speeds[1]));
       variance[i] += std::min(record.densities[3 + i], squared(0.1)) * wheels.before_end;
@@ -204,7 +220,8 @@ inline std::vector<Observed> observe_wheels(const Linearized& model, WheelMemory
     Matrix<2, kCore> H = model.moved.topRows<2>() / -dt;
     const Vector<2> z = model.twist.head<2>() + H.lazyProduct(model.about);
     H.middleCols<2>(kRocking).setIdentity();
-    const double sway = squared(0.05) + squared(0.15 * wz) + record.densities.head<2>().maxCoeff() / dt;
+    const double sway =
+        squared(0.05) + squared(0.15 * wz) + record.densities.head<2>().maxCoeff() / dt;
     found.push_back({z, H, sway * Matrix<2, 2>::Identity()});
   }
   return found;
@@ -245,10 +262,12 @@ inline Observed observe_witness(const Linearized& model, const Vector<6>& change
     const Matrix<6, kCore> by_core = product(by_own, model.moved) * (-back / dt);
     H.rightCols<6>() = product(by_own, T_then_end.Ad()), H.leftCols<kCore>() = by_core;
     z += by_core.lazyProduct(model.about), error = change * (back * std::abs(dt - back) / (2 * dt));
-    if (!slot.is_new) shift.segment<6>(at) += (T_frame_end.inverse() * Pose::of(slot.T_frame_body)).log();
+    if (!slot.is_new)
+      shift.segment<6>(at) += (T_frame_end.inverse() * Pose::of(slot.T_frame_body)).log();
     T_frame_end.store(slot.T_frame_body);
   }
-  const Matrix6 R = Matrix6(slot.last->R) + congruent(by_own, Matrix6(error.cwiseAbs2().asDiagonal()));
+  const Matrix6 R =
+      Matrix6(slot.last->R) + congruent(by_own, Matrix6(error.cwiseAbs2().asDiagonal()));
   return {z.head(m), H.topRows(m), R.topLeftCorner(m, m)};
 }
 
@@ -260,7 +279,8 @@ inline Transition with_witnesses(const Linearized& model, const Vector<6>& twist
   const int size = kCore + 6 * static_cast<int>(slots.size());
   Transition all{Dynamic::Zero(size, size), DynamicVector::Zero(size), Dynamic::Zero(size, size)};
   auto& [F, shift, Q] = all;
-  F.topLeftCorner(kCore, kCore) = model.transition.F, Q.topLeftCorner(kCore, kCore) = model.transition.Q;
+  F.topLeftCorner(kCore, kCore) = model.transition.F,
+                         Q.topLeftCorner(kCore, kCore) = model.transition.Q;
   shift.head(kCore) = model.transition.shift;
   std::vector<int> positions;
   int at = kCore - 6;
@@ -273,7 +293,8 @@ inline Transition with_witnesses(const Linearized& model, const Vector<6>& twist
       F.block<6, 6>(at, at).setIdentity();
       Q.diagonal().segment<3>(at) = squared(0.003) + 5 * (0.05 * change.tail<3>()).array().square();
     } else {
-      F.block<6, 6>(at, at) = model.T_start_end.inverse().Ad(), F.block<6, kCore>(at, 0) = model.moved;
+      F.block<6, 6>(at, at) = model.T_start_end.inverse().Ad(),
+                        F.block<6, kCore>(at, 0) = model.moved;
       shift.segment<6>(at) = -model.moved.lazyProduct(model.about);
       Q.block<6, 6>(at, at) = pose_noise(model, change, *slot->last);
       (Pose::of(slot->T_frame_body) * model.T_start_end).store(slot->T_frame_body);

@@ -76,12 +76,14 @@ class Fuser {
     std::optional<Trial> position;
     const Trial* chosen = &*whole;
     const double whole_ratio = whole->innovation.distance / gates.six;
-    outcome = {kFused, whole_ratio, true, whole->reveals_delay, whole->tangent, whole->predicted.p, {}};
+    outcome = {kFused,         whole_ratio,        true, whole->reveals_delay,
+               whole->tangent, whole->predicted.p, {}};
     bool doubtful = false;
     if (gates.limit < INFINITY) {
       doubtful = is_doubtful(whole->predicted);
       if ((doubtful || whole_ratio > 1) && (position = trial(true)))
-        if (const double other = position->innovation.distance / gates.three; other <= 1 || doubtful)
+        if (const double other = position->innovation.distance / gates.three;
+            other <= 1 || doubtful)
           chosen = &*position, outcome.verdict = kPositionOnly, outcome.ratio = other;
     }
     testify(*chosen, testimony);
@@ -98,9 +100,9 @@ class Fuser {
       const Matrix6 whiten(whole->innovation.whiten.data), W = product(whiten.transpose(), whiten);
       Eigen::Map<Vector<6>> last(seen_.last_residual);
       const Vector<6> value(whole->innovation.value.data), change = value - last;
-      outcome.noise = Vector3(W.lazyProduct(change).squaredNorm() / W.squaredNorm(),
-                              (W.lazyProduct(value).squaredNorm() - W.trace()) / W.squaredNorm(),
-                              whole_ratio);
+      outcome.noise =
+          Vector3(W.lazyProduct(change).squaredNorm() / W.squaredNorm(),
+                  (W.lazyProduct(value).squaredNorm() - W.trace()) / W.squaredNorm(), whole_ratio);
       last = value;
       whole->H.add_times(last.data(), correction.data, joint_.n, -1);
     }
@@ -142,7 +144,8 @@ class Fuser {
       double largest = 0;
       for (int i = 0; i < 2 && ends_[i].body; ++i) {
         const int start = ends_[i].body->start;
-        const Vector<9> total = Vector<9>(&joint_.pending[start]) + Vector<9>(found->innovation.step.data + start);
+        const Vector<9> total =
+            Vector<9>(&joint_.pending[start]) + Vector<9>(found->innovation.step.data + start);
         const Vector<6> step = ends_[i].by_state.leftCols<9>().lazyProduct(total);
         largest = std::max(largest, (step - std::exchange(steps[i], step)).cwiseAbs().maxCoeff());
       }
@@ -161,9 +164,9 @@ class Fuser {
   std::optional<Trial> linearize(const Steps& steps, bool position_only) const {
     const auto& [observer, carrier] = ends_;
     const Pose moves[] = {Pose::exp(steps[0]), Pose::exp(steps[1])};
-    Compared c = compare(observer.T_map_body * moves[0], observer.T_body_part,
-                         carrier.T_map_body * moves[1], carrier.T_body_part, seen_.detected,
-                         seen_.size, position_only);
+    Compared c =
+        compare(observer.T_map_body * moves[0], observer.T_body_part, carrier.T_map_body * moves[1],
+                carrier.T_body_part, seen_.detected, seen_.size, position_only);
     const int m = c.rows;
     if (!m) return {};
     c.J.bottomRows(6 - m).setZero(), c.value.tail(6 - m).setZero();
@@ -172,7 +175,8 @@ class Fuser {
     const Matrix6 by_observer = c.J.leftCols<6>(), by_carrier = c.J.middleCols<6>(20);
     Vector<6> twist = observer.twist;
     if (seen_.sweep) twist += Pose{Matrix3::Identity(), seen_.observer.base}.Ad() * *seen_.sweep;
-    const Vector<6> by_delay = -by_observer.lazyProduct(twist) - by_carrier.lazyProduct(carrier.twist);
+    const Vector<6> by_delay =
+        -by_observer.lazyProduct(twist) - by_carrier.lazyProduct(carrier.twist);
     const bool reveals = !(seen_.teammate || seen_.neighbour) ||
                          by_delay.squaredNorm() > squared(kTwistError) * by_observer.squaredNorm();
 
@@ -188,7 +192,8 @@ class Fuser {
     add(kOffset, Matrix<6, 5>(c.J.middleCols<5>(9)));
     add(kPlacement, twice(c.J.middleCols<6>(14), seen_.T_parent_marker.R.transpose()));
     if (seen_.blocks[kView])
-      add(kView, Matrix<6, 10>(product(by_corners, corner_modes(c.T_camera_marker.R)) * seen_.correlated));
+      add(kView,
+          Matrix<6, 10>(product(by_corners, corner_modes(c.T_camera_marker.R)) * seen_.correlated));
     if (seen_.turned) add(kJoint, twice(c.J.middleCols<6>(6), *seen_.turned));
     const std::array<Matrix6, 2> by_ends{product(by_observer, moves[0].inverse().Ad()),
                                          product(by_carrier, moves[1].inverse().Ad())};
@@ -205,20 +210,24 @@ class Fuser {
     }
     Scratch R(m, m), R_shared(m, m), sum(m, m);
     for (int i = 0; i < m; ++i)
-      for (int j = 0; j < m; ++j) sum[i][j] = (R[i][j] = white(i, j)) + (R_shared[i][j] = shared(i, j));
+      for (int j = 0; j < m; ++j)
+        sum[i][j] = (R[i][j] = white(i, j)) + (R_shared[i][j] = shared(i, j));
     Innovation innovation = joint_.innovate(H, c.value.data(), sum);
-    return Trial{c.value, std::move(H), std::move(R), std::move(R_shared), by_ends,
-                 std::move(innovation), c.tangent, c.T_camera_marker, reveals};
+    return Trial{c.value, std::move(H),          std::move(R), std::move(R_shared),
+                 by_ends, std::move(innovation), c.tangent,    c.T_camera_marker,
+                 reveals};
   }
 
   bool is_doubtful(const Pose& predicted) const {
     double heading_variance = 0;
     for (const End& end : ends_)
       if (end.body)
-        heading_variance = std::max(heading_variance, joint_.joint[end.body->start + 2][end.body->start + 2]);
+        heading_variance =
+            std::max(heading_variance, joint_.joint[end.body->start + 2][end.body->start + 2]);
     const double sigma = std::hypot(seen_.white, seen_.correlated);
     const double up = (ends_[1].T_map_body * ends_[1].T_body_part).R(2, 2);
-    return is_ambiguous(seen_.detected.p.z(), seen_.size, sigma, (1 - up * up) * heading_variance) ||
+    return is_ambiguous(seen_.detected.p.z(), seen_.size, sigma,
+                        (1 - up * up) * heading_variance) ||
            (!seen_.leftover && is_flipped(seen_.detected, predicted.R.col(2), seen_.size, sigma));
   }
 
@@ -227,7 +236,8 @@ class Fuser {
       if (!ends_[i].body || ends_[i].body->start != 0) continue;
       Pose T_frame_body = ends_[i].T_map_body;
       if (const Body* other = ends_[1 - i].body)
-        T_frame_body = Pose::of(other->T_odom_body) * body_pose(joint_.x + other->at).inverse() * T_frame_body;
+        T_frame_body =
+            Pose::of(other->T_odom_body) * body_pose(joint_.x + other->at).inverse() * T_frame_body;
       const auto largest = [&](const std::optional<Place>& place) {
         double variance = 0;
         for (int k = 0; place && k < place->dim; ++k)

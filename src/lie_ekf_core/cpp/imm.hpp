@@ -172,7 +172,8 @@ class Imm {
       for (int k = 0; k <= i; ++k) white.data[i] += whiten[i][k] * value.data[k];
       distance += squared(white.data[i]);
     }
-    const double root = std::sqrt(std::min((kDegreesOfFreedom + m) / (kDegreesOfFreedom + distance), 1.0));
+    const double root =
+        std::sqrt(std::min((kDegreesOfFreedom + m) / (kDegreesOfFreedom + distance), 1.0));
     for (double& each : whiten.values) each *= root;
     for (double& each : white.values) each *= root;
     std::fill_n(G_.data, m * n_, 0.0);

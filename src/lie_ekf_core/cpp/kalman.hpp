@@ -60,7 +60,8 @@ struct Joint {
   // H times the whole covariance, whose considered corner is the identity.
   Scratch project(const Sparse& H) const {
     const int m = H.rows;
-    const int count = std::count_if(H.columns.begin(), H.columns.end(), [&](int c) { return c >= n; });
+    const int count =
+        std::count_if(H.columns.begin(), H.columns.end(), [&](int c) { return c >= n; });
     Scratch HP(m, joint.columns), gathered(count, n);
     std::vector<double> estimated, considered;
     std::vector<int> columns;
@@ -71,8 +72,10 @@ struct Joint {
       const int c = H.columns[k];
       std::vector<double>& factors = c < n ? estimated : considered;
       factors.insert(factors.end(), H.column(k), H.column(k) + m);
-      if (c < n) in.push_back(joint[c]);
-      else columns.push_back(c);
+      if (c < n)
+        in.push_back(joint[c]);
+      else
+        columns.push_back(c);
     }
     add_product({out.data(), m, in.data(), int(in.size()), HP.columns, estimated.data(), 1, m});
     if (!count) return HP;
@@ -183,9 +186,11 @@ struct Joint {
     }
   }
 
-  void update_shared(const Sparse& H, const View& whiten, const View& G_free, const View* R_shared) {
+  void update_shared(const Sparse& H, const View& whiten, const View& G_free,
+                     const View* R_shared) {
     const int m = H.rows;
-    Scratch dense(m, n), K_t(m, n), half(n, n), middle = R_shared ? copy_of(*R_shared) : Scratch(m, m);
+    Scratch dense(m, n), K_t(m, n), half(n, n),
+        middle = R_shared ? copy_of(*R_shared) : Scratch(m, m);
     for (int k = 0; k < H.size(); ++k)
       for (int i = 0; i < m && H.columns[k] < n; ++i) dense[i][H.columns[k]] += H.column(k)[i];
     Scratch HD = times(dense, *shared);

@@ -24,7 +24,8 @@ Motion to_motion(py::handle sequence) {
 
 Record to_record(py::handle sequence) {
   const Items items(sequence, 5);
-  Record record{items.number(0), items.number(1), to_vector<kWidth>(items[2]), to_vector(items[3]), {}};
+  Record record{
+      items.number(0), items.number(1), to_vector<kWidth>(items[2]), to_vector(items[3]), {}};
   if (py::len(items[4])) record.turn = to_vector<2>(items[4]);
   return record;
 }
@@ -137,8 +138,8 @@ Array py_update(py::handle gaussian, py::handle terms, py::handle py_value, py::
   return left;
 }
 
-double py_intersection_weight(py::handle py_joint, py::handle shared, py::handle py_H, py::handle HP,
-                              py::handle R, py::handle R_shared) {
+double py_intersection_weight(py::handle py_joint, py::handle shared, py::handle py_H,
+                              py::handle HP, py::handle R, py::handle R_shared) {
   Arrays arrays;
   const View joint = arrays.matrix(py_joint), H = arrays.matrix(py_H, -1, joint.columns);
   const int n = joint.rows, m = H.rows;
@@ -290,8 +291,9 @@ py::tuple py_summarize(double start, double end, py::handle py_imu, py::handle p
   auto* memory = reinterpret_cast<SampleMemory*>(
       Arrays().flat(in_place(py_memory), sizeof(SampleMemory) / sizeof(double)).data);
   SampleMemory copy = *memory;
-  const Summary summary = summarize(start, end, imu, wheels, {n[0], n[1], n[2], n[3], n[4] != 0, n[5] != 0},
-                                    learn ? *memory : copy);
+  const Summary summary =
+      summarize(start, end, imu, wheels, {n[0], n[1], n[2], n[3], n[4] != 0, n[5] != 0},
+                learn ? *memory : copy);
   return py::make_tuple(to_list(summary.motion), to_list(summary.turn), to_list(summary.spikes));
 }
 
@@ -301,7 +303,8 @@ Sighting to_sighting(py::handle sequence, State& state) {
   const Vector<9> v = to_vector<9>(items[3]);
   Sighting seen;
   seen.observer = to_body(items[0], arrays, state.size, state.joint.n);
-  if (const py::handle carrier = items[1]; py::isinstance(carrier, LIE_EKF_CLASS("kernel.types", "Body"))) {
+  if (const py::handle carrier = items[1];
+      py::isinstance(carrier, LIE_EKF_CLASS("kernel.types", "Body"))) {
     seen.teammate = to_body(carrier, arrays, state.size, state.joint.n);
   } else if (!carrier.is_none()) {
     seen.neighbour = NeighbourPose{to_number(LIE_EKF_ATTRIBUTE(carrier, "stamp")),
@@ -311,12 +314,14 @@ Sighting to_sighting(py::handle sequence, State& state) {
                                    to_vector<6>(LIE_EKF_ATTRIBUTE(carrier, "jitter"))};
   }
   seen.stamp = items.number(2), seen.white = v[7], seen.correlated = v[8];
-  seen.detected = {Eigen::Quaterniond(v[6], v[3], v[4], v[5]).normalized().toRotationMatrix(), v.head<3>()};
+  seen.detected = {Eigen::Quaterniond(v[6], v[3], v[4], v[5]).normalized().toRotationMatrix(),
+                   v.head<3>()};
   seen.T_base_camera = arrays.pose(items[4]), seen.size = items.number(5);
   seen.T_parent_marker = arrays.pose(items[6]);
   for (int i = 0; i < kSightingBlocks; ++i)
     if (!blocks[i].is_none()) seen.blocks[i] = state.place(blocks[i], kSightingDims[i]);
-  for (const int i : {kRotation, kDelay}) require(!seen.blocks[i] || seen.blocks[i]->start < state.joint.n);
+  for (const int i : {kRotation, kDelay})
+    require(!seen.blocks[i] || seen.blocks[i]->start < state.joint.n);
   seen.fuse = items.number(8) != 0;
   require(!(seen.neighbour && seen.fuse) || state.joint.shared);
   if (!items[9].is_none()) seen.last_residual = arrays.flat(in_place(items[9]), 6).data;
@@ -346,13 +351,15 @@ py::tuple py_fuse_sightings(py::handle gaussian, py::handle py_sightings, py::ha
 }
 
 py::object to_python(const faults::Transition& t) {
-  return named(LIE_EKF_CLASS("models.imm", "Transition"), to_array(t.F), to_array(t.shift), to_array(t.Q));
+  return named(LIE_EKF_CLASS("models.imm", "Transition"), to_array(t.F), to_array(t.shift),
+               to_array(t.Q));
 }
 
 py::list to_python(const std::vector<faults::Observed>& observations) {
   py::list list;
   for (const auto& [z, H, R] : observations)
-    list.append(named(LIE_EKF_CLASS("models.imm", "Observation"), to_array(z), to_array(H), to_array(R)));
+    list.append(
+        named(LIE_EKF_CLASS("models.imm", "Observation"), to_array(z), to_array(H), to_array(R)));
   return list;
 }
 
@@ -365,17 +372,19 @@ py::object to_python(const faults::Preintegrated& r) {
                to_list(r.turn), to_list(r.dv), to_list(r.dp), to_list(r.densities), wheels);
 }
 
-py::tuple py_fault_model(py::handle record, py::handle about, py::handle py_noise, py::handle py_memory) {
+py::tuple py_fault_model(py::handle record, py::handle about, py::handle py_noise,
+                         py::handle py_memory) {
   Arrays arrays;
   const Noise noise = to_noise(py_noise);
   auto& memory = *reinterpret_cast<faults::WheelMemory*>(
       arrays.flat(in_place(py_memory), sizeof(faults::WheelMemory) / sizeof(double)).data);
   const faults::Linearized m = faults::linearize(faults::preintegrate(to_record(record), noise),
                                                  arrays.vector<faults::kCore>(about), noise);
-  return py::make_tuple(named(LIE_EKF_CLASS("models.fault_model", "Linearized"), to_python(m.record),
-                              to_python(m.transition), to_array(m.about), to_array(m.end),
-                              to_array(m.T_start_end.matrix()), to_array(m.twist), to_array(m.moved)),
-                        to_python(faults::observe_wheels(m, memory)));
+  return py::make_tuple(
+      named(LIE_EKF_CLASS("models.fault_model", "Linearized"), to_python(m.record),
+            to_python(m.transition), to_array(m.about), to_array(m.end),
+            to_array(m.T_start_end.matrix()), to_array(m.twist), to_array(m.moved)),
+      to_python(faults::observe_wheels(m, memory)));
 }
 
 py::tuple py_with_witnesses(py::handle py_model, py::handle twist_before, py::handle py_slots) {
@@ -385,7 +394,9 @@ py::tuple py_with_witnesses(py::handle py_model, py::handle twist_before, py::ha
   faults::Linearized m;
   m.record.stamp = record.number(0), m.record.dt = record.number(1);
   m.record.densities = to_vector<6>(record[6]);
-  const auto square = [&](int i) { return Eigen::Map<faults::Dynamic>(arrays.matrix(step[i], n, n).data, n, n); };
+  const auto square = [&](int i) {
+    return Eigen::Map<faults::Dynamic>(arrays.matrix(step[i], n, n).data, n, n);
+  };
   m.transition = {square(0), arrays.vector<n>(step[1]), square(2)};
   m.about = arrays.vector<n>(model[2]), m.end = arrays.vector<n>(model[3]);
   m.T_start_end = arrays.pose(model[4]), m.twist = arrays.vector<6>(model[5]);
@@ -396,11 +407,12 @@ py::tuple py_with_witnesses(py::handle py_model, py::handle twist_before, py::ha
     const Items slot(all[i], 4), last(slot[0], 5);
     const auto* testimony = reinterpret_cast<Testimony*>(arrays.flat(last[4], kPacked).data);
     require(0 <= testimony->rows && testimony->rows <= 6);
-    slots[i] = {last.number(1), last.number(3) != 0, testimony, slot.number(1) != 0,
-                slot.number(2) != 0, arrays.flat(in_place(slot[3]), 16).data};
+    slots[i] = {last.number(1),      last.number(3) != 0, testimony,
+                slot.number(1) != 0, slot.number(2) != 0, arrays.flat(in_place(slot[3]), 16).data};
   }
   std::vector<faults::Observed> observations;
-  const auto transition = faults::with_witnesses(m, arrays.vector<6>(twist_before), slots, observations);
+  const auto transition =
+      faults::with_witnesses(m, arrays.vector<6>(twist_before), slots, observations);
   return py::make_tuple(to_python(transition), to_python(observations));
 }
 
@@ -410,23 +422,30 @@ py::tuple py_imm_step(py::handle py_bank, py::handle py_modes, py::handle py_tra
   Arrays arrays;
   const View x = arrays.matrix(bank[0]);
   const int count = x.rows, n = x.columns;
-  const Bank old{x, {arrays.flat(bank[1], count * n * n).data, count * n, n}, arrays.flat(bank[2], count).data};
+  const Bank old{x,
+                 {arrays.flat(bank[1], count * n * n).data, count * n, n},
+                 arrays.flat(bank[2], count).data};
   const Modes table{arrays.matrix(modes[0], count, count), arrays.matrix(modes[1], count),
                     arrays.matrix(modes[2], count), arrays.matrix(modes[3], count)};
-  require(count > 0 && n <= std::min({table.tolerance.columns, table.kept.columns, table.walk.columns}));
+  require(count > 0 &&
+          n <= std::min({table.tolerance.columns, table.kept.columns, table.walk.columns}));
   std::vector<Observation> observations;
   const Items all(py_observations, 0);
   for (py::ssize_t i = 0; i < all.size(); ++i) {
     const Items seen(all[i], 3);
     const View H = arrays.matrix(seen[1]);
     require(H.columns <= n && H.rows <= n);
-    observations.push_back({arrays.flat(seen[0], H.rows).data, H, arrays.matrix(seen[2], H.rows, H.rows)});
+    observations.push_back(
+        {arrays.flat(seen[0], H.rows).data, H, arrays.matrix(seen[2], H.rows, H.rows)});
   }
   Array new_x = make(nullptr, {count, n}), P = make(nullptr, {count, n, n});
   Array probability = make(nullptr, {count});
-  const Bank next{{new_x.mutable_data(), count, n}, {P.mutable_data(), count * n, n}, probability.mutable_data()};
-  const double misfit = Imm(old, table, arrays.matrix(transition[0], n, n), observations)
-                            .step(arrays.flat(transition[1], n).data, arrays.matrix(transition[2], n, n), next);
+  const Bank next{{new_x.mutable_data(), count, n},
+                  {P.mutable_data(), count * n, n},
+                  probability.mutable_data()};
+  const double misfit =
+      Imm(old, table, arrays.matrix(transition[0], n, n), observations)
+          .step(arrays.flat(transition[1], n).data, arrays.matrix(transition[2], n, n), next);
   return py::make_tuple(new_x, P, probability, misfit);
 }
 

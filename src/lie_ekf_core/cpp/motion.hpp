@@ -94,7 +94,8 @@ struct Mean {
     F.setZero();
     const auto by_imu = [](auto& M) { return M.template middleCols<10>(9); };
     F.block<3, 10>(0, 9) = J.lazyProduct(by_imu(J_w));
-    F.block<3, 10>(6, 9) = J.lazyProduct(by_imu(J_a)) - skew(0.5 * dt * dv).lazyProduct(by_imu(J_w));
+    F.block<3, 10>(6, 9) =
+        J.lazyProduct(by_imu(J_a)) - skew(0.5 * dt * dv).lazyProduct(by_imu(J_w));
     F.block<3, 3>(0, 0) = F.block<3, 3>(6, 6) = back;
     F.block<3, 3>(6, 0) = -skew(dv) * back;
     F.middleRows<3>(3) = F.bottomRows<3>() * (0.5 * dt);
@@ -126,15 +127,17 @@ class Mover {
       : joint_(joint), body_(body), mean_{joint.x + body.at, body.dim > kDim} {}
 
   bool take(const Record& record) {
+    for (int i = 0; i < 3; ++i)
+      velocity_variance_[i] = P(6 + i, 6 + i) + squared(record.motion[kInflation]);
     reset_ = joint_.move_mean(body_.at, body_.start, body_.dim);
     inflate(record.motion.segment<6>(kInflation));
     Half halves[] = {followed(record.half(0)), followed(record.half(1))};
     wheel_motion_ = merge(halves[0], halves[1]);
-    for (int i = 0; i < 3; ++i) velocity_variance_[i] = P(6 + i, 6 + i);
     const Half* last = nullptr;
     bool kept = true;
     for (const Half& half : halves)
-      if (kept && half.end > half.start && half.end > body_.stamp) kept = take(record, *(last = &half));
+      if (kept && half.end > half.start && half.end > body_.stamp)
+        kept = take(record, *(last = &half));
     apply_reset();
     if (kept && last && body_.steady)
       note_steady(record, last->motion, halves[0].has_wheels || halves[1].has_wheels);
@@ -149,9 +152,11 @@ class Mover {
     if (a.motion.kind != b.motion.kind || a.start < body_.stamp || !(b.end > b.start)) return {};
     const Vector3 gained = a.motion.densities(body_.noise).tail<3>() * (b.end - b.start);
     const bool rolls = a.motion.kind == kInertial && a.has_wheels && b.has_wheels;
-    if (a.motion.kind != kStill && !(rolls && (gained.array() <= a.variance.array()).all())) return {};
+    if (a.motion.kind != kStill && !(rolls && (gained.array() <= a.variance.array()).all()))
+      return {};
     Motion mean = a.motion;
-    mean.gyro = (a.motion.gyro + b.motion.gyro) / 2, mean.accel = (a.motion.accel + b.motion.accel) / 2;
+    mean.gyro = (a.motion.gyro + b.motion.gyro) / 2,
+    mean.accel = (a.motion.accel + b.motion.accel) / 2;
     mean.trend = (a.motion.trend + b.motion.trend) / 2;
     if (!rolls) return a.motion = mean, a.end = b.start = b.end, mean;
     a.velocity = b.velocity = (a.velocity + b.velocity) / 2;
@@ -240,8 +245,10 @@ class Mover {
     const Vector3 turn =
         inertial ? mean_.integrate(motion, dt, noise.gravity, F) : mean_.coast(motion, dt, F);
     if (reset_) F.leftCols<9>() = product(F.leftCols<9>(), *reset_), reset_.reset();
-    if (body_.dim == kCalibratedDim) joint_.transform(body_.start, view_of(F));
-    else joint_.transform(body_.start, view_of(Matrix<9, kDim>(F.leftCols<kDim>())));
+    if (body_.dim == kCalibratedDim)
+      joint_.transform(body_.start, view_of(F));
+    else
+      joint_.transform(body_.start, view_of(Matrix<9, kDim>(F.leftCols<kDim>())));
     const Vector<6> q = motion.densities(noise) * dt;
     for (int i = 0; i < 3; ++i) {
       if (inertial) P(i, i) += q[i];
@@ -258,7 +265,8 @@ class Mover {
       for (int i = 0; i < 9; ++i)
         for (int j = 0; j < 9; ++j) P(i, j) += Q(i, j);
     }
-    if (double* T = body_.T_odom_body) (Pose::of(T) * before.inverse() * body_pose(mean_.x)).store(T);
+    if (double* T = body_.T_odom_body)
+      (Pose::of(T) * before.inverse() * body_pose(mean_.x)).store(T);
     return (Vector<6>() << turn, mean_.velocity() - u).finished();
   }
 

@@ -35,13 +35,15 @@ template <class Numbers>
 py::list to_list(const Numbers& numbers, py::ssize_t size = -1) {
   if (size < 0) size = numbers.size();
   py::list list(size);
-  for (py::ssize_t i = 0; i < size; ++i) PyList_SET_ITEM(list.ptr(), i, py::float_(numbers[i]).release().ptr());
+  for (py::ssize_t i = 0; i < size; ++i)
+    PyList_SET_ITEM(list.ptr(), i, py::float_(numbers[i]).release().ptr());
   return list;
 }
 
 inline double to_number(py::handle item) {
   if (PyFloat_CheckExact(item.ptr())) return PyFloat_AS_DOUBLE(item.ptr());
-  const double value = PyLong_CheckExact(item.ptr()) ? PyLong_AsDouble(item.ptr()) : PyFloat_AsDouble(item.ptr());
+  const double value =
+      PyLong_CheckExact(item.ptr()) ? PyLong_AsDouble(item.ptr()) : PyFloat_AsDouble(item.ptr());
   if (value == -1 && PyErr_Occurred()) throw py::error_already_set();
   return value;
 }
@@ -78,7 +80,8 @@ Vector<N> to_vector(py::handle sequence) {
   return Items(sequence, N).numbers<N>(0);
 }
 
-// Keeps arrays alive for the length of a call, in case they are converted copies. A size of -1 is any.
+// Keeps arrays alive for the length of a call, in case they are converted copies. A size of -1 is
+// any.
 class Arrays {
  public:
   View matrix(py::handle object, py::ssize_t rows = -1, py::ssize_t columns = -1) {
@@ -103,7 +106,9 @@ class Arrays {
   Pose pose(py::handle object) { return Pose::of(matrix(object, 4, 4).data); }
 
  private:
-  static double* data(const py::array& array) { return static_cast<double*>(const_cast<void*>(array.data())); }
+  static double* data(const py::array& array) {
+    return static_cast<double*>(const_cast<void*>(array.data()));
+  }
   const py::array& keep(py::handle object) {
     if (Array::check_(object)) return kept_.emplace_back(py::reinterpret_borrow<py::array>(object));
     return kept_.emplace_back(object.cast<Array>());
@@ -119,25 +124,26 @@ inline py::handle in_place(py::handle object) {
 }
 
 // An attribute by a name that is made only once.
-#define LIE_EKF_ATTRIBUTE(object, name)                                    \
-  py::getattr(object, [] {                                                 \
-    static const py::handle interned = PyUnicode_InternFromString(name);   \
-    return interned;                                                       \
+#define LIE_EKF_ATTRIBUTE(object, name)                                  \
+  py::getattr(object, [] {                                               \
+    static const py::handle interned = PyUnicode_InternFromString(name); \
+    return interned;                                                     \
   }())
 
 // A class of lie_ekf_core, which is imported only once.
-#define LIE_EKF_CLASS(module, name)                                                      \
-  [] {                                                                                   \
-    static const py::handle found =                                                      \
-        py::object(py::module_::import("lie_ekf_core." module).attr(name)).release();    \
-    return found;                                                                        \
+#define LIE_EKF_CLASS(module, name)                                                   \
+  [] {                                                                                \
+    static const py::handle found =                                                   \
+        py::object(py::module_::import("lie_ekf_core." module).attr(name)).release(); \
+    return found;                                                                     \
   }()
 
 // A NamedTuple of all its fields, without the call of its __new__.
 template <class... Fields>
 py::object named(py::handle type, Fields&&... fields) {
   const py::tuple arguments = py::make_tuple(py::make_tuple(std::forward<Fields>(fields)...));
-  PyObject* made = PyTuple_Type.tp_new(reinterpret_cast<PyTypeObject*>(type.ptr()), arguments.ptr(), nullptr);
+  PyObject* made =
+      PyTuple_Type.tp_new(reinterpret_cast<PyTypeObject*>(type.ptr()), arguments.ptr(), nullptr);
   if (!made) throw py::error_already_set();
   return py::reinterpret_steal<py::object>(made);
 }

@@ -60,11 +60,17 @@ struct Record {
   // It is empty unless it ends after it starts.
   Half half(int index) const {
     const auto stamps = bounds(start, end);
-    const double *h = motion.data() + kHalves[index], first = stamps[index], last = stamps[index + 1];
+    const double *h = motion.data() + kHalves[index], first = stamps[index],
+                 last = stamps[index + 1];
     const int kind = static_cast<int>(h[0]);
     const Motion mean{kind, Vector3(h + 1), Vector3(h + 4), motion.segment<6>(kExtraNoise),
                       Vector3(kind <= kStill ? motion.data() + kGyroTrend : h + 1)};
-    return {first, last, mean, last > first && h[10] != 0, Vector3(h + 7), Vector3(h + 10),
+    return {first,
+            last,
+            mean,
+            last > first && h[10] != 0,
+            Vector3(h + 7),
+            Vector3(h + 10),
             first + h[13] * (last - first)};
   }
 };

@@ -61,7 +61,8 @@ struct SampleMemory {
     bool spike = false;
     for (int i = 0; i < 4; ++i) {
       if (count >= 2) {
-        const double nearest = std::min(std::abs(twist[i] - last[i]), std::abs(twist[i] - older[i]));
+        const double nearest =
+            std::min(std::abs(twist[i] - last[i]), std::abs(twist[i] - older[i]));
         spike |= i < 3 && nearest > kSpike * std::sqrt(variance[i]) + kMostAccel * period;
         const double found = squared(older[i] - 2 * last[i] + twist[i]) / 6;
         wheel_noise[i] += period / (period + kWheelScatter) *
@@ -81,7 +82,8 @@ struct Summary {
 };
 
 // Fills in a half's kind, rate and force. Gives the mean square of the rates of roll and pitch.
-inline double mean_motion(double start, double end, const std::vector<ImuSample>& imu, double* half) {
+inline double mean_motion(double start, double end, const std::vector<ImuSample>& imu,
+                          double* half) {
   const auto span = [&](std::size_t i) {
     return std::min(imu[i].stamp, end) - std::max(imu[i - 1].stamp, start);
   };
@@ -117,7 +119,8 @@ inline Summary summarize(double start, double end, const std::vector<ImuSample>&
       memory.note(imu[i - 1], imu[i]);
   }
   for (int i = 0; i < 6; ++i)
-    vibration[i] = std::max(memory.imu_noise[i] - kMargin * (i < 3 ? noise.gyro : noise.accel), 0.0);
+    vibration[i] =
+        std::max(memory.imu_noise[i] - kMargin * (i < 3 ? noise.gyro : noise.accel), 0.0);
   summary.motion.segment<6>(kExtraNoise) = vibration + guessed;
   summary.motion.segment<3>(kGyroTrend) = Vector3(memory.gyro.steady);
 
@@ -151,7 +154,8 @@ inline Summary summarize(double start, double end, const std::vector<ImuSample>&
     turn += sum[3] / count, turn_variance += variances[3] / squared(count), ++turns;
   }
   summary.motion.segment<2>(kWheelTrend) = Vector<2>(memory.wheels.steady);
-  if (turns != 0 && memory.turns != 0) summary.turn = {turn / turns, turn_variance / squared(turns)};
+  if (turns != 0 && memory.turns != 0)
+    summary.turn = {turn / turns, turn_variance / squared(turns)};
   return summary;
 }
 

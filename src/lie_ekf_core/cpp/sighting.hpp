@@ -15,9 +15,9 @@ struct Compared {
   Pose T_camera_marker;
 };
 
-inline Compared compare(const Pose& T_map_body, const Pose& T_body_camera, const Pose& T_map_carrier,
-                        const Pose& T_carrier_marker, const Pose& detected, double size,
-                        bool position_only) {
+inline Compared compare(const Pose& T_map_body, const Pose& T_body_camera,
+                        const Pose& T_map_carrier, const Pose& T_carrier_marker,
+                        const Pose& detected, double size, bool position_only) {
   const Pose T_body_marker = T_map_body.inverse() * T_map_carrier * T_carrier_marker;
   Compared result;
   const Pose& predicted = result.T_camera_marker = T_body_camera.inverse() * T_body_marker;

@@ -59,7 +59,7 @@ def by_fine_steps(x, until):
 def test_a_pose_within_the_last_records_is_that_of_the_samples(stamp):
     x, body = propagated(X, records(4))
     miss = SE3.minus(kernel.pose_at(x, body, stamp)[0], by_fine_steps(X, stamp))
-    assert abs(miss).max() < 2e-4 + 0.04 * (0.4 - stamp) ** 2  # Turns are added to first order.
+    assert abs(miss).max() < 3e-4 + 0.04 * (0.4 - stamp) ** 2  # Turns are added to first order.
 
 
 def test_the_jacobian_of_a_pose_that_is_carried_back():

@@ -8,9 +8,12 @@ import pytest
 from lie_ekf_tools.cli import main
 from lie_ekf_tools.evaluation import compare, read_csv, read_tum
 
+pytestmark = pytest.mark.slow
+
 EXACT = "circle outage faults diamond ring blackout awkward stock_limo chain10"
 EXACT += " anchor_last"
 AS_BUILT = "real_phil real_mbot taped_room taped_ceiling physics physics_images"
+AS_BUILT += " leapfrog hall hall_swarm"
 FIELD = "wheel_radius skid_steer vibration camera_stamped_late crowded_kidnap odom_only_when_moving"
 FIELD += " gravity_removed odometry_as_pose amcl amcl_and_markers"
 FIELD += " apriltag_corners pan_camera"

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 from lie_ekf_core.filter.kalman import Kalman
 from lie_ekf_core.kernel.types import Place
 
-# A block is renewed in steps of at least this share, or the estimate's jitter would add up to a
-# journey.
+# A block is renewed in steps of at least this share, or the estimate's jitter would count as
+# distance travelled.
 _LEAST_RENEWAL = 0.03
 # To make room, so many blocks are marginalised at a time.
 _AT_A_TIME = 8

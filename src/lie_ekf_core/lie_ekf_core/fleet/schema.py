@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Collection, Mapping
 from dataclasses import replace
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any
 
@@ -48,6 +49,16 @@ def _robot_keys(entry: Entry) -> dict[str, Any]:
     """Other packages are looked for only when a key is not one of ours."""
     if entry.mapping().keys() - keys.ROBOT.keys() - registry.BUILT_IN.keys():
         registry.load_installed()
+    for key, value in entry.mapping().items():
+        known = key in keys.ROBOT or key in registry.KINDS
+        if (
+            not known
+            and isinstance(value.value, list)
+            and not get_close_matches(key, registry.KINDS)
+        ):
+            value.fail(
+                "unknown key; if it is a kind of source, install its package for this Python"
+            )
     lists = {key: values.listed(kind.Settings._read) for key, kind in registry.KINDS.items()}
     return values.read_keys(entry, keys.ROBOT | lists)
 

@@ -33,9 +33,10 @@ class _Mover:
 
     def take(self, record: Record) -> bool:
         """False, and no further, at an update that is beyond the body's limit."""
+        variances = self._P.diagonal()[state.D_VELOCITY] + inflation(record).velocity ** 2
+        self._velocity_variance = np.maximum(variances, 1e-300)
         self._joint.apply(*self._run)
         self._P += inertial.inflation_noise(self._x, inflation(record))
-        self._velocity_variance = np.maximum(self._P.diagonal()[state.D_VELOCITY], 1e-300)
         taken = [self._followed(half) for half in halves(record) if half.end > self._body.stamp]
         self._wheel_motion: Motion | None = None
         if len(taken) == 2 and taken[0].start >= self._body.stamp:

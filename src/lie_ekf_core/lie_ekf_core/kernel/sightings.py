@@ -119,7 +119,11 @@ class _Fuser:
             weight = 1.0 if ratio <= gates.limit else 1 / ratio
             correction = self._joint.update(chosen.H, chosen.value, *chosen[2:4], weight)
         noise = None
-        if seen.last_residual is not None and not doubtful and whole[5].distance < _ELSEWHERE:
+        if (
+            seen.last_residual is not None
+            and not doubtful
+            and whole.innovation.distance < _ELSEWHERE
+        ):
             value, H, _, whiten, _, _ = whole.innovation
             W = whiten.T @ whiten
             change, weighted = W @ (value - seen.last_residual), W @ value

@@ -69,6 +69,8 @@ def status(
         why = "the IMU and the wheels have given nothing usable"
     elif mode is Mode.STARTING and not kinds:
         why = "it waits to be seen by a teammate that has a pose; else give it an initial_pose"
+    elif mode is Mode.LOST and role is not Role.NONE:
+        why = "what it measures does not fix its whole pose"
     elif set(kinds) == {"pose"}:
         why = "its pose source has not spoken lately"
     elif kinds and not inputs.cameras:
@@ -134,9 +136,13 @@ def _test_wheels(run: Run, x: Array, P: Array) -> None:
 def _learnt(run: Run) -> dict[str, list[Learnt]]:
     """The calibrations and the measured noise, by topic."""
     found = {topic: list(each) for topic, each in run.estimator.learnt().items()}
-    measured = {topic: reader.source.measured() for topic, reader in run.inputs.sources.items()}
-    for topic, each in (*run.builder.measured().items(), *measured.items()):
+    for topic, each in run.builder.measured().items():
         found.setdefault(topic, []).extend(each)
+    for topic, reader in run.inputs.sources.items():
+        try:
+            found.setdefault(topic, []).extend(reader.source.measured())
+        except Exception as error:
+            run.inputs.bugs.note_in(reader.source, error)
     return found
 
 

@@ -10,7 +10,7 @@ from lie_ekf_core.fleet import Robot
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.kernel.types import SensorNoise
 from lie_ekf_core.localizer.estimator.horizon import Horizon
-from lie_ekf_core.localizer.estimator.interfaces import Alone
+from lie_ekf_core.localizer.estimator.interfaces import Teamwork
 from lie_ekf_core.localizer.estimator.joint_filter import JointFilter
 from lie_ekf_core.localizer.estimator.predictor import Predictor
 from lie_ekf_core.localizer.estimator.startup import can_be_located, initial_state
@@ -81,7 +81,7 @@ class Run:
         self.relocalization = relocalization = Relocalization(
             Quorums() if method.detects_faults else None, located
         )
-        self.graph, self.team, self.writer = method.graph(name), Alone(), None
+        self.graph, self.team, self.writer = method.graph(name), Teamwork(), None
         if isinstance(estimator, JointFilter) and inputs.fleet.team_size > 1:
             self.team = Team(name, inputs, estimator, self.graph, relocalization)
             self.writer = Writer(robot, monitor.recent, self.base)

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+import operator
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar, NamedTuple
 
@@ -25,8 +26,8 @@ class Block(NamedTuple):
     """Some errors of a sensor, with these independent prior `sigmas`.
 
     Among a source's `calibrations` it is estimated, and shown in the status in `unit`. Any other is
-    only allowed for, as a Schmidt state. That is another error after `time_constant` (s), or once
-    the robot has gone `distance` (m). One that is `of_site` is common to all sensors of its kind.
+    only allowed for, as a Schmidt state: a Gauss-Markov error, correlated over `time_constant` (s)
+    and `distance` (m). One that is `of_site` is common to all sensors of its kind.
     """
 
     name: Hashable
@@ -126,12 +127,17 @@ class Source:
         self.settings, self.fleet, self._context = settings, context.fleet, context
         self._log = context.log
 
+    @classmethod
+    def robots_seen(cls, settings: Any, fleet: Fleet) -> Collection[str]:
+        """The robots that its samples may name. Those that have no pose then wait to be seen."""
+        return ()
+
     def read(self, message: Any) -> Iterable[Sample]:
         """A message's samples. Raise `InputError`, with the remedy, to refuse it."""
         raise NotImplementedError
 
     def linearize(self, sample: Sample, state: State) -> Residual | None:
-        """None if the sample can't be compared with this state. It may be called several times."""
+        """None refuses the sample as an outlier. It may be called several times."""
         raise NotImplementedError
 
     def hypothesis(self, sample: Sample, state: State) -> Hypothesis | None:
@@ -163,7 +169,13 @@ class Source:
         return None
 
     def _samples(self, measurement: Any, stamp: float, T_base_sensor: Array) -> Iterable[Sample]:
-        return self.read(measurement.message)
+        samples = list(self.read(measurement.message))
+        for sample in samples:
+            if sample.target is not None:
+                sample.target = operator.index(sample.target)
+            if self.shared and len([*map(float, sample.values)]) >= PACKED:
+                raise ValueError(f"a shared sample has at most {PACKED - 1} values")
+        return samples
 
     def _is_resting(self) -> bool:
         """Whether its silence is no fault at present."""

@@ -15,10 +15,12 @@ from lie_ekf_core.fleet import parse_fleet
 from lie_ekf_core.frames import Frames
 from lie_ekf_core.groups import SE3, SO3
 from lie_ekf_core.localizer import Localizer
-from lie_ekf_core.measurements import Detections, SourceMessage
-from lie_ekf_core.results import Reason, Role
+from lie_ekf_core.measurements import Detections, SourceMessage, VelocitySample
+from lie_ekf_core.models.state import heading
+from lie_ekf_core.results import Mode, Reason, Role
 from lie_ekf_core.sources import (
     Block,
+    Hypothesis,
     Residual,
     Sample,
     Sensor,
@@ -145,6 +147,7 @@ def test_a_target_counts_once_at_a_stamp():
     [
         lambda residual: 1 / 0,
         lambda residual: residual._replace(R=-residual.R * 1e6),
+        lambda residual: residual._replace(R=residual.R[0]),
         lambda residual: residual._replace(by_sensor=np.ones((2, 6))),
         lambda residual: residual._replace(by_blocks={BIAS: np.ones((1, 4))}),
     ],
@@ -161,6 +164,105 @@ def test_a_bug_in_a_model_costs_only_its_samples(monkeypatch, bugs, spoil):
     assert bugs.pop() and not bugs
 
 
+@pytest.mark.parametrize("hook", ["read", "hypothesis", "learn", "measured"])
+def test_a_bug_in_any_other_hook_is_laid_at_its_source_and_restarts_nothing(
+    monkeypatch, bugs, hook
+):
+    def broken(self, *given):
+        calls.append(given)
+        return 1 / 0 if len(calls) % 7 == 1 else sound(self, *given)
+
+    def strays(t, message):  # Only a sample that fails is asked for a hypothesis.
+        return SimpleNamespace(id=message.id, range=message.range + 5 * (t > 5 and message.id == 2))
+
+    calls, sound = [], getattr(Ranges, hook)
+    monkeypatch.setattr(Ranges, hook, broken)
+    trial = ranged(duration=8.0, tamper=strays)
+    trial.assert_localized(within=0.08)
+    assert not trial.resets("limo1") and trial.roles("limo1", 3.0) == {Role.LEADER}
+    trial.status("limo1")
+    assert "/radio: a bug in the source Ranges, ZeroDivisionError" in trial.status("limo1").message
+    assert bugs.pop() and not bugs
+
+
+def test_a_calibration_may_have_the_name_of_a_built_in_one(monkeypatch):
+    monkeypatch.setitem(globals(), "BIAS", BIAS._replace(name="delay"))
+    monkeypatch.setattr(Ranges, "calibrations", (BIAS,))
+    assert radio_of(ranged(duration=6.0)).learnt[0].value[0] == pytest.approx(0.2, abs=0.02)
+
+
+def test_a_robot_that_a_source_can_see_waits_for_that(monkeypatch):
+    def starts_at_the_origin():
+        robots = {
+            "a": {"ranges": [{"topic": "radio", "channel": 1}]},
+            "b": {"imu": {"enabled": False}},
+        }
+        localizer = Localizer(parse_fleet({"robots": robots}), "b")
+        localizer.add(VelocitySample(1.0, "", (0, 0, 0), (0, 0, 0)))
+        return localizer.estimate() is not None
+
+    assert starts_at_the_origin()
+    monkeypatch.setattr(Ranges, "robots_seen", lambda settings, fleet: {"b"})
+    assert not starts_at_the_origin()
+
+
+class Positions(Ranges):
+    """Where the antenna is in the plane."""
+
+    calibrations = ()
+
+    def read(self, message):
+        return [Sample(message)]
+
+    def linearize(self, sample, state):
+        R, p = state.T_map_sensor[:3, :3], state.T_map_sensor[:2, 3]
+        return Residual(sample.values[:2] - p, 0.02**2 * np.eye(2), np.c_[np.zeros((2, 3)), R[:2]])
+
+    def hypothesis(self, sample, state):
+        seen = state.T_map_sensor[:3, 3]
+        return Hypothesis(seen, np.r_[sample.values[:2], seen[2]], 0.03)
+
+
+class Compass(Ranges):
+    calibrations, read = (), Positions.read
+
+    def linearize(self, sample, state):
+        miss = math.remainder(sample.values[2] - heading(state.T_map_sensor), math.tau)
+        return Residual(
+            np.array([miss]), np.array([[0.02**2]]), np.r_[state.T_map_sensor[2, :3], 0, 0, 0][None]
+        )
+
+
+def with_source(kind, monkeypatch, trial, **settings):
+    def fed(events):
+        stamps, rng = trial.sim.start + np.arange(0.5, 14, 0.1), np.random.default_rng(0)
+        said = [rng.normal((*T[:2, 3], heading(T)), 0.02) for T in trial.sim.truth("limo1", stamps)]
+        extra = [
+            (t, "limo1", SourceMessage(t, "", "/radio", each))
+            for t, each in zip(stamps, said, strict=True)
+        ]
+        return sorted([*events, *extra], key=itemgetter(0))
+
+    monkeypatch.setitem(registry.KINDS, "ranges", kind)
+    return trial.configure(
+        other_sources={"ranges": (Radio(topic="/radio", channel=1),)}, **settings
+    ).play(edit=fed)
+
+
+@pytest.mark.parametrize("misplaced", [False, True])
+def test_positions_alone_find_the_pose_once_the_robot_has_driven(monkeypatch, misplaced):
+    trial = Trial("circle", robots=1, speed=0.3)
+    with_source(Positions, monkeypatch, trial.misplace("limo1") if misplaced else trial, cameras=())
+    assert abs(trial.errors("limo1", 10.0).errors[:, :2]).max() < 0.05
+    assert {estimate.mode for estimate in trial.estimates("limo1", 10.0)} == {Mode.TRACKING}
+
+
+def test_a_compass_does_not_vouch_for_a_wrong_position(monkeypatch):
+    with_source(
+        Compass, monkeypatch, Trial("circle", robots=1).misplace("limo1")
+    ).assert_localized()
+
+
 def test_keys_are_read_with_defaults_limits_and_the_robots_name():
     def fleet(**keys):
         return parse_fleet({"robots": {"a": {"ranges": [{"topic": "radio", **keys}]}}})
@@ -175,6 +277,8 @@ def test_keys_are_read_with_defaults_limits_and_the_robots_name():
     ):
         with pytest.raises(InputError, match=words):
             fleet(**keys)
+    with pytest.raises(InputError, match="install its package"):
+        parse_fleet({"robots": {"a": {"sonars": [{"topic": "sonar"}]}}})
     with pytest.raises(InputError, match="no model of ranges"):
         Localizer(
             replace(f := fleet(channel=1), robots={"a": replace(f.robots["a"], method="paper")}),

@@ -105,8 +105,26 @@ def test_a_team_that_forms_counts_nothing_twice():
     assert 0.5 < nees_down_the_chain(teams) < 1.5
     # All that standing followers know of tilt, but through the leader, is that each is about level.
     own, joint = (t.errors("limo1", 3.0).sigmas[0, 3:5] for t in (alone, teams[0]))
-    repeated = 5 / 20  # Each joins with a twentieth of what it knew.
-    assert (joint**-2 < (1 + repeated) * (own**-2 + 5 * LEVEL_SIGMA**-2)).all()
+    assert joint**-2 == pytest.approx(own**-2 + 5 * LEVEL_SIGMA**-2, rel=0.1)
+    assert (joint**-2 < 1.02 * (own**-2 + 5 * LEVEL_SIGMA**-2)).all()
+
+
+def test_robots_of_a_small_fleet_join_before_they_meet_and_lose_nothing():
+    blind = (Fault("no_ceiling", start=0.0),)
+    plan = {"robots": 2, "start_known": True, "duration": 3.0, "faults": blind}
+
+    def unseen(t, robot, image):
+        image.ids, image.poses = [], []
+
+    team, alone = (convoy(**plan).teams_of(size).play(tamper=unseen) for size in (2, 1))
+    assert team.status("limo1").team == ("limo2",)
+    block = team.run.localizers["limo1"]._supervisor.run.estimator.members["limo2"].pose()[1]
+    assert np.trace(block[3:, 3:]) ** 0.5 == pytest.approx(
+        sigma(alone.estimates("limo2")[-1]), rel=0.03
+    )
+    assert sigma(team.estimates("limo1")[-1]) == pytest.approx(
+        sigma(alone.estimates("limo1")[-1]), rel=0.01
+    )
 
 
 def test_the_edges_of_teams_count_nothing_twice():

@@ -69,11 +69,12 @@ def _examine(robot: Robot, bag: Bag, unread: dict[str, str]) -> Iterator[Finding
     if robot.imu.enabled and robot.imu.accel_topic:
         yield from require(robot.imu.accel_topic, "imu.accel_topic", MESSAGE_TYPES["accelerometer"])
     sources = [(kind, sensor) for kind, sensor in sources_of(robot) if sensor.enabled]
-    for source, sensor in sources:
-        if source.intermittent and sensor.topic in bag.topics and not bag.counts[sensor.topic]:
-            continue
-        if not isinstance(sensor, Camera):
-            yield from require(sensor.topic, source.key, source.message_types)
+    for source, settings in sources:
+        unseeing = (
+            source.intermittent and settings.topic in bag.topics and not bag.counts[settings.topic]
+        )
+        if not (unseeing or isinstance(settings, Camera)):
+            yield from require(settings.topic, source.key, source.message_types)
 
     # A detector that sees nothing says nothing, and some recorders then leave its topic out. That
     # is taken for a mistake only if the bag has detections that nobody reads, or if the robot has

@@ -11,8 +11,8 @@ from lie_ekf_core.localizer.estimator.interfaces import (
     CARRIED_BACK,
     CARRIED_ON,
     QUARANTINE,
-    Alone,
     Estimator,
+    Teamwork,
 )
 from lie_ekf_core.localizer.estimator.predictor import Predictor
 from lie_ekf_core.localizer.estimator.updater import Updater
@@ -46,7 +46,7 @@ class Horizon:
         estimator: Estimator,
         predictor: Predictor,
         updater: Updater,
-        team: Alone,
+        team: Teamwork,
         max_delay: float,
     ) -> None:
         self.lag = LAG

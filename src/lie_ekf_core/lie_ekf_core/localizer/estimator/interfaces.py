@@ -66,8 +66,8 @@ class Estimator(Protocol):
         """The calibrations, by topic."""
 
 
-class Alone:
-    """A team of one. `team.Team` has teammates."""
+class Teamwork:
+    """What the horizon asks of a team. By itself it is a team of one; `team.Team` has teammates."""
 
     members: Mapping[str, object] = {}
     """The other robots in the filter."""

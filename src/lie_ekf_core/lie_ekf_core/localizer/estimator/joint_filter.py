@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
-
-import numpy as np
+from collections.abc import Iterable, Mapping, Sequence
 
 from lie_ekf_core import kernel
 from lie_ekf_core.arrays import Array
@@ -22,7 +20,7 @@ from lie_ekf_core.localizer.frontend.source_input import Fix
 from lie_ekf_core.localizer.integrity.relocalization import Move
 from lie_ekf_core.models import state
 from lie_ekf_core.models.record import Record
-from lie_ekf_core.results import Learnt, Reason
+from lie_ekf_core.results import Learnt
 from lie_ekf_core.sources.camera.source import DELAY, Seen
 from lie_ekf_core.sources.source import Source, State
 
@@ -45,9 +43,8 @@ class JointFilter:
         self.kalman.hold(own.held)
         self.members = {own.name: own}
         self._sightings = Sightings(self.kalman, self.members, robot, inputs.fleet.markers)
-        self._residuals = Residuals(self.kalman, self.members, robot)
+        self._residuals = Residuals(self.kalman, self.members, robot, inputs.bugs)
         self._floors = {own.name: Floor(self.kalman, own)} if robot.planar else {}
-        self._note_bug: Callable[[Exception], None] = inputs.note_bug
         self._intersected_at, self._held = -math.inf, [own.held]
 
     @property
@@ -76,7 +73,10 @@ class JointFilter:
         if len(markers) == len(fixes):
             return outcomes
         outcomes.reverse()
-        return [outcomes.pop() if type(fix.sample) is Seen else self._fuse(fix) for fix in fixes]
+        return [
+            outcomes.pop() if type(fix.sample) is Seen else self._residuals.fuse(fix)
+            for fix in fixes
+        ]
 
     def end_record(self, troubled: bool) -> None:
         self._own.end_record(troubled)
@@ -95,6 +95,8 @@ class JointFilter:
         return self._residuals.state_at(fix, mount)
 
     def delay(self, fix: Fix) -> float:
+        if type(fix.sample) is not Seen:
+            return 0.0
         place = self.members[fix.observer].calibration(fix.source.settings.topic, DELAY)
         return 0.0 if place is None else self.kalman.x.item(place.at.start)
 
@@ -143,12 +145,3 @@ class JointFilter:
         if name in self._floors:
             self._floors.pop(name).forget()
         self.members.pop(name).leave()
-
-    def _fuse(self, fix: Fix) -> Outcome:
-        """A source may be another package's, whose bug must cost no more than its sample."""
-        try:
-            with np.errstate(all="ignore"):
-                return self._residuals.fuse(fix)
-        except Exception as error:
-            self._note_bug(error)
-            return Outcome(Reason.BUG, math.nan)

@@ -77,6 +77,7 @@ class Member:
         self._moving: list[Hashable] = [self.name, *self._units]
         dim, noise = kalman.n - place.span.start, imu_noise(robot, gravity)
         self.body = Body(place, dim, noise, base, wheel_gate(robot), limit, stamp)
+        self._needing_motion = {imu.topic, wheels.topic, *(each.topic for each in robot.cameras)}
         for source in sources:
             for block in source.calibrations if source.settings.enabled else ():
                 self._learn(source.settings.topic, block.name, block.sigmas, block.unit)
@@ -122,7 +123,11 @@ class Member:
             self.held = frozenset(
                 (robot, topic, kind)
                 for robot, topic, kind in self._units
-                if troubled or kind in hidden or (kind == kinds.DELAY and topic not in swept)
+                if troubled
+                or (
+                    topic in self._needing_motion
+                    and (kind in hidden or (kind == kinds.DELAY and topic not in swept))
+                )
             )
         self._learning += (len(self.held) < len(self._units)) / RECORDS_A_SECOND
         if self._learning >= _FORGETTING_STEP:

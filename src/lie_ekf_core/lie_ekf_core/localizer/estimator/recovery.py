@@ -8,6 +8,7 @@ from dataclasses import replace
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.localizer.estimator.interfaces import Estimator, Outcome
+from lie_ekf_core.localizer.frontend.bugs import Bugs
 from lie_ekf_core.localizer.frontend.source_input import Fix
 from lie_ekf_core.localizer.integrity.dissent import Dissent
 from lie_ekf_core.localizer.integrity.relocalization import (
@@ -30,9 +31,14 @@ _UNTESTED = Outcome(Reason.STARTING, math.nan)
 
 
 def wider(P: Array, sigmas: tuple[float, float]) -> bool:
-    """Whether any angle or any position is less certain than these."""
-    a, b, c, x, y, z, *_ = P.diagonal().tolist()
-    return max(a, b, c) > sigmas[0] ** 2 or max(x, y, z) > sigmas[1] ** 2
+    """Whether any angle or the position along the floor is less certain than these."""
+    a, b, c, x, y, *_ = P.diagonal().tolist()
+    return max(a, b, c) > sigmas[0] ** 2 or max(x, y) > sigmas[1] ** 2
+
+
+def _places(source: Source) -> bool:
+    """Whether it can say where a robot is. One that can't, like a compass, can't vouch for that."""
+    return type(source).hypothesis is not Source.hypothesis
 
 
 class Recovery:
@@ -44,11 +50,12 @@ class Recovery:
         estimator: Estimator,
         relocalization: Relocalization,
         dissent: Dissent,
+        bugs: Bugs,
         on_move: Callable[[float, bool], None],
     ) -> None:
         self.upright = True
         """Whether the last fix agreed with gravity."""
-        self.moves = 0
+        self.moves, self._bugs = 0, bugs
         self._robot, self._estimator, self._relocalization = robot, estimator, relocalization
         self._dissent, self._on_move, self._last_fix = dissent, on_move, -math.inf
 
@@ -62,9 +69,7 @@ class Recovery:
     def find(self, fix: Fix) -> Outcome:
         """While adrift. The covariance has admitted to that, so finding the pose is no reset."""
         estimator, relocalization = self._estimator, self._relocalization
-        mistakable = (
-            fix.sample.target is not None and type(fix.source).hypothesis is not Source.hypothesis
-        )
+        mistakable = fix.sample.target is not None and _places(fix.source)
         if relocalization.located and not mistakable:
             return self.check(fix, estimator.fuse([fix])[0])
         hypothesis = self._hypothesis(fix)
@@ -83,6 +88,8 @@ class Recovery:
         """Take what the gate made of a fix; gives what has become of it in the end."""
         relocalization, seen, may_reset = self._relocalization, fix.sample, fix.may_reset
         self.upright = True
+        if not _places(fix.source):
+            return outcome
         if outcome.reason.used and fix.fuse:
             self._last_fix = fix.stamp
         if not relocalization.resets_allowed or outcome.reason is Reason.BUG:
@@ -127,9 +134,14 @@ class Recovery:
 
     def _hypothesis(self, fix: Fix) -> PoseHypothesis | None:
         self.upright = True
-        if (given := fix.source.hypothesis(fix.sample, self._estimator.state_at(fix))) is None:
-            return None
+        believed, ours = self._estimator.state_at(fix), fix.observer == self._robot
         yaw_variance = 0.0 if fix.neighbour is None else fix.neighbour.covariance[2, 2]
-        hypothesis = PoseHypothesis.of(fix, given, fix.observer == self._robot, yaw_variance)
+        try:
+            if (given := fix.source.hypothesis(fix.sample, believed)) is None:
+                return None
+            hypothesis = PoseHypothesis.of(fix, given, ours, yaw_variance)
+        except Exception as error:
+            self._bugs.note_in(fix.source, error)
+            return None
         self.upright = hypothesis is not None
         return hypothesis

@@ -19,6 +19,7 @@ from lie_ekf_core.kernel.sightings import ITERATE_ABOVE, ITERATIONS
 from lie_ekf_core.kernel.types import Place
 from lie_ekf_core.localizer.estimator.interfaces import Outcome
 from lie_ekf_core.localizer.estimator.member import Member
+from lie_ekf_core.localizer.frontend.bugs import Bugs
 from lie_ekf_core.localizer.frontend.source_input import Fix
 from lie_ekf_core.models import state
 from lie_ekf_core.models.fault_witness import Testimony, pack_testimony
@@ -59,8 +60,10 @@ class _Linearization(NamedTuple):
 class Residuals:
     """Sees to what a model need not know: time, lever arms, blocks, iteration and the gate."""
 
-    def __init__(self, kalman: Kalman, members: Mapping[str, Member], robot: Robot) -> None:
-        self.located = robot.T_map_initial is not None
+    def __init__(
+        self, kalman: Kalman, members: Mapping[str, Member], robot: Robot, bugs: Bugs
+    ) -> None:
+        self._bugs, self.located = bugs, robot.T_map_initial is not None
         self._kalman, self._members, self._robot = kalman, members, robot
         self._limit = 1.0 if robot.fault_detection else math.inf
         self._errors = GaussMarkov(kalman, _MOST_BLOCKS)
@@ -71,11 +74,20 @@ class Residuals:
         return self._state(fix, self._ends(fix, T_base_sensor))
 
     def fuse(self, fix: Fix) -> Outcome:
+        """As `Estimator.fuse`. Nothing has changed yet if a source's model raises."""
+        try:
+            with np.errstate(all="ignore"):
+                return self._fuse(fix)
+        except Exception as error:
+            self._bugs.note_in(fix.source, error)
+            return Outcome(Reason.BUG, math.nan)
+
+    def _fuse(self, fix: Fix) -> Outcome:
         """Linearized again where a large correction ends, though the covariance is the prior's."""
         kalman, ends = self._kalman, self._ends(fix, fix.sample.T_base_sensor)
         prior, steps = self._state(fix, ends), [np.zeros(6)] * len(ends)
-        of_mean = fix.sample.span > 0 and (mean := self._mean_velocity(fix, ends[0])) is not None
-        prior = prior._replace(velocity=mean) if of_mean else prior
+        mean = self._mean_velocity(fix, ends[0]) if fix.sample.span > 0 else None
+        prior, of_mean = prior if mean is None else prior._replace(velocity=mean), mean is not None
         if (found := self._linearize(fix, ends, prior, steps, of_mean)) is None:
             return Outcome(Reason.OUTLIER, math.inf)
         first = found.value
@@ -107,7 +119,10 @@ class Residuals:
                 terms, value, R, R_shared, 1.0 if ratio <= self._limit else 1 / ratio
             )
         if fix.observer == self._robot.name:
-            fix.source.learn(fix.sample, first, left)
+            try:
+                fix.source.learn(fix.sample, first, left)
+            except Exception as error:
+                self._bugs.note_in(fix.source, error)
         return Outcome(Reason.FUSED if passed else Reason.OUTLIER, ratio, first.tolist(), testimony)
 
     def tidy(self, stamp: float) -> None:
@@ -170,8 +185,9 @@ class Residuals:
         if (residual := fix.source.linearize(fix.sample, prior)) is None:
             return None
         value, R, R_shared = np.asarray(residual.value, float), np.asarray(residual.R, float), None
-        residual, terms, by_ends = residual._replace(value=value), [], []
-        for end, T, step, by_part in zip(ends, moved, steps, residual[2:4], strict=False):
+        _check_shapes(residual := residual._replace(value=value, R=R))
+        terms, by_ends, by_parts = [], [], (residual.by_sensor, residual.by_robot)
+        for end, T, step, by_part in zip(ends, moved, steps, by_parts, strict=False):
             by_body = (
                 np.zeros((len(value), 6)) if by_part is None else by_part @ SE3.Ad(SE3.inverse(T))
             )
@@ -223,6 +239,16 @@ class Residuals:
         T_frame_body = end.T_map_body if other is None else _odom_from_map(other) @ end.T_map_body
         packed = pack_testimony(T_frame_body, value, by_ends[index], R)
         return Testimony(witness, fix.stamp, fixed, False, packed)
+
+
+def _check_shapes(residual: Residual) -> None:
+    """A wrong one might be broadcast, or spill into the next block."""
+    widths = {"R": len(residual.value), "by_sensor": 6, "by_robot": 6, "by_velocity": 3}
+    parts = [(name, getattr(residual, name), width) for name, width in widths.items()]
+    parts += [(b.name, J, len(b.sigmas)) for b, J in (residual.by_blocks or {}).items()]  # type: ignore[misc]
+    for name, J, width in parts:
+        if J is not None and np.shape(J) != (*residual.value.shape, width):
+            raise ValueError(f"the residual's {name} must be {len(residual.value)} x {width}")
 
 
 def _odom_from_map(member: Member) -> Array:

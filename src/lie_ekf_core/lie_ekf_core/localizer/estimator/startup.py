@@ -44,15 +44,17 @@ def can_be_located(fleet: Fleet, robot: Robot) -> bool:
     if any(kind.absolute and sensor.enabled for kind, sensor in sources_of(robot)):
         return True
     others = [other for other in fleet.robots.values() if other.name != robot.name]
-    carriers = {marker.robot for marker in fleet.markers.values()}
-    tied = None in carriers or any(
+    tied = any(marker.robot is None for marker in fleet.markers.values()) or any(
         other.pose_topic
         or other.T_map_initial is not None
         or any(kind.absolute and kind is not CameraSource for kind, _ in sources_of(other))
         for other in others
     )
-    watched = any(camera.enabled for other in others for camera in other.cameras)
-    return robot.name in carriers and watched and tied
+    return tied and any(
+        sensor.enabled and kind.shared and robot.name in kind.robots_seen(sensor, fleet)
+        for other in others
+        for kind, sensor in sources_of(other)
+    )
 
 
 def initial_state(

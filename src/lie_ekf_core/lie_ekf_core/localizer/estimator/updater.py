@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 
 from lie_ekf_core.localizer.estimator.following import Graph
-from lie_ekf_core.localizer.estimator.interfaces import Alone, Estimator, Outcome
+from lie_ekf_core.localizer.estimator.interfaces import Estimator, Outcome, Teamwork
 from lie_ekf_core.localizer.estimator.recovery import Recovery
 from lie_ekf_core.localizer.estimator.verdicts import FRESH, Verdicts
 from lie_ekf_core.localizer.frontend.inputs import Inputs
@@ -32,12 +32,12 @@ class Updater:
         bank: FaultBank | None,
         relocalization: Relocalization,
         graph: Graph,
-        team: Alone,
+        team: Teamwork,
         on_reset: Callable[[float, Reason], None],
     ) -> None:
         self.agreement = Agreement(relocalization.resets_allowed)
         self.recovery = Recovery(
-            robot, estimator, relocalization, self.agreement.dissent, self._moved
+            robot, estimator, relocalization, self.agreement.dissent, inputs.bugs, self._moved
         )
         self.verdicts = Verdicts(robot, inputs, self.agreement)
         self._robot, self._inputs, self._estimator, self._bank = robot, inputs, estimator, bank

@@ -46,7 +46,7 @@ class Verdicts:
                 source.note_upright(upright)
         if outcome is None or reason is Reason.BUG:
             return
-        if outcome.ratio > 1 if target is not None else not reason.used:
+        if outcome.ratio > 1 if target is not None else reason is Reason.OUTLIER or not upright:
             self._refused(fix, outcome, upright)
         elif self._refusals:
             self._refusals.pop((source, target), None)

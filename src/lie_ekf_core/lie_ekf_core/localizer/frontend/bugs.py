@@ -1,4 +1,4 @@
-"""When `Localizer.add` meets an exception: was it the measurement's form, or a bug of ours?"""
+"""When the localizer meets an exception: was it the measurement's form, or a bug, and whose?"""
 
 from __future__ import annotations
 
@@ -12,6 +12,8 @@ from typing import Any, get_args
 import numpy as np
 
 from lie_ekf_core.measurements import Measurement, Transform
+from lie_ekf_core.results import Level, Reason
+from lie_ekf_core.sources.source import Source
 
 LOG = logging.getLogger("lie_ekf")
 
@@ -75,14 +77,19 @@ class Bugs:
     def __init__(self) -> None:
         self._places: set[str] = set()
 
-    def note(self, error: Exception) -> str:
+    def note(self, error: Exception, culprit: str = "lie_ekf") -> str:
         """Gives the words for the status."""
         frame = traceback.extract_tb(error.__traceback__)[-1]
         place = f"{Path(frame.filename).name}:{frame.lineno}"
         if place not in self._places:
             self._places.add(place)
-            LOG.error("A bug in lie_ekf; please report it with this traceback.", exc_info=error)
+            LOG.error(f"A bug in {culprit}; please report it with this traceback.", exc_info=error)
         return (
-            f"a bug in lie_ekf, {type(error).__name__} at {place}, has cost a measurement; please "
-            "report it with the traceback in the log"
+            f"a bug in {culprit}, {type(error).__name__} at {place}, has cost a measurement; "
+            "please report it with the traceback in the log"
         )
+
+    def note_in(self, source: Source, error: Exception) -> None:
+        """A source may be another package's, whose bug must cost no more than its sample."""
+        message = self.note(error, f"the source {type(source).__qualname__}")
+        source._log.report(Level.ERROR, Reason.BUG, message)

@@ -55,13 +55,14 @@ class Inputs:
         )
         trailing = min(max(robot.imu.time_offset - robot.odometry.time_offset, 0), robot.max_delay)
         self.clocks = Clocks(self.imu.stream, self.wheels.stream, trailing)
+        self.bugs = Bugs()
         self.sources: dict[str, SourceInput] = {}
         for kind, settings in sources_of(robot):
             if settings.enabled:
                 log = self._new_log(settings.topic, kind.kind, kind.intermittent)
                 context = Context(fleet, robot.name, log, frames, lambda: self.wheels.travel)
                 self.sources[log.name] = SourceInput(
-                    kind(settings, context), context, robot.max_delay
+                    kind(settings, context), context, self.bugs, robot.max_delay
                 )
         self.cameras = {
             topic: each.source
@@ -83,7 +84,6 @@ class Inputs:
         self._seen: dict[str, float] = {}
         self._wanted_at: dict[str, float] = {}
         self._foreign = {r.pose_topic: r.name for r in fleet.robots.values() if r.pose_topic}
-        self._bugs = Bugs()
 
     def read_imu(self, sample: ImuSample, received: float) -> ImuReading | None:
         """Rate and specific force."""
@@ -169,7 +169,7 @@ class Inputs:
         """Count and report an exception that no input should have caused."""
         self.own.last_heard = self.now
         self.own.verdict(self.now, Reason.BUG)
-        self.own.report(Level.ERROR, Reason.BUG, self._bugs.note(error))
+        self.own.report(Level.ERROR, Reason.BUG, self.bugs.note(error))
 
     def neighbour(self, name: str) -> Neighbour:
         """The input from another robot of the fleet, made when it is first needed."""

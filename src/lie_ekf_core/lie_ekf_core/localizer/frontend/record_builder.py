@@ -80,20 +80,23 @@ class RecordBuilder:
         """Go on to this reading's stamp."""
         stamp, stand_in, rows = reading.stamp, self._stand_in, self._imu_rows
         gyro, accel, extra_noise = reading.gyro, reading.accel, None
-        if gyro is None or accel is None or not reading.has_gravity or stand_in.away:
+        sample: Sequence[float] | None
+        if gyro is not None and accel is not None and reading.has_gravity and not stand_in.away:
+            sample = gyro + accel
+        else:
             if (sample := stand_in.complete(reading)) is None:
                 return self._imu.log.tally(Reason.SILENT)
             if gyro is None:
                 self.troubled_at = stamp  # The wheels' turn must not pass for the gyro's scale.
             if stand_in.inflation:
                 self._inflate(stand_in.inflation)
-            gyro, accel, extra_noise = sample[:3], sample[3:], stand_in.extra_noise
+            extra_noise = stand_in.extra_noise
         silence, self._last_imu, self._alone_since = stamp - self._last_imu, stamp, math.inf
         if stamp <= self.newest and (stamp < self.newest or rows[-1][1] == INERTIAL):
             return self._imu.log.verdict(stamp, Reason.TOO_LATE)
         if rows[-1][1] != INERTIAL or (silence > _IMU_GAP and self._has_paused(silence)):
             self.coast(stamp)
-        rows.append((stamp, INERTIAL, *gyro, *accel, extra_noise))
+        rows.append((stamp, INERTIAL, *sample, extra_noise))
         self.newest = stamp
         self._fused += 1
         if len(rows) > _MOST_SAMPLES:

@@ -12,8 +12,10 @@ from lie_ekf_core.errors import InputError
 from lie_ekf_core.frames import Gap
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.kernel.types import NeighbourPose
+from lie_ekf_core.localizer.frontend.bugs import Bugs
 from lie_ekf_core.localizer.frontend.clocks import Lateness, Now
 from lie_ekf_core.localizer.frontend.mounting import Mounting, no_route
+from lie_ekf_core.measurements import SourceMessage
 from lie_ekf_core.results import Level, Reason
 from lie_ekf_core.sources.checks import Refusal
 from lie_ekf_core.sources.source import Context, Sample, Source
@@ -53,8 +55,8 @@ class _NotYet(Exception):
 class SourceInput:
     """Where a mount may move, a message waits for the transform after it, up to `max_delay`."""
 
-    def __init__(self, source: Source, context: Context, max_delay: float) -> None:
-        self.source, self.log = source, context.log
+    def __init__(self, source: Source, context: Context, bugs: Bugs, max_delay: float) -> None:
+        self.source, self.log, self._bugs = source, context.log, bugs
         self.waiting: deque[tuple[float, float, Any, object]] = deque()
         """Stamp, arrival, measurement, and the situation in which it was last tried."""
         self._robot, self._frames, self._max_delay = context.robot, context.frames, max_delay
@@ -121,16 +123,12 @@ class SourceInput:
             mount = identity(4)
         fixes, targets = [], targets if stamp == last else set()
         for fix in self._read(measurement, stamp, mount):
-            if fix.sample.target in targets:
-                self.log.verdict(stamp, Reason.REPEATED, fix.sample.target)
+            if (target := fix.sample.target) is not None and target in targets:
+                self.log.verdict(stamp, Reason.REPEATED, target)
             else:
                 fixes.append(fix)
-        self._last = (
-            stamp,
-            targets.union(
-                [fix.sample.target for fix in fixes] or (None,) * (not source.intermittent)
-            ),
-        )
+                targets.add(target)
+        self._last = (stamp, targets if fixes or source.intermittent else targets | {None})
         return fixes
 
     def _read(self, measurement: Any, stamp: float, T_base_sensor: Array) -> list[Fix]:
@@ -138,6 +136,12 @@ class SourceInput:
             samples = list(self.source._samples(measurement, stamp, T_base_sensor))
         except InputError as error:
             raise Refusal(Reason.MALFORMED, str(error)) from None
+        except Exception as error:
+            if not isinstance(measurement, SourceMessage):
+                raise
+            self._bugs.note_in(self.source, error)
+            self.log.verdict(stamp, Reason.BUG)
+            return []
         for sample in samples:
             if sample.robot is not None and sample.robot not in self.source.fleet.robots:
                 message = (

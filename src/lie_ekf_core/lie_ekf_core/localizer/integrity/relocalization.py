@@ -22,12 +22,15 @@ _MAX_CANDIDATES = 12
 _SHIFTED = 2.0
 # Older (s) than this, a hypothesis is of a pose that has drifted away since.
 _MEMORY = 10.0
-# So wide (m) that a position taken from a fix doesn't count that fix twice.
-_UNKNOWN_POSITION = 2.0
+# So wide (m) that a position taken from a fix doesn't count that fix twice. A scanner never tells
+# the height again, so that is only so many of the fix's sigmas.
+_UNKNOWN_POSITION, _HEIGHT_SIGMAS = 2.0, 5.0
 # The filter drifts by so much between two hypotheses (m/s).
 _DRIFT = 0.05
 # A chi-square that the best heading can't be left with, unless the fix contradicts gravity.
 _ASKEW = 50.0
+# Two places of a point give a heading if they are so many sigmas apart, and this far (m).
+_APART, _LEAST_APART = 10.0, 0.3
 # So many resets within this time (s) are a problem of their own.
 _REPEATS, _REPEAT_TIME = 3, 60.0
 
@@ -79,15 +82,19 @@ class PoseHypothesis(NamedTuple):
         cls, fix: Fix, given: Hypothesis, ours: bool, yaw_variance: float
     ) -> PoseHypothesis | None:
         """None if it contradicts gravity. Unless the fix is `ours`, it is its target that moves."""
-        seen, actual, sigma, cost = given
-        cost = np.zeros(len(YAWS)) if cost is None else cost
+        seen, actual = np.reshape(given[:2], (2, 3))
+        cost = np.zeros(len(YAWS)) if given.cost is None else np.reshape(given.cost, len(YAWS))
+        if not (math.isfinite(seen @ seen + actual @ actual) and (sigma := given.sigma) > 0):
+            raise ValueError("a hypothesis needs finite points and a positive sigma")
         if not ours:
             seen, actual, cost = actual, seen, cost[-np.arange(len(YAWS))]
         if not (least := cost.min()) < _ASKEW:
             return None
         target, robot = fix.sample.target, fix.sample.robot
         certain = target is None and robot is None
-        name = (fix.source.kind, target, robot)
+        name: Hashable = (fix.source.kind, target, robot)
+        if given.cost is None:  # A point that has moved on is another, and the two give a heading.
+            name = (name, *np.round(actual[:2] / max(_APART * sigma, _LEAST_APART)).tolist())
         return cls(
             fix.sample.stamp,
             name,
@@ -171,7 +178,12 @@ class Candidate:
         best = 0 if located and self._cost[0] < PLAUSIBLE else int(self._cost.argmin())
         sigma = abs(YAWS[np.flatnonzero(self._cost < PLAUSIBLE) - best]).max() / 2 + YAWS[1]
         hypothesis = self.newest
-        variances = (sigma**2 + 4 * hypothesis.yaw_variance, *(_UNKNOWN_POSITION**2,) * 3)
+        place = (
+            _UNKNOWN_POSITION,
+            _UNKNOWN_POSITION,
+            min(_HEIGHT_SIGMAS * hypothesis.sigma, _UNKNOWN_POSITION),
+        )
+        variances = (sigma**2 + 4 * hypothesis.yaw_variance, *np.square(place))
         return Move(float(YAWS[best]), hypothesis.seen, hypothesis.actual, np.diag(variances))
 
 

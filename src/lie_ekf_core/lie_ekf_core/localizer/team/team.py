@@ -11,8 +11,8 @@ from lie_ekf_core.localizer.estimator.interfaces import (
     CARRIED_BACK,
     CARRIED_ON,
     QUARANTINE,
-    Alone,
     Outcome,
+    Teamwork,
 )
 from lie_ekf_core.localizer.estimator.joint_filter import JointFilter
 from lie_ekf_core.localizer.frontend.inputs import Inputs
@@ -34,7 +34,7 @@ _COMPARING, _DISOWNED = 0.45, 5.0
 _DISPUTE, _FORGIVEN = 6, 2.0
 
 
-class Team(Alone):
+class Team(Teamwork):
     """Members may stand at different times: one whose records are late catches up later."""
 
     members: dict[str, Membership]

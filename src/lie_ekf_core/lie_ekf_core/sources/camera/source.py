@@ -19,7 +19,7 @@ from lie_ekf_core.groups.poses import from_xyz_quat, to_xyz_quat
 from lie_ekf_core.measurements import Detections, RawPose
 from lie_ekf_core.models.marker import corner_jacobian, corners, project
 from lie_ekf_core.results import Learnt, Level, Reason
-from lie_ekf_core.settings.robot import Marker
+from lie_ekf_core.settings.robot import Fleet, Marker
 from lie_ekf_core.sources.camera.detections import DETECTION_TYPES, MarkerReader, to_detections
 from lie_ekf_core.sources.camera.noise import CornerNoise
 from lie_ekf_core.sources.camera.settings import Camera
@@ -76,6 +76,10 @@ class CameraSource(Source):
         self._families: dict[int, str] = {}
         self._recent: dict[tuple[float, int], None] = {}
         self._kept: dict[int, float] = {}
+
+    @classmethod
+    def robots_seen(cls, settings: Camera, fleet: Fleet) -> set[str]:
+        return {marker.robot for marker in fleet.markers.values() if marker.robot is not None}
 
     @property
     def focal_px(self) -> float:
