@@ -4,7 +4,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 
+
+@pytest.mark.slow
 def test_a_quick_look(tmp_path):
     command = [sys.executable, Path(__file__).parent / "experiments", "--out", tmp_path]
     options = ["--seeds", "1", "--duration", "4", "--only", "sensors", "set-up", "planar"]

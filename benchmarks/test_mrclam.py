@@ -31,6 +31,7 @@ def test_a_sightings_jacobians(monkeypatch):
     assert np.hstack(sight(a, b, seen)[1:]) == pytest.approx(H, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_cooperation_helps_real_followers_and_stays_honest(shared):
     result = run(
         shared / "public/mrclam/MRCLAM_Dataset6", "--leaders", "1", "2", "--duration", "400"

@@ -84,6 +84,7 @@ def test_a_real_robot_meets_its_limits_in_replay(shared, woods, tmp_path):
     assert not missed and figures["robot"]["doubting"] < 0.01, figures
 
 
+@pytest.mark.slow
 def test_a_live_node_takes_the_same_sensor(woods, tmp_path):
     pytest.importorskip("rclpy")
     pytest.importorskip("landmark_msgs")

@@ -12,7 +12,7 @@ from lie_ekf_core.kernel.samples import IMU_NOISE, WHEEL_NOISE, first_memory
 from lie_ekf_core.kernel.types import Body, Gaussian, Place, SensorNoise
 from lie_ekf_core.models import state
 from lie_ekf_core.models.inertial import INERTIAL, STILL, WHEELS, ImuNoise, Motion, inertial_step
-from lie_ekf_core.models.record import HALVES, Record, halves, joined, undo_standing
+from lie_ekf_core.models.record import HALVES, Record, halves, undo_standing
 
 NOISE = ImuNoise(0.001, 0.02, 5e-5, 5e-4, 9.81)
 FIXED = SensorNoise(1e-6, 4e-4, 0.02, 0.0, False, False)
@@ -123,16 +123,6 @@ def test_a_half_is_of_the_worst_kind_within_it():
     imu = [(t, WHEELS if t == 0.08 else INERTIAL, *rocking(t), None) for t in (0, 0.05, 0.08, 0.1)]
     motion, _, _ = kernel.summarize(0.0, 0.1, imu, [], FIXED, first_memory(0, 0), False)
     assert [motion[at] for at in HALVES] == [INERTIAL, WHEELS]
-
-
-def test_two_records_joined_keep_their_means():
-    pair = list(records(2, wheels=wheel_rows(np.linspace(0.1, 0.3, 10))))
-    for half, record in zip(halves(joined(*pair)), pair, strict=True):
-        a, b = halves(record)
-        assert (half.start, half.end) == pytest.approx((record.start, record.end))
-        assert half.wheels_stamp == pytest.approx((a.wheels_stamp + b.wheels_stamp) / 2)
-        assert_allclose(half.motion.gyro, np.add(a.motion.gyro, b.motion.gyro) / 2)
-        assert_allclose(half.wheels[:2], np.add(a.wheels[:2], b.wheels[:2]) / ((2,), (4,)))
 
 
 def test_standing_is_undone_only_from_when_the_robot_moved():

@@ -1,8 +1,11 @@
 """Corners, a detector on /tf and a moving camera, through real nodes."""
 
+import pytest
+
 CAMERA, INFO = "/limo1/up/aruco_markers", "/limo1/up/camera_info"
 
 
+@pytest.mark.slow
 def test_corners_wait_for_a_camera_info_that_no_key_names(ros, simulated):
     fleet = simulated(detector="apriltag_ros")
     fleet.description["defaults"]["output"]["tf"] = "none"
@@ -16,6 +19,7 @@ def test_corners_wait_for_a_camera_info_that_no_key_names(ros, simulated):
     assert ros.node.count_subscribers("/tf") == 0, "nothing here needs /tf"
 
 
+@pytest.mark.slow
 def test_a_panning_camera_whose_detector_publishes_on_tf(simulated):
     fleet = simulated(detector="apriltag_tf", pan=0.8)
     feed = fleet.start()

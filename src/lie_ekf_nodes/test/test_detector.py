@@ -58,6 +58,7 @@ def send_until(ros, condition, what, *publications):
     ros.node.destroy_timer(timer)
 
 
+@pytest.mark.slow
 def test_it_takes_up_a_changed_fleet_file_with_the_localizer(ros, tmp_path):
     fleet = fleet_file(tmp_path, {"topic": "markers", "image_topic": "image"})
     for executable in ("detector", "localizer"):
@@ -75,6 +76,7 @@ def test_it_takes_up_a_changed_fleet_file_with_the_localizer(ros, tmp_path):
     send_until(ros, lambda: found[-1].poses[0].position.z == half, "the new size", camera)
 
 
+@pytest.mark.slow
 def test_raw_and_compressed_images_from_best_effort_cameras(ros, tmp_path):
     fleet = fleet_file(
         tmp_path,
@@ -116,6 +118,7 @@ def test_raw_and_compressed_images_from_best_effort_cameras(ros, tmp_path):
     assert node.stop() == 0
 
 
+@pytest.mark.slow
 def test_it_names_what_is_wrong_and_goes_on(ros, tmp_path):
     fleet = fleet_file(
         tmp_path,
@@ -174,6 +177,7 @@ class Watched:
 RELIABLE = QoSProfile(depth=100, reliability=ReliabilityPolicy.RELIABLE)
 
 
+@pytest.mark.slow
 def test_a_reliable_camera_loses_no_image_and_a_best_effort_one_may_follow(ros, tmp_path):
     watched = Watched(ros, tmp_path, nice=0)
     camera, image = watched.connect(RELIABLE), raw(102)
@@ -190,6 +194,7 @@ def test_a_reliable_camera_loses_no_image_and_a_best_effort_one_may_follow(ros, 
     assert watched.report()[1]["reliability"] == "best effort"
 
 
+@pytest.mark.slow
 def test_short_of_cpu_it_searches_the_newest_image_and_says_what_it_sheds(ros, tmp_path):
     watched = Watched(ros, tmp_path, max_rate=30)
     camera, pid = watched.connect(RELIABLE), watched.node.popen.pid

@@ -23,6 +23,7 @@ from lie_ekf_tools.simulator import SCENARIOS, Simulation, write_recording
 CAMERA = "/limo1/up/aruco_markers"
 
 
+@pytest.mark.slow
 def test_a_bag_played_live_agrees_with_replay(ros, tmp_path):
     simulation = Simulation(replace(SCENARIOS["circle"], duration=16.0, speed=0.2))
     write_recording(simulation, tmp_path)

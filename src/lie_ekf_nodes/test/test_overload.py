@@ -5,6 +5,7 @@ import time
 from types import SimpleNamespace
 
 import numpy as np
+import pytest
 import yaml
 
 from lie_ekf_harness.feed import advertise, in_real_time, records_of
@@ -26,6 +27,7 @@ sys.exit(main())
 """
 
 
+@pytest.mark.slow
 def test_it_sheds_detections_says_so_and_stays_right(ros, simulated):
     fleet = simulated(duration=7.0, camera_rate=30.0)
     fleet.path.write_text(yaml.safe_dump(fleet.description))

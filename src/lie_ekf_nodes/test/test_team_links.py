@@ -1,5 +1,6 @@
 """Live localizers find their teammates, and get along with robots that have none."""
 
+import pytest
 import yaml
 from diagnostic_msgs.msg import DiagnosticArray
 from rclpy.serialization import serialize_message
@@ -15,6 +16,7 @@ def team(fleet, name):
     }
 
 
+@pytest.mark.slow
 def test_a_robot_with_no_camera_gets_its_pose_from_being_seen(ros, simulated):
     fleet = simulated(robots=2, leaders=("limo2",))
     assert not fleet.description["robots"]["limo1"]["cameras"]
@@ -36,6 +38,7 @@ def test_a_robot_with_no_camera_gets_its_pose_from_being_seen(ros, simulated):
     assert not ros.node.count_publishers("/limo1/lie_ekf/seen_by")
 
 
+@pytest.mark.slow
 def test_a_robot_that_sends_no_records_is_followed_by_its_pose(ros, simulated, tmp_path):
     """With team_size 1, limo1 has the topics of a release without teams."""
     fleet = simulated(robots=2)

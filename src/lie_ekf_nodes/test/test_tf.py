@@ -82,6 +82,7 @@ def robot(ros, simulated):
     return start
 
 
+@pytest.mark.slow
 def test_map_to_odom_over_a_stock_driver(ros, robot):
     fleet, tree = robot("map_to_odom")
     tree.on_odometry = lambda stamp, T: tree.send(ODOM, BASE, T, stamp)
@@ -103,6 +104,7 @@ runpy.run_path(sys.argv[0], run_name="__main__")
 """
 
 
+@pytest.mark.slow
 def test_map_to_odom_holds_still_through_a_stall(robot, tmp_path):
     (flag := tmp_path / "stalled").touch()
     fleet, tree = robot("map_to_odom", prefix=[sys.executable, "-c", STALLING, str(flag)])
@@ -121,6 +123,7 @@ def test_map_to_odom_holds_still_through_a_stall(robot, tmp_path):
     assert len(poses) > 12 and abs(np.diff(poses, axis=0)).max() < 0.02
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("tf", ["map_to_odom", "none"])
 def test_it_broadcasts_its_own_odom(ros, robot, tf):
     fleet, tree = robot(tf, odom_tf=True)
@@ -163,6 +166,7 @@ def test_map_to_odom_over_another_filter_and_a_footprint(robot):
     tree.assert_gives_truth(ODOM, lambda stamp: T_fused_wheels @ tree.T_odom_base[stamp])
 
 
+@pytest.mark.slow
 def test_it_yields_while_another_node_is_the_parent_of_odom(robot):
     fleet, tree = robot("map_to_odom")
     tree.on_odometry = lambda stamp, T: tree.send("other_map", ODOM, np.eye(4), stamp)
@@ -201,6 +205,7 @@ def test_robots_with_the_same_frames_do_not_share_a_tree(ros, robot):
     assert ros.node.count_publishers("/tf") == 1
 
 
+@pytest.mark.slow
 def test_robots_with_the_same_frames_each_have_a_tree(robot):
     _, tree = robot("map_to_odom", topic="/limo1/tf", twin=True)
     tree.assert_gives_truth(ODOM, tree.T_odom_base.get)

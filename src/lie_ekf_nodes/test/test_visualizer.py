@@ -91,6 +91,7 @@ def desk(ros, tmp_path):
     return Desk(ros, tmp_path)
 
 
+@pytest.mark.slow
 def test_the_map_the_robots_and_who_sees_whom(ros, desk):
     sightings = [
         Sighting(marker=101, robot="limo1", fused=True, reason="fused"),

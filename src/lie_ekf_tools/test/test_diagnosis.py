@@ -293,6 +293,7 @@ def test_tolerances_and_mishaps_are_no_cause(site, seed):
     assert Case(site, seed).said() == ""
 
 
+@pytest.mark.slow
 def test_where_nothing_fits_it_says_so():
     case = Case("ceiling")
     case.change(VelocitySample, linear=lambda m: np.multiply(m.linear, 1.5 + np.sin(m.stamp / 2)))
@@ -341,6 +342,7 @@ NAMED = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMED)
 def test_the_reported_faults_are_named_and_mended(lie_ekf, shared, tmp_path, name):
     folder = shared / "field" / name

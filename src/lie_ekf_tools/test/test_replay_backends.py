@@ -17,6 +17,7 @@ runpy.run_module("lie_ekf_tools", run_name="__main__")
 """
 
 
+@pytest.mark.slow
 def test_the_numpy_path_is_complete_and_agrees(tmp_path):
     pytest.importorskip("lie_ekf_core._kernel", reason="the extension was not built")
     assert main(["simulate", "diamond", "--duration", "6", "--out", str(tmp_path)]) == 0

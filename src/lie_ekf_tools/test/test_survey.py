@@ -68,6 +68,7 @@ def test_a_gyro_alone_will_do(sim, events):
     assert rms_cm(run(sim.fleet, sim, halved), sim) < 1.0
 
 
+@pytest.mark.slow
 def test_uncertainties_cover_the_errors_over_seeds():
     ratios = {}
     for seed in range(1, 7):

@@ -239,6 +239,7 @@ def test_an_accelerometer_on_its_own_topic_counts_as_much(
     np.testing.assert_allclose(poses, read_tum(pair_survey.folder / "limo1.tum").poses, atol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "from_sizes", "truth", "limit"),
     [

@@ -80,31 +80,6 @@ def blind(start: float, end: float, turn: float) -> Record:
     return Record(start, end, motion, (0.0, 0.0, 0.0))
 
 
-def joined(first: Record, second: Record) -> Record:
-    """Two records of the IMU in a row, with wheels in every half, as the halves of one."""
-    motion = second.motion[: HALVES[0]]
-    for record in (first, second):
-        a, b = record.motion[slice(*HALVES)], record.motion[HALVES[1] :]
-        half = [(x + y) / 2 for x, y in zip(a, b, strict=True)]
-        half[WHEEL_VARIANCE:WHEEL_TIME] = [each / 2 for each in half[WHEEL_VARIANCE:WHEEL_TIME]]
-        motion += (INERTIAL, *half[1:WHEEL_TIME], half[WHEEL_TIME] / 2 + 0.25)
-    turn: Sequence[float] = ()
-    if first.turn and second.turn:
-        turn = ((first.turn[0] + second.turn[0]) / 2, (first.turn[1] + second.turn[1]) / 4)
-    return Record(first.start, second.end, motion, second.lever, turn)
-
-
-def is_whole(record: Record) -> bool:
-    """Whether it is of the usual length, with the IMU and the wheels in both halves."""
-    a, b = HALVES
-    motion, usual = record.motion, abs(record.end - record.start - 2 * HALF) < 1e-4
-    return (
-        usual
-        and max(motion[a], motion[b]) <= STILL
-        and motion[a + WHEEL_VARIANCE] * motion[b + WHEEL_VARIANCE] > 0
-    )
-
-
 def undo_standing(records: Iterable[Record], since: float) -> None:
     """The robot had already begun to move: integrate the IMU from `since` after all."""
     for record in records:

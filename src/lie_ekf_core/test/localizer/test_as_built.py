@@ -23,6 +23,7 @@ def learnt(trial, name):
     return np.array(found.value), np.array(found.sigma)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["taped_room", "taped_ceiling"])
 def test_a_taped_site_is_honest_over_seeds_and_needs_no_reset(name):
     trials = [alone(name, 20.0, seed=seed).play() for seed in range(8)]

@@ -102,7 +102,9 @@ def test_camera_info_replaces_the_focal_length_unless_it_is_uncalibrated(localiz
         return fresh.estimate().covariance[5, 5] ** 0.5
 
     assert sigma(0.0) == sigma(475.0)
-    assert sigma(950.0) < 0.8 * sigma(475.0)
+    # The pixels' share of the variance goes as 1 / f^2, and the site's tolerances stay.
+    short, usual, long = (sigma(focal_px) ** 2 for focal_px in (475.0, 950.0, 1900.0))
+    assert (short - usual) / (usual - long) == pytest.approx(4, rel=0.1)
 
 
 @pytest.mark.parametrize("kind", MESSAGE_TYPES)

@@ -25,6 +25,7 @@ def assert_localized(recording, out):
     return results
 
 
+@pytest.mark.slow
 def test_a_simulated_diamond(tmp_path):
     write_recording(Simulation(replace(SCENARIOS["diamond"], duration=12)), tmp_path / "run")
     *_, last = results = assert_localized(tmp_path / "run", tmp_path / "out")
@@ -32,6 +33,7 @@ def test_a_simulated_diamond(tmp_path):
     assert last.mean_nees < 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "robots"), [("circle", 3), ("diamond", 4)])
 def test_the_recordings(shared, tmp_path, name, robots):
     assert len(assert_localized(shared / "recordings" / name, tmp_path)) == robots

@@ -76,6 +76,7 @@ def test_a_sighting_corrects_both_robots():
     assert sigma(team.estimates("limo1")[-1]) < 0.7 * sigma(alone.estimates("limo1")[-1])
 
 
+@pytest.mark.slow
 def test_a_taped_team_is_honest_over_seeds():
     trials = [Trial("taped_ceiling", seed, duration=16.0).play() for seed in range(6)]
     for robot in ("limo1", "limo2", "limo3"):
@@ -127,6 +128,7 @@ def test_robots_of_a_small_fleet_join_before_they_meet_and_lose_nothing():
     )
 
 
+@pytest.mark.slow
 def test_the_edges_of_teams_count_nothing_twice():
     assert 0.5 < nees_down_the_chain(chains(3, team_size=3, robots=8, duration=8.0)) < 1.25
 
@@ -330,6 +332,7 @@ def test_no_record_breaks_a_robot(seed):
     assert Reason.RESET_NUMERICAL not in said and localizer.estimate().mode is Mode.TRACKING
 
 
+@pytest.mark.slow
 def test_a_camera_that_moves_with_its_marker_learns_no_false_delay():
     plan = {"robots": 2, "speed": 0.2, "drive": 4.0, "pause": 2.0, "flaws": Flaws()}
     trial = Trial("circle", duration=90.0, **plan).play()

@@ -67,6 +67,7 @@ def test_a_robot_that_boots_before_its_wifi_is_heard(network, ros):
     assert robot.stop(signal.SIGTERM) == 0
 
 
+@pytest.mark.slow
 @needs_namespaces
 def test_a_dropout_restarts_only_what_began_during_it(network, ros, tmp_path):
     network.add_host("robot")

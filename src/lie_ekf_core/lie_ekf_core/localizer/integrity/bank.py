@@ -21,7 +21,7 @@ from lie_ekf_core.models.fault_witness import Testimony
 from lie_ekf_core.models.imm import Bank, Modes, Observation, Transition
 from lie_ekf_core.models.inertial import ImuNoise
 from lie_ekf_core.models.preintegration import Preintegrated
-from lie_ekf_core.models.record import Record, is_whole, joined
+from lie_ekf_core.models.record import Record
 
 # While all is this likely to be well, witnesses change no verdict, and so many records may pass
 # before the present bank takes them in.
@@ -36,8 +36,7 @@ class FaultBank:
     """The present bank is that at the horizon, run on through the records that witnesses have yet
     to speak about. A sudden fault shows there at once, as the IMU and the wheels part.
 
-    While all is calm, the present bank is its first mode alone, which watches for a misfit, and
-    the bank at the horizon takes two records at a time.
+    While all is calm, the present bank is its first mode alone, which watches for a misfit.
     """
 
     def __init__(self, robot: Robot, noise: ImuNoise, force: Array, blame: Blame) -> None:
@@ -67,17 +66,7 @@ class FaultBank:
         """Gives the errors in the newest record. Fixes up to the `horizon` have been heard."""
         pending = self._pending
         while pending and (pending[0][0].end <= horizon or len(pending) > _MOST_PENDING):
-            paired = self._calm and len(self._present.x) == 1 and is_whole(pending[0][0])
-            if (
-                paired
-                and len(pending) < _MOST_PENDING
-                and (len(pending) < 2 or pending[1][0].end > horizon)
-            ):
-                break
-            oldest = pending.popleft()[0]
-            if paired and is_whole(pending[0][0]):
-                oldest = joined(oldest, pending.popleft()[0])
-            self._advance_delayed(oldest)
+            self._advance_delayed(pending.popleft()[0])
         calm = self._calm and self._misfit < _SUSPECT and self._present.probability[WELL] > _CALM
         if self._stale > (_STALE if calm else 0) or calm != (len(self._present.x) == 1):
             self._catch_up(calm)

@@ -1,7 +1,8 @@
 """Estimates that come from teammates, and so may repeat what the team knows already.
 
 They are taken by covariance intersection on the poses, tilt included, since a sighting passes on
-all six axes. The rest of a state is assumed to be shared only as far as it is tied to the pose.
+all six axes, and on a newcomer's calibrations. The rest of a state is assumed to be shared only as
+far as it is tied to the pose.
 """
 
 from __future__ import annotations
@@ -35,6 +36,9 @@ def intersect_newcomer(estimator: JointFilter, newcomer: Member) -> None:
     Sightings then tie it to the team, and `compare` takes what it really knew.
     """
     kalman, others = estimator.kalman, [m for m in estimator.members.values() if m is not newcomer]
+    if calibrations := newcomer.blocks[1:]:
+        # They were learnt against our poses, and would count again each time that it joins.
+        kalman.forget(calibrations, _LEAST_WEIGHT)
     kalman.inflate(_pose_states([newcomer]), 1 / _LEAST_WEIGHT)
     kalman.inflate(_pose_states(others), 1 / (1 - _LEAST_WEIGHT))
     # That it is about level is its own knowledge, so what the inflation took of that is given back.
