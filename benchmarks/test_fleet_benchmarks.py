@@ -11,6 +11,8 @@ import pytest
 from lie_ekf_tools.evaluation import Trajectory, compare
 from lie_ekf_tools.simulator import SCENARIOS, Simulation, write_recording
 
+pytestmark = pytest.mark.slow
+
 HERE = Path(__file__).parent
 
 
@@ -29,7 +31,6 @@ def central(monkeypatch):
     return run
 
 
-@pytest.mark.slow
 def test_the_central_filter_is_honest(central):
     nees = []
     for seed in range(4):
@@ -69,7 +70,6 @@ def test_consistency_prints_a_row_for_each_robot_with_its_resets():
     assert (scenario, robot) == ("teleported", "limo1") and int(resets) >= 1
 
 
-@pytest.mark.slow
 def test_consistency_takes_the_method_and_planar_to_the_robots():
     options = ("--seeds", 1, "--jobs", 1, "--only", "nees", "--scenarios", "circular")
     variants = ((), ("--method", "paper"), ("--planar",))

@@ -17,6 +17,8 @@ from std_srvs.srv import Trigger
 from lie_ekf_msgs.msg import Markers
 from lie_ekf_nodes import qos
 
+pytestmark = pytest.mark.slow
+
 FOCAL = 500.0
 MARKERS = {25: {"size": 0.36, "xyz": [0, 0, 3]}, 102: {"size": 0.085, "xyz": [1, 0, 0]}}
 
@@ -58,7 +60,6 @@ def send_until(ros, condition, what, *publications):
     ros.node.destroy_timer(timer)
 
 
-@pytest.mark.slow
 def test_it_takes_up_a_changed_fleet_file_with_the_localizer(ros, tmp_path):
     fleet = fleet_file(tmp_path, {"topic": "markers", "image_topic": "image"})
     for executable in ("detector", "localizer"):
@@ -76,7 +77,6 @@ def test_it_takes_up_a_changed_fleet_file_with_the_localizer(ros, tmp_path):
     send_until(ros, lambda: found[-1].poses[0].position.z == half, "the new size", camera)
 
 
-@pytest.mark.slow
 def test_raw_and_compressed_images_from_best_effort_cameras(ros, tmp_path):
     fleet = fleet_file(
         tmp_path,
@@ -118,7 +118,6 @@ def test_raw_and_compressed_images_from_best_effort_cameras(ros, tmp_path):
     assert node.stop() == 0
 
 
-@pytest.mark.slow
 def test_it_names_what_is_wrong_and_goes_on(ros, tmp_path):
     fleet = fleet_file(
         tmp_path,
@@ -177,7 +176,6 @@ class Watched:
 RELIABLE = QoSProfile(depth=100, reliability=ReliabilityPolicy.RELIABLE)
 
 
-@pytest.mark.slow
 def test_a_reliable_camera_loses_no_image_and_a_best_effort_one_may_follow(ros, tmp_path):
     watched = Watched(ros, tmp_path, nice=0)
     camera, image = watched.connect(RELIABLE), raw(102)
@@ -194,7 +192,6 @@ def test_a_reliable_camera_loses_no_image_and_a_best_effort_one_may_follow(ros, 
     assert watched.report()[1]["reliability"] == "best effort"
 
 
-@pytest.mark.slow
 def test_short_of_cpu_it_searches_the_newest_image_and_says_what_it_sheds(ros, tmp_path):
     watched = Watched(ros, tmp_path, max_rate=30)
     camera, pid = watched.connect(RELIABLE), watched.node.popen.pid

@@ -15,6 +15,8 @@ from lie_ekf_msgs.msg import Estimate
 from lie_ekf_nodes import qos
 from lie_ekf_tools.bags import typestore
 
+pytestmark = pytest.mark.slow
+
 IMU, WHEELS, CAMERA = "/limo1/imu", "/limo1/odom", "/limo1/up/aruco_markers"
 
 
@@ -61,7 +63,6 @@ def test_types_are_taken_from_the_publishers_which_may_change(ros, simulated):
     feed.until(lambda: verdicts(fleet.source(CAMERA))["fused"] > before + 15, "the new detector")
 
 
-@pytest.mark.slow
 def test_silent_and_unreadable_topics_are_named_once(ros, simulated, tmp_path):
     fleet = simulated()
     wrong, unknown, silent = "/limo1/wrong", "/limo1/unknown", "/limo1/silent"
@@ -93,7 +94,6 @@ def test_silent_and_unreadable_topics_are_named_once(ros, simulated, tmp_path):
         assert sum(topic in line and words in line for line in lines) == 1
 
 
-@pytest.mark.slow
 def test_a_clock_that_starts_late_and_then_loops(ros, simulated):
     fleet = simulated()
     feed = fleet.start()
@@ -112,7 +112,6 @@ def test_a_clock_that_starts_late_and_then_loops(ros, simulated):
     assert np.sum(np.diff(trajectory_of(fleet.poses["limo1"]).stamps) <= 0) == 1
 
 
-@pytest.mark.slow
 def test_all_input_stops_for_ten_seconds(simulated):
     fleet = simulated()
     feed = fleet.start()
@@ -168,7 +167,6 @@ def test_bad_messages_do_not_kill_it(ros, simulated):
     assert len(fleet.nodes["limo1"].log.split("[limo1.localizer]")) < 40, "the log is flooded"
 
 
-@pytest.mark.slow
 def test_a_leader_killed_and_restarted(ros, simulated):
     fleet = simulated(robots=3)
     feed = fleet.start()
@@ -201,7 +199,6 @@ def test_a_leader_killed_and_restarted(ros, simulated):
     assert [list(fleet.status(name).problems) for name in fleet.names] == [[]] * 3
 
 
-@pytest.mark.slow
 def test_a_second_robot_with_its_name_is_named(ros, simulated):
     fleet = simulated()
     feed = fleet.start()

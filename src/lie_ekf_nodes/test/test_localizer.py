@@ -76,6 +76,7 @@ def test_outputs_and_diagnostics(ros, simulated):
     assert int({item.key: item.value for item in entries[CAMERA].values}["fused"]) > 20
 
 
+@pytest.mark.slow
 def test_initialpose_and_reset(ros, simulated):
     fleet = simulated()
     topics = ("/initialpose", "/limo1/initialpose")
@@ -114,6 +115,7 @@ def test_initialpose_and_reset(ros, simulated):
     assert "reset_requested" in fleet.status().reset_reasons
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_ends_it_cleanly(simulated, how):
     fleet = simulated()

@@ -14,6 +14,8 @@ from lie_ekf_core.messages import fill_header
 from lie_ekf_core.ros_fields import raw_pose, raw_transform
 from lie_ekf_nodes import qos
 
+pytestmark = pytest.mark.slow
+
 BASE, ODOM, FOOTPRINT = "limo1/base_link", "limo1/odom", "limo1/base_footprint"
 T_FOOTPRINT_BASE = from_xyz_rpy((0.05, 0, 0.15), (0, 0, 0.2))
 
@@ -82,7 +84,6 @@ def robot(ros, simulated):
     return start
 
 
-@pytest.mark.slow
 def test_map_to_odom_over_a_stock_driver(ros, robot):
     fleet, tree = robot("map_to_odom")
     tree.on_odometry = lambda stamp, T: tree.send(ODOM, BASE, T, stamp)
@@ -104,7 +105,6 @@ runpy.run_path(sys.argv[0], run_name="__main__")
 """
 
 
-@pytest.mark.slow
 def test_map_to_odom_holds_still_through_a_stall(robot, tmp_path):
     (flag := tmp_path / "stalled").touch()
     fleet, tree = robot("map_to_odom", prefix=[sys.executable, "-c", STALLING, str(flag)])
@@ -123,7 +123,6 @@ def test_map_to_odom_holds_still_through_a_stall(robot, tmp_path):
     assert len(poses) > 12 and abs(np.diff(poses, axis=0)).max() < 0.02
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("tf", ["map_to_odom", "none"])
 def test_it_broadcasts_its_own_odom(ros, robot, tf):
     fleet, tree = robot(tf, odom_tf=True)
@@ -166,7 +165,6 @@ def test_map_to_odom_over_another_filter_and_a_footprint(robot):
     tree.assert_gives_truth(ODOM, lambda stamp: T_fused_wheels @ tree.T_odom_base[stamp])
 
 
-@pytest.mark.slow
 def test_it_yields_while_another_node_is_the_parent_of_odom(robot):
     fleet, tree = robot("map_to_odom")
     tree.on_odometry = lambda stamp, T: tree.send("other_map", ODOM, np.eye(4), stamp)
@@ -205,7 +203,6 @@ def test_robots_with_the_same_frames_do_not_share_a_tree(ros, robot):
     assert ros.node.count_publishers("/tf") == 1
 
 
-@pytest.mark.slow
 def test_robots_with_the_same_frames_each_have_a_tree(robot):
     _, tree = robot("map_to_odom", topic="/limo1/tf", twin=True)
     tree.assert_gives_truth(ODOM, tree.T_odom_base.get)

@@ -136,6 +136,7 @@ def test_the_map_the_robots_and_who_sees_whom(ros, desk):
     assert desk.process.stop() == 0
 
 
+@pytest.mark.slow
 def test_who_is_in_whose_team(ros, desk):
     def status(**last_reasons):
         sources = [
@@ -155,6 +156,7 @@ def test_who_is_in_whose_team(ros, desk):
     assert desk.shapes("label")[1].text == "limo2"
 
 
+@pytest.mark.slow
 def test_the_trail_skips_bad_poses_and_starts_again_with_the_clock(ros, desk):
     desk.move(0.0, stamp=100)
     desk.sending["limo2"] = pose(5.0, 5.0, frame="odom")

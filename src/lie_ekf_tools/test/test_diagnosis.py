@@ -27,6 +27,8 @@ from lie_ekf_tools.simulator import SCENARIOS, Fault, Fixed, Flaws, Simulation, 
 from lie_ekf_tools.survey.corners import mirrored
 from lie_ekf_tools.survey.recording import drive_of
 
+pytestmark = pytest.mark.slow
+
 CEILING = replace(SCENARIOS["taped_ceiling"], robots=1, duration=26.0, drive=6.0, pause=1.5)
 ROOM = replace(SCENARIOS["taped_room"], robots=1, duration=30.0, camera_rate=8.0)
 SITES = {
@@ -293,7 +295,6 @@ def test_tolerances_and_mishaps_are_no_cause(site, seed):
     assert Case(site, seed).said() == ""
 
 
-@pytest.mark.slow
 def test_where_nothing_fits_it_says_so():
     case = Case("ceiling")
     case.change(VelocitySample, linear=lambda m: np.multiply(m.linear, 1.5 + np.sin(m.stamp / 2)))
@@ -342,7 +343,6 @@ NAMED = {
 }
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMED)
 def test_the_reported_faults_are_named_and_mended(lie_ekf, shared, tmp_path, name):
     folder = shared / "field" / name

@@ -12,6 +12,8 @@ from lie_ekf_core.groups.poses import to_xyz_rpy
 from lie_ekf_tools.cli import main
 from lie_ekf_tools.evaluation import read_csv
 
+pytestmark = pytest.mark.slow
+
 LOOP = "turtlebot3/rosbag2_2024_11_20-10_02_21"
 WIFI = "turtlebot3/rosbag2_2025_11_06-17_30_33"
 LIFTED = "turtlebot3/rosbag2_2025_11_06-16_53_28"
@@ -64,7 +66,6 @@ def drafted(draft_of, shared, tmp_path):
     return draft
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", QUIRKS)
 def test_check_finds_the_known_quirks(lie_ekf, drafted, name):
     bag, fleet = drafted(name)
@@ -78,7 +79,6 @@ def test_check_finds_the_known_quirks(lie_ekf, drafted, name):
     assert "times the true" not in result.out
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "rows"), [(LOOP, 2300), (WIFI, 900), (HUSKY, 11_000), (JACKAL, 2900)]
 )
@@ -107,7 +107,6 @@ def test_a_robot_that_turns_and_is_then_picked_up_says_so(lie_ekf, drafted, tmp_
     assert "odometry.model" not in lie_ekf("check", bag, "--config", fleet).out
 
 
-@pytest.mark.slow
 def test_init_finds_how_the_huskys_imu_is_turned_and_check_asks_for_a_mount(lie_ekf, drafted):
     bag, fleet = drafted(HUSKY)
     _, rpy = to_xyz_rpy(load_fleet(fleet).robots["robot"].imu.T_base_sensor)

@@ -97,6 +97,7 @@ def test_noise_does_not_change_the_size_of_a_map_from_sizes_alone():
     assert (up > np.cos(np.radians(4))).all()
 
 
+@pytest.mark.slow
 def test_flips_wrong_ids_slip_and_gaps_are_survived():
     faults = (
         Fault("flips", amount=0.3),
@@ -174,6 +175,7 @@ def test_what_standing_cannot_reveal_is_kept_with_advice():
     assert "cameras.delay was not revealed" in advice and "Start, stop and turn" in advice
 
 
+@pytest.mark.slow
 def test_a_camera_that_looks_the_other_way_is_refused(sim, events):
     drive = drive_of("", sim.fleet, events)
     key = "limo1", sim.fleet.robots["limo1"].cameras[0].topic

@@ -18,6 +18,8 @@ from lie_ekf_tools.fleet_run import FleetRun
 from lie_ekf_tools.simulator import SCENARIOS, Fixed, Flaws, Simulation, write_recording
 from lie_ekf_tools.survey.scoring import built_markers, distances
 
+pytestmark = pytest.mark.slow
+
 CONVOY = replace(
     SCENARIOS["taped_room"], robots=2, radius=1.2, stretch=1.0, speed=0.45, duration=22.0
 )
@@ -239,7 +241,6 @@ def test_an_accelerometer_on_its_own_topic_counts_as_much(
     np.testing.assert_allclose(poses, read_tum(pair_survey.folder / "limo1.tum").poses, atol=1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "from_sizes", "truth", "limit"),
     [

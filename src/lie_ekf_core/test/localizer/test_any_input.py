@@ -128,6 +128,7 @@ def held(localizer):
     return counter.size
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["ImuSample", "VelocitySample", "Detections", "SharedEstimate"])
 def test_a_flood_from_one_source_fills_no_buffer(kind):
     localizer, sizes = Localizer(SIM.fleet, "limo2"), []

@@ -31,6 +31,7 @@ def test_a_taped_site_is_honest_over_seeds_and_needs_no_reset(name):
     assert not any(trial.resets(ROBOT) or trial.status(ROBOT).problems for trial in trials)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flaw", "value", "name", "axis", "within"),
     [
@@ -55,6 +56,7 @@ def test_an_exact_site_learns_no_calibration():
     assert [each.name for source in sources for each in source.learnt if each.sigma] == []
 
 
+@pytest.mark.slow
 def test_steady_motion_under_vibration_teaches_nothing_false():
     trial = alone("circle", 150.0, flaws=Flaws.only(accel_vibration=1.5, gyro_vibration=0.05))
     trial.play()

@@ -16,6 +16,7 @@ from lie_ekf_core.results import Mode, Reason, Role
 from lie_ekf_tools.simulator import Fault
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "roles"),
     [

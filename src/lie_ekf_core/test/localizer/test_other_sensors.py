@@ -150,6 +150,7 @@ def amcl(trial, seed, kept=0.9, z=0.0, first=0.5):
 POSES = (PoseSource(topic="/pose"),)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kept", [0.0, 0.9, 1.0])
 def test_amcl_is_taken_honestly_however_long_its_errors_last(kept):
     squares = []

@@ -85,6 +85,7 @@ def test_two_sensors_can_be_wrong_at_once():
     assert set(drive.said) == {(ROBOT, GYRO), (ROBOT, WHEELS)}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "amount"), [("stuck", 1.0), ("slip", 0.3), ("jolt", 0.4), ("gyro_bias", 0.06)]
 )
@@ -96,6 +97,7 @@ def test_with_no_witness_the_covariance_covers_the_error(kind, amount):
     assert 0.1 < np.mean(nees) < 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_healthy_robot_that_wanders_from_a_start_in_motion_has_no_warning(seed):
     drive = Drive(name="wander", seed=seed, stand=-2.0, duration=40.0, drive=np.inf)

@@ -84,6 +84,7 @@ def test_a_taped_team_is_honest_over_seeds():
         assert not any(trial.resets(robot) for trial in trials)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1, 2, 3])
 def test_a_chain_longer_than_a_team_is_led_through_its_edges(size):
     trial = Trial("chain5").teams_of(size).play()
@@ -232,6 +233,7 @@ def test_a_teammate_that_restarts_is_dropped_and_comes_back():
     assert source.counts[Reason.TEAMMATE_DROPPED] == 1 and "limo2" in status.team
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("records", [-30, -10, 5, 864000])
 def test_a_teammate_with_a_wrong_clock_is_named(records):
     def link(t, sender, message):
@@ -265,6 +267,7 @@ def scaled(column, factor, offset=0.0):
     return change
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "reason"),
     [

@@ -11,6 +11,8 @@ import pytest
 
 from lie_ekf_nodes.rejoin import POLL_PERIOD
 
+pytestmark = pytest.mark.slow
+
 REJOIN = [sys.executable, "-m", "lie_ekf_nodes.rejoin"]
 PROFILE = Path(__file__).resolve().parents[2] / "config" / "fastdds.xml"
 WITH_PROFILE = f"FASTRTPS_DEFAULT_PROFILES_FILE={PROFILE}"
@@ -67,7 +69,6 @@ def test_a_robot_that_boots_before_its_wifi_is_heard(network, ros):
     assert robot.stop(signal.SIGTERM) == 0
 
 
-@pytest.mark.slow
 @needs_namespaces
 def test_a_dropout_restarts_only_what_began_during_it(network, ros, tmp_path):
     network.add_host("robot")
