@@ -13,7 +13,6 @@ _CORNER_SKEWS = np.array([skew(corner) for corner in _CORNERS])
 _NEAR = 8.0
 # A filter that knows the marker's direction no better than this (rad) can't tell them either.
 _UNSURE = 0.1
-CORNER_MODES = 10
 
 
 def corners(T_camera_marker: Array, size: float) -> Array:
