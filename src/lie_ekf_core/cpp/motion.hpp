@@ -105,7 +105,10 @@ struct Mean {
   }
 
   Vector3 coast(const Motion& motion, double dt, ByState<9>& F) const {
-    const Turn turn(motion.gyro * dt);
+    const double speed = motion.accel.y(), reading = motion.turns_by_wheels() * motion.gyro.z();
+    Vector3 rate = motion.gyro;
+    if (motion.turns_by_wheels()) rate.z() -= x[17] * speed + (calibrated ? x[21] * reading : 0);
+    const Turn turn(rate * dt);
     const Matrix3 J = turn.Jr * dt, back = turn.R.transpose();
     const Vector3 u = velocity();
     R() = Matrix3(R() * turn.R);
@@ -116,7 +119,13 @@ struct Mean {
     F.block<3, 3>(3, 0) = J * skew(u) - skew(J * u) * back;
     F.block<3, 3>(3, 6) = J;
     F.block<3, 3>(6, 0) = skew(u) * (Matrix3::Identity() - back);
-    return motion.gyro * dt;
+    if (motion.turns_by_wheels()) {
+      Vector<9> by_rate;
+      by_rate << J.col(2), skew(u * (-dt / 2)) * J.col(2), -skew(u) * J.col(2);
+      F.col(11) = -speed * by_rate;
+      if (calibrated) F.col(15) = -reading * by_rate;
+    }
+    return rate * dt;
   }
 };
 
@@ -223,7 +232,7 @@ class Mover {
   void note_half(const Motion& motion, double dt, const Vector<6>& change, const Vector3& gain) {
     double* row = body_.history;
     std::copy_backward(row, row + kHistoryWidth * (kHistory - 1), row + kHistoryWidth * kHistory);
-    const Vector<6> densities = motion.densities(body_.noise) * (motion.kind != kStill);
+    const Vector<6> densities = motion.own_densities(body_.noise) * (motion.kind != kStill);
     row[0] = dt, row[16] = motion.kind == kInertial;
     Eigen::Map<Vector3>{row + 13} = steady_rate(motion);
     for (int i = 0; i < 3; ++i) {
@@ -249,7 +258,7 @@ class Mover {
       joint_.transform(body_.start, view_of(F));
     else
       joint_.transform(body_.start, view_of(Matrix<9, kDim>(F.leftCols<kDim>())));
-    const Vector<6> q = motion.densities(noise) * dt;
+    const Vector<6> q = motion.own_densities(noise) * dt;
     for (int i = 0; i < 3; ++i) {
       if (inertial) P(i, i) += q[i];
       P(3 + i, 3 + i) += q[3 + i] * dt * dt / 3;

@@ -37,6 +37,14 @@ struct Motion {
         Vector3::Constant(squared(kUnseenAccel));
     return all;
   }
+
+  bool turns_by_wheels() const { return kind == kWheels && accel.x() > 0; }
+
+  Vector<6> own_densities(const Noise& noise) const {
+    Vector<6> all = densities(noise);
+    if (turns_by_wheels()) all[2] = squared(accel.x());
+    return all;
+  }
 };
 
 struct Half {

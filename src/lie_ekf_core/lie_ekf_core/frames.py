@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lie_ekf_core.arrays import Array
+from lie_ekf_core.geodesy import Datum
 from lie_ekf_core.groups import SE3, SO3
 from lie_ekf_core.groups.poses import from_xyz_quat
 from lie_ekf_core.measurements import Transforms
@@ -126,6 +127,8 @@ class Frames:
 
     def __init__(self, base: str, world: str = "", history: float = HISTORY) -> None:
         self.base = base
+        self.datum: Datum | None = None
+        """Where the world frame is on the earth."""
         self.version = 0
         """Rises with every transform that could change a look-up."""
         self._world, self._history = world, history

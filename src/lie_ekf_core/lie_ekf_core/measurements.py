@@ -116,7 +116,7 @@ class PoseSample:
 
 @dataclass(slots=True)
 class SourceMessage:
-    """A message for a source of another package, which reads it itself."""
+    """A message that its source reads itself: a fix, a range, a heading, or another package's."""
 
     stamp: float
     frame: str

@@ -79,6 +79,9 @@ class Reason(str, Enum):
     WRONG_MOUNT = "wrong_mount"
     UNKNOWN_MARKER = "unknown_marker"
     UNPLACED_MARKER = "unplaced_marker"
+    UNKNOWN_ANCHOR = "unknown_anchor"
+    NO_FIX = "no_fix"
+    BLOCKED = "blocked"
     STARTING = "starting"
     OUTLIER = "outlier"
     WHEEL_SLIP = "wheel_slip"
@@ -253,7 +256,7 @@ _SHOWN = {"": (100.0, "%"), "m": (100.0, "cm"), "s": (1000.0, "ms"), "rad": (180
 class SourceStatus:
     """The same record for every source. `name` is its topic.
 
-    `kind` is imu, odometry, neighbour, teammate, or a source's: camera, pose, velocity or another.
+    `kind` is imu, odometry, neighbour, teammate, or a source's, such as camera, GNSS or range.
     `counts` holds every verdict so far.
     Stamps and `test_ratio` are NaN until there is one.
     """

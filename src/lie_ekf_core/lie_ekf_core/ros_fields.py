@@ -9,6 +9,7 @@ import numpy as np
 from lie_ekf_core.measurements import PoseSample, RawPose, VelocitySample
 
 POSE_TYPE = "geometry_msgs/msg/PoseWithCovarianceStamped"
+POINT_TYPE = "geometry_msgs/msg/PointStamped"
 TWIST_TYPES = (
     "nav_msgs/msg/Odometry",
     "geometry_msgs/msg/TwistStamped",
@@ -44,8 +45,11 @@ def to_velocity(topic: str, message: Any) -> VelocitySample:
 
 
 def to_pose(topic: str, message: Any) -> PoseSample:
-    """A message with a pose, which may have a covariance and a child frame."""
+    """A message with a point, or with a pose, which may have a covariance and a child frame."""
     stamp, frame = seconds(message.header.stamp), message.header.frame_id
+    if (p := getattr(message, "point", None)) is not None:
+        unoriented = np.diag((0.0, 0.0, 0.0, -1.0, -1.0, -1.0)).ravel()
+        return PoseSample(stamp, frame, topic, (p.x, p.y, p.z, 0.0, 0.0, 0.0, 1.0), unoriented)
     if hasattr(given := message.pose, "position"):
         return PoseSample(stamp, frame, topic, raw_pose(given), np.zeros(36))
     child = getattr(message, "child_frame_id", "")

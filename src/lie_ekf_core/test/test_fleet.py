@@ -367,6 +367,8 @@ def documented(heading):
 def test_the_docs_name_every_key_and_its_true_default():
     bare = {"cameras": [{"topic": "a"}], "pose_sources": [{"topic": "b"}]}
     bare["velocity_sources"] = [{"topic": "c"}]
+    others = {"gnss_sources": "d", "heading_sources": "e", "range_sources": "f"}
+    bare |= {key: [{"topic": topic}] for key, topic in others.items()}
     fleet = parse_fleet({"robots": {"a": bare}})
     robot, sensor = fleet.robots["a"], keys.SENSOR.keys()
     start = {
@@ -379,7 +381,7 @@ def test_the_docs_name_every_key_and_its_true_default():
         ("A marker", keys.MARKER, {}),
         (
             "A robot",
-            keys.ROBOT.keys() | {"cameras", "pose_sources", "velocity_sources"},
+            keys.ROBOT.keys() | bare.keys(),
             {**vars(robot), "base_frame": "<robot>/base_link"},
         ),
         ("Every sensor", sensor, {**vars(robot.imu), "topic": None}),
@@ -392,6 +394,16 @@ def test_the_docs_name_every_key_and_its_true_default():
             readers(VelocitySource).keys() - sensor,
             vars(robot.velocity_sources[0]),
         ),
+        *(
+            (heading, readers(type(source)).keys() - sensor, vars(source))
+            for heading, (source,) in (
+                ("A GNSS source", robot.gnss_sources),
+                ("A heading source", robot.heading_sources),
+                ("A range source", robot.range_sources),
+            )
+        ),
+        ("The datum", keys.DATUM, {"yaw": 0}),
+        ("An anchor", keys.ANCHOR, {}),
         ("initial_pose", keys.INITIAL_POSE.keys() - keys.IN_WORLD.keys(), start),
         ("output", keys.OUTPUT, vars(robot.output)),
     ]:

@@ -23,7 +23,8 @@ FUNCTIONS = reference.__all__
 
 
 def runs():
-    """A taped team with faults, a chain of neighbours, and a robot whose sensors come and go."""
+    """A taped team with faults, a chain of neighbours, a robot whose sensors come and go, and one
+    with no IMU."""
     faults = (Fault("slip", "limo2", 3.0, 4.0, 0.2), Fault("teleport", "limo3", 4.5, amount=-0.25))
     Trial("circle", duration=5.5, stand=1.5, flaws=Flaws(), faults=faults).configure(
         planar=True
@@ -40,6 +41,9 @@ def runs():
 
     trial = Trial("circle", robots=1, duration=5.0, stand=0.5, flaws=Flaws())
     trial.configure(velocity_sources=(VelocitySource(topic="/lidar"),)).play(edit=thinned)
+    for flaws in (None, Flaws()):
+        trial = Trial("uwb", duration=2.0, stand=0.0, start_known=True, path="circle", flaws=flaws)
+        trial.configure(imu=replace(trial.fleet.robots["limo1"].imu, enabled=False)).play()
 
 
 def rare_inputs(whole, sightings, gates):

@@ -55,7 +55,8 @@ def assert_covers(samples, covariance, tolerance):
     "step",
     [
         lambda x: inertial.inertial_step(x, MOTION, 0.01, 9.81),
-        lambda x: inertial.coasting_step(x, MOTION._replace(kind=WHEELS), 0.3),
+        lambda x: inertial.coasting_step(x, Motion(WHEELS, MOTION.gyro, (0, 0, 0)), 0.3),
+        lambda x: inertial.coasting_step(x, Motion(WHEELS, (0, 0, 0.8), (0.01, 0.5, 0)), 0.01),
     ],
 )
 @pytest.mark.parametrize("x", [X, CALIBRATED])

@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 from lie_ekf_core.fleet import Fleet
+from lie_ekf_core.fleet.robots import is_fixed
 from lie_ekf_core.localizer import Localizer
 from lie_ekf_core.measurements import Measurement
 from lie_ekf_core.messages import deliver, input_topics
@@ -19,6 +20,7 @@ __all__ = ["FleetRun"]
 _NONE: frozenset[str] = frozenset()
 # These seldom change what a robot wants, so after them it is asked only so often (s).
 _STREAMS, _REWIRING = ("imu", "odometry"), 0.05
+_TICK = 0.019  # s
 
 
 class _Audience:
@@ -48,7 +50,8 @@ class FleetRun:
             for name, robot in fleet.robots.items()
             if robot.pose_topic is None
         }
-        self._on_estimate = on_estimate
+        self._on_estimate, self._ticked_at = on_estimate, 0.0
+        self._fixed = [name for name in self.localizers if is_fixed(fleet.robots[name])]
         self._readers: dict[str, list[tuple[str, str]]] = defaultdict(list)
         for name in self.localizers:
             tf = dict.fromkeys(("/tf_static", f"/{name}/tf_static"), "tf_static")
@@ -76,6 +79,8 @@ class FleetRun:
 
     def receive(self, topic: str, message: Any, received: float) -> None:
         """Take a ROS message."""
+        if self._fixed:
+            self._tick(received)
         for name, kind in self._readers.get(topic, ()):
             deliver(self.localizers[name], kind, topic, message, received)
             self._publish(name, received, kind in _STREAMS)
@@ -89,11 +94,21 @@ class FleetRun:
 
     def add(self, robot: str, measurement: Measurement, received: float) -> None:
         """Take a robot's measurement; from one that runs other software, its pose."""
+        if self._fixed:
+            self._tick(received)
         if robot in self.localizers:
             self.localizers[robot].add(measurement, received)
             self._publish(robot, received)
         else:
             self._tell(self._listeners.of[robot], measurement, received)
+
+    def _tick(self, now: float) -> None:
+        """Fixed cameras get the time from whatever arrives, as they get it from a timer live."""
+        if not 0 <= now - self._ticked_at < _TICK:
+            self._ticked_at = now
+            for name in self._fixed:
+                self.localizers[name].advance(now)
+                self._publish(name, now)
 
     def _publish(self, name: str, received: float, routine: bool = False) -> None:
         localizer = self.localizers[name]

@@ -50,6 +50,19 @@ def test_every_limit_holds(shared, score, tmp_path, name):
     assert figures and not missed, (figures, missed)
 
 
+@pytest.mark.parametrize(
+    "name",
+    [
+        *(f"sensors/{n}" for n in ("uwb_plaza2", "uwb_tiers", "gnss_comma", "gnss_nclt_20130110")),
+        *(f"field/{n}" for n in ("rtk_float", "uwb_blocked", "overhead_camera")),
+    ],
+)
+def test_every_limit_holds_beyond_markers(shared, score, tmp_path, name):
+    replay(shared / name, tmp_path)
+    figures, missed = score(shared / name, tmp_path)
+    assert figures and not missed, (figures, missed)
+
+
 @pytest.mark.parametrize("name", SURVIVED)
 def test_a_fault_is_survived_and_only_its_own_sensor_is_named(
     shared, score, tmp_path, capsys, name

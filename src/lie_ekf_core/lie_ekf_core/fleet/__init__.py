@@ -1,7 +1,9 @@
 """The fleet file: one YAML description of the site and every robot, checked once."""
 
 from lie_ekf_core.fleet.schema import load_fleet, parse_fleet
+from lie_ekf_core.geodesy import Datum
 from lie_ekf_core.settings.robot import (
+    Anchor,
     CameraTolerances,
     Fleet,
     Imu,
@@ -17,13 +19,20 @@ from lie_ekf_core.settings.robot import (
 )
 from lie_ekf_core.settings.sensor import Sensor
 from lie_ekf_core.sources.camera.settings import Camera
+from lie_ekf_core.sources.gnss import GnssSource
+from lie_ekf_core.sources.heading import HeadingSource
 from lie_ekf_core.sources.pose import PoseSource
+from lie_ekf_core.sources.ranges import RangeSource
 from lie_ekf_core.sources.velocity import VelocitySource
 
 __all__ = [
+    "Anchor",
     "Camera",
     "CameraTolerances",
+    "Datum",
     "Fleet",
+    "GnssSource",
+    "HeadingSource",
     "Imu",
     "ImuTolerances",
     "Marker",
@@ -32,6 +41,7 @@ __all__ = [
     "OdometryTolerances",
     "Output",
     "PoseSource",
+    "RangeSource",
     "Robot",
     "Sensor",
     "Tag",

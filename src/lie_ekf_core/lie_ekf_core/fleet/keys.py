@@ -1,6 +1,6 @@
-"""Every key of a marker and a robot, with its reader. A source has its own.
+"""Every key of a marker, an anchor, the datum and a robot, with its reader.
 
-The ranges are wide: they catch a wrong unit or sign, not an unusual robot.
+A source has its own. The ranges are wide: they catch a wrong unit or sign, not an unusual robot.
 """
 
 from __future__ import annotations
@@ -42,6 +42,13 @@ MARKER = {
     **TAG,
 }
 CARRIED_MARKER = {**MARKER, "tolerances": tolerances.of_part("carried_markers")}
+ANCHOR = {"xyz": IN_WORLD["xyz"], "robot": optional(name)}
+DATUM = {
+    "latitude": within(-90, 90, "degrees", "the latitude and the longitude may be swapped"),
+    "longitude": within(-180, 360, "degrees"),
+    "altitude": optional(within(-12_000, 12_000, "m")),
+    "yaw": angle,
+}
 INITIAL_POSE = {**IN_WORLD, "position_sigma": position_sigma, "angle_sigma": angle_sigma}
 
 IMU = {

@@ -22,3 +22,10 @@ def odom_frame(robot: Robot) -> str:
 def shares_base_frame(fleet: Fleet, robot: Robot) -> bool:
     """Whether another robot's base has the same name, so that the two need a TF tree each."""
     return sum(other.base_frame == robot.base_frame for other in fleet.robots.values()) > 1
+
+
+def is_fixed(robot: Robot) -> bool:
+    """Whether it is a camera or a radio that stays at its `initial_pose`, and no robot at all."""
+    own = (robot.imu, robot.odometry, *robot.velocity_sources, *robot.pose_sources)
+    moves = any(sensor.enabled for sensor in (*own, *robot.gnss_sources))
+    return robot.T_map_initial is not None and not moves

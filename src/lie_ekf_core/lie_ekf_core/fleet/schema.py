@@ -13,6 +13,8 @@ from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import keys
 from lie_ekf_core.fleet.document import read_document
+from lie_ekf_core.fleet.site import check_site, read_anchors
+from lie_ekf_core.geodesy import Datum
 from lie_ekf_core.groups.poses import from_xyz_rpy
 from lie_ekf_core.settings import tolerances, values
 from lie_ekf_core.settings.entry import Budget, Entry, nearest, wrap
@@ -70,6 +72,8 @@ FLEET: dict[str, values.Reader] = {
     "tolerances": tolerances.of_site,
     "team_size": _team_size,
     "markers": Entry.mapping,
+    "anchors": Entry.mapping,
+    "datum": values.optional(values.section(keys.DATUM, "latitude", "longitude")),
     "defaults": _robot_keys,
     "robots": Entry.mapping,
 }
@@ -112,13 +116,18 @@ def _fleet(root: Entry) -> Fleet:
         own = replace(entry, value=entry.mapping())
         merged = _without_empty_sections(own).merged_over(top.get("defaults"))
         robots[name] = _robot(name, merged, site_tolerances, given.get("defaults", {}))
-    site = {key: given[key] for key in ("world_frame", "gravity", "team_size") if key in given}
+    site: dict[str, Any] = {
+        key: given[key] for key in ("world_frame", "gravity", "team_size") if key in given
+    }
     markers, unplaced = _markers(given.get("markers", {}), robots, site_tolerances)
     tags = _tags(given.get("markers", {}))
+    site["anchors"], site["unplaced_anchors"] = read_anchors(given.get("anchors", {}), robots)
+    site["datum"] = Datum(**given["datum"]) if given.get("datum") else None
     fleet = Fleet(robots=robots, markers=markers, unplaced_markers=unplaced, tags=tags, **site)
     for name, robot in robots.items():
         if robot.base_frame == fleet.world_frame:
             given["robots"][name].fail("its base_frame is the world_frame; they must differ")
+        check_site(fleet, robot, given["robots"][name])
     return fleet
 
 
@@ -220,6 +229,9 @@ def _robot(
     robot = Robot(name=name, **given)
     topics = {robot.imu.accel_topic}
     listed = [settings for _, settings in registry.sources_of(robot)]
+    on_imu = [each for each in robot.heading_sources if each.topic == robot.imu.topic]
+    for heading in on_imu[:1]:  # One message carries both.
+        listed.remove(heading)
     for sensor in (robot.imu, robot.odometry, *listed):
         if sensor.enabled:
             if sensor.topic in topics:

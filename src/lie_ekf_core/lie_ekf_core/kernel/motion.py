@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_core.groups import SE3, skew
+from lie_ekf_core.groups import SE3, SO3, skew
 from lie_ekf_core.kernel.dense import Joint
 from lie_ekf_core.kernel.types import Body, Gaussian, Place
 from lie_ekf_core.models import inertial, state
@@ -108,7 +108,7 @@ class _Mover:
         """What the wheels added to the `gain` of velocity is real as far as it was new with it."""
         history, densities = self._body.history, np.zeros(6)
         if motion.kind != STILL:
-            densities[:] = inertial.densities(motion, self._body.noise)
+            densities[:] = inertial.own_densities(motion, self._body.noise)
         kept = np.maximum(1 - densities[3:] * dt / self._velocity_variance, 0.0)
         gain = kept * change[3:] + (1 - kept) * gain
         history[1:] = history[:-1]
@@ -129,6 +129,8 @@ class _Mover:
             y, F = inertial.coasting_step(x, motion, dt)
             Q = inertial.coasting_noise(x, motion, dt, body.noise)
         turn = inertial.true_rate(x, motion)[0] * dt
+        if inertial.turns_by_wheels(motion):
+            turn = SO3.log(state.rotation(x).T @ state.rotation(y))
         gain = state.body_velocity(y) - state.body_velocity(x)
         body.T_odom_body[:] = (
             body.T_odom_body @ SE3.inverse(state.body_pose(x)) @ state.body_pose(y)

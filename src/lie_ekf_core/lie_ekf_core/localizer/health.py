@@ -9,6 +9,7 @@ import numpy as np
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.filter import Test
 from lie_ekf_core.fleet import Robot
+from lie_ekf_core.fleet.robots import is_fixed
 from lie_ekf_core.localizer.estimator.verdicts import FRESH
 from lie_ekf_core.localizer.frontend.inputs import BACKLOG, Inputs
 from lie_ekf_core.localizer.frontend.wheels import wheel_gate
@@ -33,7 +34,16 @@ _WHY_NOT = {
     Reason.OUTLIER: "marker {marker} is in view, but disagrees with the pose",
     Reason.STARTING: "marker {marker} is in view, and its detections must agree first",
 }
+_OBSTACLES = {
+    "heading": "its heading is unknown until it has driven some way; else give it an initial_pose",
+    "ambiguous": (
+        "its ranges or headings allow more than one pose; drive it through a bend, or bring three "
+        "anchors within reach"
+    ),
+    "misfit": "its ranges fit no pose; check the anchors' names and xyz, and the source's unit",
+}
 _UNUSABLE = {
+    Reason.NO_FIX: "its receiver has no fix",
     Reason.ONLY_BOARDS: "a detector reports only boards",
     Reason.NO_CALIBRATION: "markers are in view, but their camera has no calibration",
 }
@@ -60,13 +70,21 @@ def status(
     mode, role = Mode.STARTING, Role.NONE
     sightings = () if run is None else run.updater.verdicts.sightings(now - run.horizon.lag)
     if run is not None:
-        role = role_of(run) if now - run.builder.newest < FRESH else Role.NONE
+        role = (
+            role_of(run)
+            if now - run.builder.newest < max(FRESH, run.builder.longest_pause)
+            else Role.NONE
+        )
         stalled = now - run.builder.newest > BACKLOG and run.relocalization.located
         mode = Mode.LOST if stalled else mode_of(run, P, role)
     why = "no known marker is in view"
     kinds = [reader.log.kind for reader in inputs.sources.values() if reader.source.absolute]
     if run is None:
         why = "the IMU and the wheels have given nothing usable"
+        if not (robot.imu.enabled or robot.odometry.enabled or is_fixed(robot)):
+            why = "it has no IMU and no wheels; if it is a fixed camera, give it an initial_pose"
+    elif mode is Mode.STARTING and (obstacle := run.updater.recovery.alignment.obstacle):
+        why = _OBSTACLES[obstacle]
     elif mode is Mode.STARTING and not kinds:
         why = "it waits to be seen by a teammate that has a pose; else give it an initial_pose"
     elif mode is Mode.LOST and role is not Role.NONE:
@@ -138,9 +156,9 @@ def _learnt(run: Run) -> dict[str, list[Learnt]]:
     found = {topic: list(each) for topic, each in run.estimator.learnt().items()}
     for topic, each in run.builder.measured().items():
         found.setdefault(topic, []).extend(each)
-    for topic, reader in run.inputs.sources.items():
+    for reader in run.inputs.sources.values():
         try:
-            found.setdefault(topic, []).extend(reader.source.measured())
+            found.setdefault(reader.log.name, []).extend(reader.source.measured())
         except Exception as error:
             run.inputs.bugs.note_in(reader.source, error)
     return found

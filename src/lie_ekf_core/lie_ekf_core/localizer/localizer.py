@@ -10,8 +10,8 @@ import numpy as np
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
-from lie_ekf_core.fleet import Fleet, Robot
-from lie_ekf_core.fleet.robots import robot_named
+from lie_ekf_core.fleet import Datum, Fleet, Robot
+from lie_ekf_core.fleet.robots import is_fixed, robot_named
 from lie_ekf_core.frames import Frames
 from lie_ekf_core.localizer.estimator.odometry import DeadReckoning
 from lie_ekf_core.localizer.estimator.startup import handed_over
@@ -90,6 +90,11 @@ class Localizer:
         """The robot's tree of frames, for the node that broadcasts into it."""
         return self._inputs.frames
 
+    @property
+    def datum(self) -> Datum | None:
+        """The fleet file's, or else a lone robot's first satellite fix."""
+        return self._inputs.frames.datum
+
     def set_transform(self, parent: str, child: str, T_parent_child: Array) -> None:
         """A fixed transform, as on /tf_static."""
         T = np.array(T_parent_child, float)
@@ -142,6 +147,17 @@ class Localizer:
             else:
                 inputs.note_bug(error)
 
+    def advance(self, now: float) -> None:
+        """Tell a fixed camera the time, every 0.05 s or sooner: it has no IMU to do so.
+
+        For a robot that moves, this does nothing.
+        """
+        if is_fixed(self.robot) and 0 < now < LAST_STAMP:
+            try:
+                self._supervisor.advance(now)
+            except NUMERICAL:
+                self._supervisor.restart(Reason.RESET_NUMERICAL)
+
     def drop(self, topic: str, cause: str) -> None:
         """Count and report a message that could not even be read."""
         self._inputs.drop(topic, cause)
@@ -156,8 +172,13 @@ class Localizer:
     def continue_from(self, other: Localizer) -> None:
         """Take over the pose and the smooth odometry of a localizer with an earlier fleet file."""
         self._dead_reckoning = other._dead_reckoning
-        estimate = other.estimate()
-        if estimate is not None and other.fleet.world_frame == self.fleet.world_frame:
+        self._inputs.frames.datum = self.datum or other.datum
+        estimate = None if is_fixed(self.robot) else other.estimate()
+        if (
+            estimate is not None
+            and other.fleet.world_frame == self.fleet.world_frame
+            and other.datum in (None, self.datum)
+        ):
             self.reset(estimate.T_map_base, handed_over(estimate))
 
     def estimate(self) -> Estimate | None:
@@ -180,7 +201,8 @@ class Localizer:
         run, pacer = self._supervisor.run, self._supervisor.odometry
         if run is None:
             return None
-        self._dead_reckoning.follow(run.builder.newest, motion := run.monitor.motion())
+        motion = run.monitor.motion()
+        self._dead_reckoning.follow(run.builder.newest, motion, run.builder.longest_pause)
         if run.builder.newest < pacer.next or (estimate := self._supervisor.local()) is None:
             return None
         pacer.take(run.builder.newest)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from lie_ekf_core import kernel
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Fleet, Robot
+from lie_ekf_core.fleet.robots import is_fixed
 from lie_ekf_core.localizer.estimator.following import Graph, OneWayGraph
 from lie_ekf_core.localizer.estimator.interfaces import Estimator
 from lie_ekf_core.localizer.estimator.joint_filter import JointFilter
@@ -31,11 +32,11 @@ class Method:
 
 
 def default_method(fleet: Fleet, robot: Robot) -> Method:
-    """Without `fault_detection`, nothing is refused and no pose is reset."""
+    """Without `fault_detection`, nothing is refused and no pose is reset; nor is a fixed one."""
     return Method(
         kernel.BACKEND,
         imu_noise(robot, fleet.gravity),
         JointFilter,
         OneWayGraph,
-        robot.fault_detection,
+        robot.fault_detection and not is_fixed(robot),
     )

@@ -16,8 +16,8 @@ from lie_ekf_core.localizer.run import Run
 from lie_ekf_core.models.inertial import STILL
 from lie_ekf_core.results import Estimate, Mode, Role
 
-# Beyond these sigmas (rad, m) a pose is of no use to anyone.
-_LOST = (0.5, 1.0)
+# Beyond this sigma (rad) an orientation is of no use to anyone.
+_LOST = 0.5
 # How far off a rate is without a gyro (rad/s).
 _BLIND_RATE = 0.1
 # A tilt (rad) that is never projected away, whatever the horizon has yet to find.
@@ -33,7 +33,7 @@ def mode_of(run: Run, P: Array, role: Role) -> Mode:
     """How far the pose can be trusted."""
     if not run.relocalization.located:
         return Mode.STARTING
-    if run.locatable and wider(P, _LOST):
+    if run.locatable and wider(P, (_LOST, run.lost_beyond)):
         return Mode.LOST
     if run.estimator.stamp - run.relocalization.doubted_at < FRESH:
         return Mode.RECOVERING
@@ -55,6 +55,8 @@ def estimate_of(run: Run, x: Array, P: Array) -> Estimate:
         yaw, distance = resets
         covariance += np.diag((distance, distance, distance / 4, 0.0, 0.0, yaw))
     if (widening := run.updater.agreement.widening(stamp)) is not None:
+        covariance += widening
+    if (widening := run.updater.recovery.alignment.widening(stamp)) is not None:
         covariance += widening
     role = role_of(run)
     return Estimate(

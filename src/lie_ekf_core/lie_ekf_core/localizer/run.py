@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Robot
+from lie_ekf_core.fleet.robots import is_fixed
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.kernel.types import SensorNoise
 from lie_ekf_core.localizer.estimator.horizon import Horizon
@@ -30,6 +31,8 @@ from lie_ekf_core.localizer.team.team import Team
 from lie_ekf_core.localizer.team.writer import Writer
 from lie_ekf_core.models import state
 from lie_ekf_core.results import Reason
+from lie_ekf_core.sources.registry import sources_of
+from lie_ekf_core.sources.source import Source
 
 # A robot rolls and pitches about one wheel or another, which moves the base unseen by them. The
 # arm (m) is more than a wheel's distance, because that error lasts for several samples. Wheels
@@ -68,15 +71,22 @@ class Run:
         )
         blame = Blame(inputs.wheels.log, inputs.imu.log, inputs.imu.accel_log)
         bank = FaultBank(robot, noise, force, blame) if method.detects_faults else None
-        detector = ZeroVelocityDetector(noise, self._closed_state) if adaptive else None
+        fixed = is_fixed(robot)
+        detector = (
+            ZeroVelocityDetector(noise, self._closed_state) if adaptive and not fixed else None
+        )
         if method.wheel_variance is not None:
             inputs.wheels.variance = (method.wheel_variance,) * 3
         self.monitor = monitor = Monitor(builder, bank, detector)
+        monitor.standing = fixed
         self.predictor = Predictor(
             builder, monitor, estimator, noise, wheel_gate(robot) if adaptive else math.inf
         )
 
         self.locatable = can_be_located(inputs.fleet, robot)
+        kinds = (kind for each in inputs.fleet.robots.values() for kind, _ in sources_of(each))
+        self.lost_beyond = max([Source._lost_beyond, *(kind._lost_beyond for kind in kinds)])
+        """The sigma (m) beyond which a position is of no use to anyone."""
         located = robot.T_map_initial is not None or not self.locatable
         self.relocalization = relocalization = Relocalization(
             Quorums() if method.detects_faults else None, located

@@ -13,6 +13,7 @@ from lie_ekf_core.fleet import Robot
 from lie_ekf_core.localizer.estimator.outputs import Pacer
 from lie_ekf_core.localizer.estimator.startup import Warmup, given_pose
 from lie_ekf_core.localizer.frontend.clocks import Stream
+from lie_ekf_core.localizer.frontend.imu import ImuReading
 from lie_ekf_core.localizer.frontend.inputs import Inputs
 from lie_ekf_core.localizer.frontend.source_input import Fix
 from lie_ekf_core.localizer.method import Method
@@ -61,6 +62,20 @@ class Supervisor:
             self._pass_on(self._read(measurement, received))
         if self._inputs.some_wait:
             self._pass_on(self._inputs.release(self._reached()))
+
+    def advance(self, now: float) -> None:
+        """Time passes for a robot that is fixed, as if a perfect IMU said that it stands."""
+        inputs, T_map_base = self._inputs, self._robot.T_map_initial
+        assert T_map_base is not None
+        force, inputs.now, self._latest = inputs.fleet.gravity * T_map_base[2, :3], now, None
+        if self.run is not None and abs(now - self.run.builder.newest) > _JUMP:
+            inputs.forget()
+            self.restart(Reason.RESET_TIME_JUMP)
+            self._pace()
+        if (run := self.run or self._start(now, force)) is not None and now > run.builder.newest:
+            run.builder.add_imu(ImuReading(now, (0.0, 0.0, 0.0), tuple(force.tolist()), True))
+            run.updater.hold(now)
+            run.horizon.tick()
 
     def give(self, T_map_base: Array | None, covariance: Array | None) -> None:
         """As `Localizer.reset`."""

@@ -4,6 +4,7 @@ from lie_ekf_core.localizer.frontend.neighbour import neighbour_topic
 from lie_ekf_core.localizer.frontend.teammate import records_topic
 from lie_ekf_core.messages.reading import deliver, input_topics, to_measurement
 from lie_ekf_core.messages.writing import (
+    fill_fix,
     fill_header,
     fill_odometry,
     fill_pose,
@@ -18,6 +19,7 @@ from lie_ekf_core.sources.registry import MESSAGE_TYPES
 __all__ = [
     "MESSAGE_TYPES",
     "deliver",
+    "fill_fix",
     "fill_header",
     "fill_odometry",
     "fill_pose",

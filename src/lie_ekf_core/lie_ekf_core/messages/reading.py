@@ -41,6 +41,8 @@ def input_topics(robot: Robot) -> dict[str, str]:
     sensors: list[tuple[Sensor, str]] = [(robot.imu, "imu"), (robot.odometry, "odometry")]
     sensors += [(settings, kind.kind) for kind, settings in sources_of(robot)]
     topics = {sensor.topic: kind for sensor, kind in sensors if sensor.enabled}
+    if robot.imu.enabled:  # `deliver` gives its messages to a heading source too.
+        topics[robot.imu.topic] = "imu"
     for camera in cameras:
         if camera.tf_frame:
             del topics[camera.topic]
@@ -53,6 +55,10 @@ def deliver(
     localizer: Localizer, kind: str, topic: str, message: Any, received: float | None
 ) -> None:
     """Hand any message to a localizer. One that can't be read is counted, and raises nothing."""
+    if localizer.robot.heading_sources and kind == "imu":
+        for source in localizer.robot.heading_sources:
+            if source.topic == topic:
+                deliver(localizer, "heading", topic, message, received)
     if isinstance(message, wire.Sampled) and kind == message.KIND:
         localizer.add(message.sample, received)
         return

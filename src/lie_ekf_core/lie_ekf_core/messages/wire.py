@@ -113,6 +113,15 @@ class Imu(Sampled):
         self.sample = ImuSample(sec + 1e-9 * nanosec, frame, v[:3], v[3:])
 
     @property
+    def orientation(self) -> Fields:
+        x, y, z, w = self._doubles(0, 4).tolist()
+        return Fields(x=x, y=y, z=z, w=w)
+
+    @property
+    def orientation_covariance(self) -> Array:
+        return self._doubles(4, 9)
+
+    @property
     def angular_velocity_covariance(self) -> Array:
         return self._doubles(16, 9)
 

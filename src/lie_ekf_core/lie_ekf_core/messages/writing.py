@@ -9,8 +9,11 @@ from typing import Any
 import numpy as np
 
 from lie_ekf_core.arrays import Array
+from lie_ekf_core.geodesy import Datum
 from lie_ekf_core.groups.poses import to_xyz_quat
-from lie_ekf_core.results import Estimate, SharedEstimate, SmoothOdometry, TeamRecords
+from lie_ekf_core.results import Estimate, Mode, SharedEstimate, SmoothOdometry, TeamRecords
+
+_COVARIANCE_KNOWN = 3
 
 
 def fill_stamp(time: Any, stamp: float) -> None:
@@ -41,6 +44,16 @@ def fill_odometry(odometry: Any, estimate: Estimate) -> None:
     """A nav_msgs/Odometry, but for its header and child frame."""
     fill_pose_with_covariance(odometry.pose, estimate)
     _fill_twist_with_covariance(odometry.twist, estimate)
+
+
+def fill_fix(fix: Any, estimate: Estimate, datum: Datum, base_frame: str) -> None:
+    """A whole sensor_msgs/NavSatFix, of the base. While the robot is lost, it says "no fix"."""
+    fill_header(fix.header, estimate.stamp, base_frame)
+    fix.status.status, fix.status.service = -(estimate.mode is Mode.LOST), 0
+    fix.latitude, fix.longitude, fix.altitude = datum.to_earth(estimate.T_map_base[:3, 3])
+    R_enu_map = datum.R_enu_map
+    fix.position_covariance[:] = (R_enu_map @ estimate.covariance[:3, :3] @ R_enu_map.T).ravel()
+    fix.position_covariance_type = _COVARIANCE_KNOWN
 
 
 def fill_smooth_odometry(odometry: Any, smooth: SmoothOdometry) -> None:

@@ -45,11 +45,13 @@ class Motion(NamedTuple):
     """An interval's mean rate and specific force, in the body's axes.
 
     INERTIAL and STILL hold the IMU's readings. With no IMU, `gyro` is the wheels' rate (WHEELS)
-    or a guess (BLIND), free of bias, and `accel` is unused. `extra_noise` is the squared noise
-    density of the six readings, beyond the IMU's own. `trend` is the gyro's reading without its
-    noise, for the Jacobians of scales and arms: noise there would pass for excitation, and bias
-    them. Those of rotations keep the readings, so that turning every sensor alike stays exactly
-    unobservable.
+    or a guess (BLIND), free of bias, and `accel` is zero. But a robot that never has an IMU learns
+    its wheels' turn, and there `accel` holds that turn's noise density and the speed.
+
+    `extra_noise` is the squared noise density of the six readings, beyond the IMU's own. `trend` is
+    the gyro's reading without its noise, for the Jacobians of scales and arms: noise there would
+    pass for excitation, and bias them. Those of rotations keep the readings, so that turning every
+    sensor alike stays exactly unobservable.
     """
 
     kind: int
@@ -172,9 +174,14 @@ def coasting_step(x: Array, motion: Motion, dt: float) -> tuple[Array, Array]:
     """The next mean and F when the body keeps its twist (w, u = R^T v):
 
     R' = R Exp(w dt),  p' = p + R Jl(w dt) u dt,  v' = R' u.
+
+    Wheels whose turn is learnt have the gyro's states: w_z = (1 - scale) reading - b_z speed.
     """
-    R = rotation(x)
-    phi = np.multiply(motion.gyro, dt)
+    R, by_state = rotation(x), np.zeros(state.dimension(x))
+    if turns_by_wheels(motion):
+        by_state[D_GYRO_BIAS.stop - 1] = -motion.accel[1]
+        by_state[state.D_GYRO_SCALE : state.D_GYRO_SCALE + 1] = -motion.gyro[2]
+    phi = np.add(motion.gyro, (0.0, 0.0, float(by_state[9:] @ x[15:]))) * dt
     dR, Jr_dt = SO3.exp(phi), SO3.Jr(phi) * dt
     u, R_new = x[VELOCITY] @ R, R @ dR
     y = x.copy()
@@ -188,7 +195,14 @@ def coasting_step(x: Array, motion: Motion, dt: float) -> tuple[Array, Array]:
     F[D_POSITION, D_ROTATION] = Jr_dt @ U - skew(Jr_dt @ u) @ dR.T
     F[D_POSITION, D_VELOCITY] = Jr_dt
     F[D_VELOCITY, D_ROTATION] = U @ (_I3 - dR.T)
+    turn = Jr_dt[:, 2]
+    F[:9] += np.outer(np.concatenate((turn, U @ turn * (-dt / 2), -U @ turn)), by_state)
     return y, F
+
+
+def turns_by_wheels(motion: Motion) -> bool:
+    """Whether it is of a robot with no IMU, which learns the errors of its wheels' turn."""
+    return motion.kind == WHEELS and motion.accel[0] > 0
 
 
 def wheel_yaw_noise(rate: float) -> float:
@@ -215,13 +229,20 @@ def densities(motion: Motion, noise: ImuNoise) -> list[float]:
     return (np.repeat((noise.gyro, noise.accel), 3) ** 2 + motion.extra_noise).tolist()
 
 
+def own_densities(motion: Motion, noise: ImuNoise) -> list[float]:
+    """As `densities`, for a filter that learns the wheels' turn. The fault models don't."""
+    found = densities(motion, noise)
+    found[2] = motion.accel[0] ** 2 if turns_by_wheels(motion) else found[2]
+    return found
+
+
 def coasting_noise(x: Array, motion: Motion, dt: float, noise: ImuNoise) -> Array:
     """Q with no IMU: what a ground robot can do unseen, or with only its wheels' rate known."""
     Q = inertial_noise(dt, noise._replace(gyro=0.0, accel=UNSEEN_ACCEL))
     G = np.zeros((DIM, 3))
     G[D_ROTATION] = _I3
     G[D_VELOCITY] = -skew(x[VELOCITY] @ rotation(x))  # The velocity turns with the body.
-    return Q + (G * coasting_densities(motion)) @ G.T * dt
+    return Q + (G * own_densities(motion, noise)[:3]) @ G.T * dt
 
 
 def inflation_noise(x: Array, sigmas: Inflation) -> Array:

@@ -12,6 +12,7 @@ import numpy as np
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Robot
+from lie_ekf_core.fleet.robots import is_fixed
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.groups.poses import from_xyz_quat
 from lie_ekf_core.localizer.estimator.following import Graph
@@ -29,7 +30,8 @@ from lie_ekf_core.paper.filter import PaperFilter
 from lie_ekf_core.paper.pseudo_pose import pseudo_pose
 from lie_ekf_core.results import Learnt, Reason
 from lie_ekf_core.sources.camera.source import Seen
-from lie_ekf_core.sources.source import State
+from lie_ekf_core.sources.registry import BUILT_IN, KINDS
+from lie_ekf_core.sources.source import PartialSource, State
 from lie_ekf_core.stochastic import Uncertain
 
 _VARIANCE = (model.WHEEL_VARIANCE,) * 3
@@ -100,6 +102,9 @@ class PaperEstimator:
             0.0 if self._located else math.inf,
         )
 
+    def T_map_odom(self) -> Array:
+        return np.eye(4)
+
     def delay(self, fix: Fix) -> float:
         return 0.0
 
@@ -164,7 +169,10 @@ class PaperEstimator:
 
 def paper_method(robot: Robot, gravity: float) -> Method:
     """It never stands still, doubts the wheels, orders its neighbours or resets a pose."""
-    for key, sensors in robot.other_sources.items():
+    if is_fixed(robot):
+        raise InputError(f"{robot.name}: `method: paper` needs an IMU or wheels; remove that key")
+    beyond = {key: getattr(robot, key) for key in BUILT_IN if issubclass(KINDS[key], PartialSource)}
+    for key, sensors in (beyond | dict(robot.other_sources)).items():
         if any(sensor.enabled for sensor in sensors):
             raise InputError(
                 f"{robot.name}: `method: paper` has no model of {key}; remove one of the two"

@@ -8,12 +8,16 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Literal
 
 from lie_ekf_core.arrays import Array
+from lie_ekf_core.geodesy import Datum
 from lie_ekf_core.settings.sensor import Sensor
 from lie_ekf_core.settings.values import Vector3
 
 if TYPE_CHECKING:  # Each source has its own settings.
     from lie_ekf_core.sources.camera.settings import Camera
+    from lie_ekf_core.sources.gnss import GnssSource
+    from lie_ekf_core.sources.heading import HeadingSource
     from lie_ekf_core.sources.pose import PoseSource
+    from lie_ekf_core.sources.ranges import RangeSource
     from lie_ekf_core.sources.velocity import VelocitySource
 
 STANDARD_GRAVITY = 9.80665
@@ -74,6 +78,14 @@ class UnplacedMarker:
     """A marker that has no place until `lie-ekf survey` finds it."""
 
     size: float
+    robot: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Anchor:
+    """A ranging radio, fixed in the world or on the base of `robot`."""
+
+    xyz: Vector3
     robot: str | None = None
 
 
@@ -159,13 +171,16 @@ class Robot:
     paper_initial_variance: float = 0.01
     output: Output = field(default_factory=Output)
     velocity_sources: tuple[VelocitySource, ...] = ()
+    gnss_sources: tuple[GnssSource, ...] = ()
+    heading_sources: tuple[HeadingSource, ...] = ()
+    range_sources: tuple[RangeSource, ...] = ()
     other_sources: Mapping[str, tuple[Sensor, ...]] = field(default_factory=dict)
     """Those of other packages' kinds, by their key in the fleet file."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Fleet:
-    """The site and every robot in it. `markers` holds only those that have a place."""
+    """The site and every robot in it. `markers` and `anchors` hold only those that have a place."""
 
     robots: Mapping[str, Robot]
     markers: Mapping[int, Marker] = field(default_factory=dict)
@@ -174,3 +189,13 @@ class Fleet:
     team_size: int = 8
     unplaced_markers: Mapping[int, UnplacedMarker] = field(default_factory=dict)
     tags: Mapping[int, Tag] = field(default_factory=dict)
+    datum: Datum | None = None
+    anchors: Mapping[str, Anchor] = field(default_factory=dict)
+    unplaced_anchors: tuple[str, ...] = ()
+
+
+def carriers(fleet: Fleet) -> set[str | None]:
+    """The robots that carry a marker or an anchor, and None if one is fixed in the world."""
+    return {marker.robot for marker in fleet.markers.values()} | {
+        anchor.robot for anchor in fleet.anchors.values()
+    }

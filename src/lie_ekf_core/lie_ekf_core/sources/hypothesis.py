@@ -31,3 +31,22 @@ class Hypothesis(NamedTuple):
     actual: Array
     sigma: float
     cost: Array | None = None
+
+
+class Clue(NamedTuple):
+    """A part of a pose. The filter has the sensor at `seen`, and one of these is so:
+
+    it is at `point`, whose z may be NaN; it is a `distance` from that point; or with no point, the
+    filter's world must `turn`. Of the `drift`'s variance, the share `renewal` is new each second.
+    It may be wrong for as long as its `patience` (s).
+    """
+
+    seen: Array
+    white: float
+    drift: float
+    renewal: float
+    patience: float
+    point: Array | None = None
+    distance: float = math.nan
+    turn: float = math.nan
+    height_ratio: float = 1.0

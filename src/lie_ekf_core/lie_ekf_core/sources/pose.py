@@ -1,4 +1,4 @@
-"""Poses in the world: from motion capture, AMCL, or anything else that gives them."""
+"""Poses in the world, or only positions: from motion capture, AMCL, beacons and the like."""
 
 from __future__ import annotations
 
@@ -15,11 +15,13 @@ from lie_ekf_core.groups import SE3
 from lie_ekf_core.measurements import PoseSample
 from lie_ekf_core.models.state import heading
 from lie_ekf_core.results import Learnt, Level, Reason
-from lie_ekf_core.ros_fields import POSE_TYPE, to_pose
+from lie_ekf_core.ros_fields import POINT_TYPE, POSE_TYPE, to_pose
 from lie_ekf_core.settings import values
+from lie_ekf_core.settings.entry import Entry
 from lie_ekf_core.settings.sensor import Sensor, key
-from lie_ekf_core.sources.checks import check_world_frame, checked_covariance, checked_pose
-from lie_ekf_core.sources.hypothesis import ANGLE, PLACE, YAWS, Hypothesis
+from lie_ekf_core.sources.checks import Refusal, check_world_frame, checked_covariance, checked_pose
+from lie_ekf_core.sources.hypothesis import ANGLE, PLACE, YAWS, Clue, Hypothesis
+from lie_ekf_core.sources.position import PositionModel
 from lie_ekf_core.sources.source import Block, Context, Residual, Sample, Source, State
 
 # In ROS order: what a 2-D source gives, and what it leaves out.
@@ -28,6 +30,10 @@ _PLANE, _OFF_PLANE = np.ix_((0, 1, 5), (0, 1, 5)), [2, 3, 4]
 _NEAR_FLOOR, _UPRIGHT = 0.2, 0.3
 # A variance this large says "not measured"; a tilt this small (rad) was written as zero.
 _UNMEASURED, _EXACTLY = 100.0, 1e-9
+# A heading of this variance (rad^2) may be any.
+_ANY_HEADING = math.pi**2
+# Positions that agree on another pose reset it after this long (s).
+_PATIENCE = 2.0
 # AMCL speaks every 0.25 m or 0.2 rad. After this much of both together, it should have.
 _OVERDUE = 1.5
 # So many poses in a row with no travel between them show a source that speaks at rest too.
@@ -46,12 +52,21 @@ _MAP_ERROR = Block("map error", (1.0,) * 6, time_constant=300.0, distance=5.0)
 class PoseSource(Sensor):
     """World poses from motion capture or AMCL. The sigmas stand in for a zero variance.
 
-    `flat` ones say nothing of height and tilt; with None, each pose shows whether it is.
+    `flat` ones say nothing of height and tilt; with None, each pose shows whether it is. With no
+    `orientation`, only the position is read.
     """
 
     position_sigma: float = key(0.02, values.position_sigma)
     angle_sigma: float = key(0.02, values.angle_sigma)
     flat: bool | None = key(None, values.optional(values.flag))
+    orientation: bool = key(True, values.flag)
+    point_sigma: float = 0.1
+    """For positions alone: the file's `position_sigma`, or else a beacon system's."""
+
+    @classmethod
+    def _read(cls, entry: Entry) -> dict[str, Any]:
+        given = super()._read(entry)
+        return {"point_sigma": given.get("position_sigma", cls.point_sigma), **given}
 
 
 @dataclass(slots=True, kw_only=True)
@@ -73,8 +88,13 @@ class Poses(Source):
     """Poses are the base's, unless the source has a mount, or names a child frame that TF knows."""
 
     key, kind, Settings = "pose_sources", "pose", PoseSource
-    message_types = (POSE_TYPE, "geometry_msgs/msg/PoseStamped", "nav_msgs/msg/Odometry")
-    _measurement = PoseSample
+    message_types = (
+        POSE_TYPE,
+        "geometry_msgs/msg/PoseStamped",
+        "nav_msgs/msg/Odometry",
+        POINT_TYPE,
+    )
+    _measurement, _firm_rows = PoseSample, 2
     _needs_mount = False  # Motion capture names a robot as it likes.
 
     def __init__(self, settings: PoseSource, context: Context) -> None:
@@ -85,9 +105,12 @@ class Poses(Source):
         self._floor: float | None = None
         self._white = [NoiseEstimator(_WHITE, _MOST) for _ in range(6)]
         self._last: tuple[WorldPose, Array] | None = None
+        self._positions = PositionModel()
 
     def linearize(self, sample: Any, state: State) -> Residual:
         """value = Log(predicted^-1 measured) = the pose's error + the map's error + white noise."""
+        if self._is_partial(sample):
+            return self._positions.residual(sample, state)
         white = np.array([noise.variance for noise in self._white])
         root, shares = np.linalg.cholesky(sample.covariance), np.maximum((white, 1 - white), _LEAST)
         by_noise, by_map = sample.from_ros() @ (np.sqrt(shares)[:, :, None] * root)
@@ -107,6 +130,8 @@ class Poses(Source):
 
     def learn(self, sample: Any, before: Array, after: Array) -> None:
         """A time-correlated error leaves the same residual again, so its steps show the rest."""
+        if self._is_partial(sample):
+            return self._positions.learn(sample, before, after)
         to_ros = sample.from_ros().T
         last, self._last = self._last, (sample, to_ros @ after)
         if last is not None:
@@ -119,7 +144,7 @@ class Poses(Source):
 
     def measured(self) -> list[Learnt]:
         if self._last is None or not self._white[0].count:
-            return []
+            return self._positions.measured()
         variances = self._last[0].covariance.diagonal() * [each.variance for each in self._white]
         x, y, *_, yaw = np.sqrt(variances).tolist()
         return [
@@ -145,14 +170,9 @@ class Poses(Source):
 
     def _samples(self, measurement: PoseSample, stamp: float, T_base_sensor: Array) -> list[Sample]:
         check_world_frame(measurement.frame, self.fleet.world_frame)
-        T_map_sensor, flat = checked_pose(measurement.pose), self.settings.flat
         given = np.asarray(measurement.covariance, float).reshape(6, 6)
-        if flat := _looks_flat(T_map_sensor, given) if flat is None else flat:
-            plane, given = given[_PLANE], np.zeros((6, 6))
-            given[_PLANE] = plane
-        covariance = checked_covariance(given, self._variances)
-        if flat:
-            covariance[_OFF_PLANE, _OFF_PLANE] = np.square((_NEAR_FLOOR, _UPRIGHT, _UPRIGHT))
+        oriented = self.settings.orientation and not lacks_orientation(given)
+        sample = (self._pose if oriented else self._position)(measurement.pose, given)
         # The fault modes take a witness to move truly, so a frozen one would outvote the wheels.
         if (unmoved := self._travel - self._changed[1]) > 0:
             if unmoved > _FROZEN:
@@ -162,7 +182,36 @@ class Poses(Source):
                 self._log.report(Level.WARN, Reason.FROZEN, message)
             self._log.verdict(stamp, Reason.FROZEN)
             return []
-        return [WorldPose((), T_map_sensor=T_map_sensor, covariance=covariance, flat=flat)]
+        return [sample]
+
+    def _pose(self, pose: Sequence[float], given: Array) -> Sample:
+        T_map_sensor, flat = checked_pose(pose), self.settings.flat
+        if flat := _looks_flat(T_map_sensor, given) if flat is None else flat:
+            plane, given = given[_PLANE], np.zeros((6, 6))
+            given[_PLANE] = plane
+        covariance = checked_covariance(given, self._variances)
+        if flat:
+            covariance[_OFF_PLANE, _OFF_PLANE] = np.square((_NEAR_FLOOR, _UPRIGHT, _UPRIGHT))
+        return WorldPose((), T_map_sensor=T_map_sensor, covariance=covariance, flat=flat)
+
+    def _position(self, pose: Sequence[float], given: Array) -> Sample:
+        if self.fleet.robots[self._context.robot].method == "paper":
+            message = "it gives no orientation, which `method: paper` needs; remove one of the two"
+            raise Refusal(Reason.MALFORMED, message)
+        xyz = checked_pose((*pose[:3], 0.0, 0.0, 0.0, 1.0))[:3, 3].tolist()
+        claimed = np.diag(np.append(np.maximum(given.diagonal()[:3], 0.0), np.ones(3)))
+        flat = xyz[2] == 0 or claimed[2, 2] >= _UNMEASURED or given[2, 2] < 0
+        if flat := flat if self.settings.flat is None else self.settings.flat:
+            claimed[2, 2] = 0.0
+        fallback = (self.settings.point_sigma**2,) * 6
+        x, y, z = np.sqrt(checked_covariance(claimed, fallback).diagonal()[:3]).tolist()
+        return self._positions.sample(xyz, max(x, y), None if flat else z)
+
+    def _is_partial(self, sample: Sample) -> bool:
+        return type(sample) is not WorldPose
+
+    def _clue(self, sample: Sample, state: State) -> Clue:
+        return self._positions.clue(sample, state, _PATIENCE)
 
     def _is_resting(self) -> bool:
         return self._at_rest < _AT_REST and self._context.travel() - self._travel < _OVERDUE
@@ -170,7 +219,7 @@ class Poses(Source):
     def _explain(self, sample: Sample, miss: Sequence[float], upright: bool) -> str:
         how = "it disagrees with gravity, as if its z were not up,"
         if upright and len(miss):
-            how = f"it is {math.hypot(*miss[3:]):.2f} m from the other sensors"
+            how = f"it is {math.hypot(*miss[-3:]):.2f} m from the other sensors"
         return f"{how} and is not fused: it has lost track, or its frame, mount or scale is wrong"
 
     def _measured_pose(self, sample: WorldPose, state: State) -> Array:
@@ -182,6 +231,13 @@ class Poses(Source):
         T_map_sensor = sample.T_map_sensor.copy()
         T_map_sensor[2, 3] = T_map_sensor[2, 3] if self._floor is None else self._floor
         return T_map_sensor
+
+
+def lacks_orientation(covariance: Array) -> bool:
+    """Whether a 6x6 covariance marks the orientation as absent, or the heading as unmeasured."""
+    return bool(
+        covariance[3, 3] == -1 or covariance[5, 5] == -1 or covariance[5, 5] >= _ANY_HEADING
+    )
 
 
 def _looks_flat(T_map_sensor: Array, covariance: Array) -> bool:

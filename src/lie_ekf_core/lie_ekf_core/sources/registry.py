@@ -11,12 +11,15 @@ from lie_ekf_core.ros_fields import POSE_TYPE, TWIST_TYPES
 from lie_ekf_core.settings.robot import Robot
 from lie_ekf_core.settings.sensor import Sensor
 from lie_ekf_core.sources.camera.source import CameraSource
+from lie_ekf_core.sources.gnss import Gnss
+from lie_ekf_core.sources.heading import Headings
 from lie_ekf_core.sources.pose import Poses
+from lie_ekf_core.sources.ranges import Ranges
 from lie_ekf_core.sources.source import Source
 from lie_ekf_core.sources.velocity import Velocities
 
 ENTRY_POINTS = "lie_ekf.sources"
-_BUILT_IN = (CameraSource, Poses, Velocities)
+_BUILT_IN = (CameraSource, Poses, Velocities, Gnss, Headings, Ranges)
 _ROBOT_KEYS = {*Robot.__annotations__, "initial_pose"}
 
 KINDS: dict[str, type[Source]] = {}

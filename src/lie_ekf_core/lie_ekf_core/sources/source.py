@@ -6,16 +6,17 @@ import math
 import operator
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
 
 from lie_ekf_core.arrays import Array, identity
 from lie_ekf_core.frames import Frames
 from lie_ekf_core.measurements import SourceMessage
-from lie_ekf_core.results import Learnt
+from lie_ekf_core.results import Learnt, Reason
 from lie_ekf_core.ros_fields import seconds
-from lie_ekf_core.settings.robot import Fleet
+from lie_ekf_core.settings.robot import Fleet, Robot
 from lie_ekf_core.settings.sensor import Sensor
-from lie_ekf_core.sources.hypothesis import Hypothesis
+from lie_ekf_core.sources.hypothesis import Clue, Hypothesis
 from lie_ekf_core.sources.log import SourceLog
 
 # A sample goes to teammates as so many numbers.
@@ -36,6 +37,18 @@ class Block(NamedTuple):
     time_constant: float = math.inf
     distance: float = math.inf
     of_site: bool = False
+
+
+class Drift(Block):
+    """A Gauss-Markov error that is estimated. A source's residual leaves it out, as if zero."""
+
+    __slots__ = ()
+
+
+class SiteCalibration(Drift):
+    """A drift so slow that it is a calibration, but one that a whole team learns together."""
+
+    __slots__ = ()
 
 
 @dataclass(slots=True)
@@ -122,6 +135,10 @@ class Source:
     """Whether its mount may move, so that a message waits for /tf."""
     _needs_mount: ClassVar[bool] = True
     _measurement: ClassVar[type] = SourceMessage
+    _firm_rows: ClassVar[int | None] = None
+    """Of a partial sample. Further rows, as a height's, count for less if they would fail it."""
+    _lost_beyond: ClassVar[float] = 1.0
+    """The sigma (m) beyond which a position is of no use in a fleet that has such a source."""
 
     def __init__(self, settings: Any, context: Context) -> None:
         self.settings, self.fleet, self._context = settings, context.fleet, context
@@ -150,6 +167,15 @@ class Source:
     def measured(self) -> Sequence[Learnt]:
         """What it has found out about its noise, for the status."""
         return ()
+
+    @cached_property
+    def _name(self) -> str:
+        return self._named(self.settings, self.fleet.robots[self._context.robot])
+
+    @classmethod
+    def _named(cls, settings: Any, robot: Robot) -> str:
+        """In the status, and in the names of its blocks."""
+        return str(settings.topic)
 
     @classmethod
     def _decode(cls, topic: str, message: Any) -> Any:
@@ -184,9 +210,27 @@ class Source:
     def _forget(self) -> None:
         """Time has jumped back."""
 
+    def _is_partial(self, sample: Sample) -> bool:
+        """Whether it finds a pose by its `_clue`, together with others, and not by a hypothesis."""
+        return False
+
+    def _clue(self, sample: Sample, state: State) -> Clue:
+        raise NotImplementedError
+
+    def _repeated(self, sample: Sample) -> float:
+        """A variance for its first row beyond the gate's, where it repeats the last one's error."""
+        return 0.0
+
+    def _is_blocked(self, miss: Sequence[float]) -> bool:
+        """Whether something in the way would explain a failure at the gate."""
+        return False
+
+    def _target_name(self, sample: Sample) -> str:
+        return f"{self.kind} {sample.target}"
+
     def _explain(self, sample: Sample, miss: Sequence[float], upright: bool) -> str:
         """Why its samples keep being refused. They are `upright` if they agree with gravity."""
-        what = "it" if sample.target is None else f"{self.kind} {sample.target}"
+        what = "it" if sample.target is None else self._target_name(sample)
         return f"{what} keeps disagreeing with the pose; check the mount and keys in the fleet file"
 
     def _pack(self, sample: Sample) -> Sequence[float]:
@@ -202,3 +246,31 @@ class Source:
             return None
         robot = None if carrier < 0 else robots[int(carrier)]
         return Sample([value for value in values if not math.isnan(value)], target, robot)
+
+
+class PartialSource(Source):
+    """One whose every sample gives only a part of a pose, and goes to teammates."""
+
+    shared = True
+    _sizes: ClassVar[tuple[int, ...]]
+    """How many values a sample may have, of which the last is positive."""
+
+    def __init__(self, settings: Any, context: Context) -> None:
+        super().__init__(settings, context)
+        self._kept: dict[Hashable, float] = {}
+
+    def _is_partial(self, sample: Sample) -> bool:
+        return True
+
+    def _thins(self, target: Hashable, stamp: float, interval: float) -> bool:
+        """Whether to leave out a message, since one of this target came within the `interval`."""
+        if 0 < stamp - self._kept.get(target, -math.inf) < interval:
+            self._log.tally(Reason.THINNED)
+            return True
+        self._kept[target] = stamp
+        return False
+
+    def _unpack(self, target: int | None, numbers: Sequence[float]) -> Sample | None:
+        sample = super()._unpack(target, numbers)
+        sound = sample is not None and len(sample.values) in self._sizes and sample.values[-1] > 0
+        return sample if sound else None

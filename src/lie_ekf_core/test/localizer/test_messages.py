@@ -64,7 +64,7 @@ def test_every_kind_of_velocity(name):
     assert to_measurement("odometry", "/odom", make(name, *fields)) == expected
 
 
-@pytest.mark.parametrize("name", MESSAGE_TYPES["pose"])
+@pytest.mark.parametrize("name", [name for name in MESSAGE_TYPES["pose"] if "Point" not in name])
 def test_every_kind_of_pose(name):
     fields = [uncertain("Pose", pose()) if "Covariance" in name else pose()]
     if name.endswith("Odometry"):

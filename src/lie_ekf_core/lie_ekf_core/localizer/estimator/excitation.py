@@ -11,6 +11,8 @@ from lie_ekf_core.sources.camera.source import ROTATION as CAMERA_ROTATION
 # The calibrations that a robot learns, by the names that its status gives them.
 GYRO_SCALE, IMU_ROTATION, WHEEL_SCALE, PIVOT = "gyro scale", "rotation", "scale", "pivot"
 WHEEL_ANGLE = "direction"
+# With no IMU. It is never held: ranges and satellites show a turn's error only after the turn.
+TURN_SCALE = "turn scale"
 _ALL = frozenset(
     (GYRO_SCALE, IMU_ROTATION, WHEEL_SCALE, PIVOT, WHEEL_ANGLE, CAMERA_ROTATION, DELAY)
 )

@@ -168,4 +168,4 @@ class Horizon:
         """Whether fixes have gone on while the samples have not: not merely a backlog."""
         if self._stuck[0] != self._builder.newest:
             self._stuck = (self._builder.newest, newest)
-        return newest - self._stuck[1] > _ALONE
+        return newest - self._stuck[1] > max(_ALONE, self._builder.longest_pause)

@@ -21,7 +21,7 @@ QUARANTINE = 1.0
 
 
 class Outcome(NamedTuple):
-    """FUSED, POSITION_ONLY or OUTLIER, with the innovation and its ratio to the gate."""
+    """FUSED, POSITION_ONLY, BLOCKED or OUTLIER, with the innovation and its ratio to the gate."""
 
     reason: Reason
     ratio: float
@@ -52,6 +52,9 @@ class Estimator(Protocol):
 
     def state_at(self, fix: Fix) -> State:
         """What the filter believes of a fix's sensor and its target."""
+
+    def T_map_odom(self) -> Array:
+        """The frame of the robot's dead reckoning, in which no correction moves it."""
 
     def delay(self, fix: Fix) -> float:
         """How late its source stamps its samples (s)."""

@@ -9,12 +9,16 @@ from lie_ekf_core import kernel
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.filter import Kalman
 from lie_ekf_core.fleet import Robot
+from lie_ekf_core.fleet.robots import is_fixed
+from lie_ekf_core.groups import SE3
+from lie_ekf_core.localizer.estimator.assumptions import Assumption
 from lie_ekf_core.localizer.estimator.floor import Floor
 from lie_ekf_core.localizer.estimator.following import LINK_LIFE
 from lie_ekf_core.localizer.estimator.interfaces import Outcome
 from lie_ekf_core.localizer.estimator.member import Member
 from lie_ekf_core.localizer.estimator.residuals import Residuals
 from lie_ekf_core.localizer.estimator.sightings import Sightings
+from lie_ekf_core.localizer.estimator.turn_noise import TurnNoise
 from lie_ekf_core.localizer.frontend.inputs import Inputs
 from lie_ekf_core.localizer.frontend.source_input import Fix
 from lie_ekf_core.localizer.integrity.relocalization import Move
@@ -44,7 +48,10 @@ class JointFilter:
         self.members = {own.name: own}
         self._sightings = Sightings(self.kalman, self.members, robot, inputs.fleet.markers)
         self._residuals = Residuals(self.kalman, self.members, robot, inputs.bugs)
-        self._floors = {own.name: Floor(self.kalman, own)} if robot.planar else {}
+        self._floors: dict[str, Floor] = {}
+        self._assumptions: dict[str, Assumption] = {}
+        self._constrain(robot, own)
+        self._turn_noise = None if robot.imu.enabled else TurnNoise(own, inputs.wheels)
         self._intersected_at, self._held = -math.inf, [own.held]
 
     @property
@@ -64,6 +71,13 @@ class JointFilter:
         return [name for name, fits in zip(records, kept, strict=True) if not fits]
 
     def fuse(self, fixes: Sequence[Fix]) -> list[Outcome]:
+        if self._turn_noise is None:
+            return self._fuse(fixes)
+        before, outcomes = self._turn_noise.heading(), self._fuse(fixes)
+        self._turn_noise.note(before)
+        return outcomes
+
+    def _fuse(self, fixes: Sequence[Fix]) -> list[Outcome]:
         """Markers go to the kernel in one call, and then each other fix to its source's model."""
         if any(fix.neighbour is not None and fix.fuse for fix in fixes):
             self.kalman.track_shared()
@@ -87,12 +101,17 @@ class JointFilter:
         self._residuals.tidy(self.stamp)
         for floor in self._floors.values():
             floor.update()
+        for assumptions in self._assumptions.values():
+            assumptions.update()
         if self.stamp - self._intersected_at > LINK_LIFE + 1:
             self.kalman.shared = None  # It costs as much as the covariance, and `meet` renews it.
 
     def state_at(self, fix: Fix) -> State:
         mount = self._sightings.mount(fix) if type(fix.sample) is Seen else fix.sample.T_base_sensor
         return self._residuals.state_at(fix, mount)
+
+    def T_map_odom(self) -> Array:
+        return SE3.inverse(self._own.T_odom_map())
 
     def delay(self, fix: Fix) -> float:
         if type(fix.sample) is not Seen:
@@ -109,12 +128,13 @@ class JointFilter:
         name = self._own.name
         self.kalman.predict(name, *state.placed(self.kalman.mean(name), *move))
         self._own.unlearn(_KEPT_AT_RESET)
+        self._residuals.forget_drifts()
         self._residuals.located = True
         if name in self._floors:
             self._floors[name].forget()
 
     def learnt(self) -> Mapping[str, Sequence[Learnt]]:
-        return self._own.learnt()
+        return self._own.learnt() | self._residuals.learnt()
 
     def admit(
         self,
@@ -132,8 +152,7 @@ class JointFilter:
             return None
         self.kalman.assign(member.blocks, x, P)
         self.members[robot.name] = member
-        if robot.planar:
-            self._floors[robot.name] = Floor(self.kalman, member)
+        self._constrain(robot, member)
         return member
 
     def own_state(self) -> tuple[Array, Array]:
@@ -144,4 +163,11 @@ class JointFilter:
         """Marginalise a teammate."""
         if name in self._floors:
             self._floors.pop(name).forget()
+        self._assumptions.pop(name, None)
         self.members.pop(name).leave()
+
+    def _constrain(self, robot: Robot, member: Member) -> None:
+        if robot.planar and not is_fixed(robot):
+            self._floors[robot.name] = Floor(self.kalman, member)
+        elif not robot.imu.enabled:
+            self._assumptions[robot.name] = Assumption(self.kalman, member, robot)

@@ -10,6 +10,7 @@ import numpy as np
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.filter import Kalman
 from lie_ekf_core.fleet import Robot
+from lie_ekf_core.groups import SE3
 from lie_ekf_core.kernel.types import Body, Place
 from lie_ekf_core.localizer.estimator import excitation as kinds
 from lie_ekf_core.localizer.frontend.wheels import wheel_gate
@@ -22,10 +23,14 @@ from lie_ekf_core.sources.source import Source
 # What was learnt is forgotten over so long (s) of further learning, in such steps. Tyres wear, and
 # where one route reveals little, the linearization's bias drags a calibration a sigma in 200 s.
 _MEMORY, _FORGETTING_STEP = 70.0, 5.0
+# Satellites and radios take so much longer (s) to show as much, and have no such bias.
+_LONG_MEMORY = 1000.0
 # A block needs some variance, even on an axis that is exact.
 _EXACT = 1e-9
 # A robot is nearly symmetric, so its pivot strays sideways by only this share of its tolerance.
 _SIDEWAYS = 0.2
+# Tyres scrub in a turn, so the track is so many times less sure than the wheels' size.
+_TRACK = 4.0
 # A sweep counts for this long (s), which is more than lies between two sightings.
 _SWEEP = 0.3
 
@@ -64,8 +69,11 @@ class Member:
         place = kalman.add(robot.name, np.zeros(state.SIZE), np.eye(state.DIM), curved=True)
 
         imu, wheels, loose = robot.imu, robot.odometry, robot.odometry.tolerances
+        turning = (imu.topic, kinds.GYRO_SCALE, (imu.tolerances.gyro_scale,), "")
+        if not imu.enabled:
+            turning = (wheels.topic, kinds.TURN_SCALE, (_TRACK * loose.scale,), "")
         drive = (  # In the order of `models.state`.
-            (imu.topic, kinds.GYRO_SCALE, (imu.tolerances.gyro_scale,), ""),
+            turning,
             (imu.topic, kinds.IMU_ROTATION, imu.tolerances.angle, "rad"),
             (wheels.topic, kinds.WHEEL_SCALE, (loose.scale,) * 2, ""),
             (wheels.topic, kinds.PIVOT, (loose.pivot, _SIDEWAYS * loose.pivot), "m"),
@@ -78,9 +86,11 @@ class Member:
         dim, noise = kalman.n - place.span.start, imu_noise(robot, gravity)
         self.body = Body(place, dim, noise, base, wheel_gate(robot), limit, stamp)
         self._needing_motion = {imu.topic, wheels.topic, *(each.topic for each in robot.cameras)}
+        beyond = robot.gnss_sources or robot.range_sources
+        self._memory = _LONG_MEMORY if beyond and not robot.cameras else _MEMORY
         for source in sources:
             for block in source.calibrations if source.settings.enabled else ():
-                self._learn(source.settings.topic, block.name, block.sigmas, block.unit)
+                self._learn(source._name, block.name, block.sigmas, block.unit)
         self.held: frozenset[Hashable] = frozenset(self._units)
         """The calibrations that are not to be learnt at present."""
         self.blocks: list[Hashable] = [self.name, *self._units]
@@ -99,6 +109,10 @@ class Member:
         place = self.body.place
         span = slice(place.span.start, place.span.start + 6)
         return state.body_pose(self._kalman.x[place.at]), self._kalman.joint[span, span]
+
+    def T_odom_map(self) -> Array:
+        """To the frame of its dead reckoning."""
+        return self.body.T_odom_body @ SE3.inverse(self.pose()[0])
 
     def calibration(self, topic: str, kind: Hashable) -> Place | None:
         """None if the fleet file says that it is exact."""
@@ -131,7 +145,7 @@ class Member:
             )
         self._learning += (len(self.held) < len(self._units)) / RECORDS_A_SECOND
         if self._learning >= _FORGETTING_STEP:
-            self._kalman.forget(self.blocks[1:], 1 - self._learning / _MEMORY)
+            self._kalman.forget(self.blocks[1:], 1 - self._learning / self._memory)
             self._learning = 0.0
 
     def unlearn(self, kept: float) -> None:

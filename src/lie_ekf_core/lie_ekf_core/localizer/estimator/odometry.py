@@ -20,12 +20,12 @@ class DeadReckoning:
         self._x = self._y = self._yaw = 0.0
         self._reached = self._stamp = math.nan
         self._turn = self._by_gyro = 0.0
-        self._velocity = (0.0, 0.0)
+        self._velocity, self._gap = (0.0, 0.0), _GAP
 
-    def follow(self, stamp: float, motion: Motion) -> None:
-        """Take the newest step's stamp and motion."""
-        dt, self._reached = stamp - self._reached, stamp
-        if 0 < dt < _GAP and motion.kind != STILL:
+    def follow(self, stamp: float, motion: Motion, longest_pause: float) -> None:
+        """Take the newest step's stamp and motion. Slow sensors may pause for longer than a gap."""
+        dt, self._reached, self._gap = stamp - self._reached, stamp, max(_GAP, longest_pause)
+        if 0 < dt < self._gap and motion.kind != STILL:
             self._turn += motion.gyro[2] * dt
             self._by_gyro += dt * (motion.kind == INERTIAL)
 
@@ -35,7 +35,7 @@ class DeadReckoning:
         turn, dt = self._turn, estimate.stamp - self._stamp
         if present.kind == INERTIAL:
             turn += (rate - present.gyro[2]) * self._by_gyro  # The gyro's bias and scale.
-        if 0 < dt < _GAP:
+        if 0 < dt < self._gap:
             ahead, left = (u + self._velocity[0]) * dt / 2, (v + self._velocity[1]) * dt / 2
             c, s = math.cos(self._yaw + turn / 2), math.sin(self._yaw + turn / 2)
             self._x, self._y = self._x + c * ahead - s * left, self._y + s * ahead + c * left

@@ -10,6 +10,7 @@ from lie_ekf_core.arrays import Array
 from lie_ekf_core.localizer.estimator.interfaces import Estimator, Outcome
 from lie_ekf_core.localizer.frontend.bugs import Bugs
 from lie_ekf_core.localizer.frontend.source_input import Fix
+from lie_ekf_core.localizer.integrity.alignment import Alignment
 from lie_ekf_core.localizer.integrity.dissent import Dissent
 from lie_ekf_core.localizer.integrity.relocalization import (
     PLAUSIBLE,
@@ -27,6 +28,8 @@ from lie_ekf_core.sources.source import Source
 _ADRIFT, _UNTESTABLE = 1.0, (0.2, 0.3)
 # Beyond this sigma of the heading (rad), no update finds its way by itself.
 _NONLINEAR = 0.7
+# A pose that nothing has confirmed gives way to clues after this long (s).
+_UNCONFIRMED = 1.0
 _UNTESTED = Outcome(Reason.STARTING, math.nan)
 
 
@@ -55,7 +58,7 @@ class Recovery:
     ) -> None:
         self.upright = True
         """Whether the last fix agreed with gravity."""
-        self.moves, self._bugs = 0, bugs
+        self.moves, self.alignment, self._bugs = 0, Alignment(), bugs
         self._robot, self._estimator, self._relocalization = robot, estimator, relocalization
         self._dissent, self._on_move, self._last_fix = dissent, on_move, -math.inf
 
@@ -69,6 +72,10 @@ class Recovery:
     def find(self, fix: Fix) -> Outcome:
         """While adrift. The covariance has admitted to that, so finding the pose is no reset."""
         estimator, relocalization = self._estimator, self._relocalization
+        if fix.source._is_partial(fix.sample):
+            return self._align(
+                fix, estimator.fuse([fix])[0] if relocalization.located else _UNTESTED
+            )
         mistakable = fix.sample.target is not None and _places(fix.source)
         if relocalization.located and not mistakable:
             return self.check(fix, estimator.fuse([fix])[0])
@@ -88,6 +95,8 @@ class Recovery:
         """Take what the gate made of a fix; gives what has become of it in the end."""
         relocalization, seen, may_reset = self._relocalization, fix.sample, fix.may_reset
         self.upright = True
+        if fix.source._is_partial(seen):
+            return self._align(fix, outcome)
         if not _places(fix.source):
             return outcome
         if outcome.reason.used and fix.fuse:
@@ -107,6 +116,8 @@ class Recovery:
         if passed and (hypothesis is None or hypothesis.cost[0] < PLAUSIBLE):
             if may_reset:
                 relocalization.confirm(seen.robot is None)
+                if seen.robot is None:
+                    self.alignment.clear()
         elif (
             hypothesis is not None and may_reset and (move := relocalization.add(hypothesis, False))
         ):
@@ -122,10 +133,47 @@ class Recovery:
         self.moves += 1
         self._relocalization.moved(stamp)
         self._dissent.moved()
+        self.alignment.clear()
         if is_reset:
             distance = math.dist(before, estimator.robot()[0][state.POSITION])
             self._relocalization.note_reset(stamp, move.yaw, distance)
         self._on_move(stamp, is_reset)
+
+    def _align(self, fix: Fix, outcome: Outcome) -> Outcome:
+        """A fix of a part of the pose. It can't vouch for a marker's id, nor outvote a marker."""
+        relocalization, alignment, source = self._relocalization, self.alignment, fix.source
+        if located := relocalization.located:
+            if (
+                not (relocalization.resets_allowed and fix.may_reset)
+                or outcome.reason is Reason.BUG
+            ):
+                return outcome
+            failed = not outcome.ratio <= 1
+            relocalization.confirmed |= source.absolute and not failed
+            if not alignment.is_disputed(source.kind, failed, fix.stamp):
+                return outcome
+        clue, T_map_odom = (
+            source._clue(fix.sample, self._estimator.state_at(fix)),
+            self._estimator.T_map_odom(),
+        )
+        if (
+            fix.observer != self._robot and clue.point is not None
+        ):  # It is the far end that is ours.
+            clue = clue._replace(seen=clue.point, point=clue.seen)
+        alignment.add((fix.observer, source._name, fix.sample.target), fix.stamp, clue, T_map_odom)
+        if located:
+            patience = (
+                clue.patience if relocalization.confirmed else min(clue.patience, _UNCONFIRMED)
+            )
+            patience = patience if source.absolute else math.inf
+            move = alignment.other_pose(source.kind, fix.stamp, patience, T_map_odom)
+        else:
+            move = alignment.first_pose(fix.stamp, T_map_odom)
+        if move is None:
+            return outcome
+        self.move(move, located)
+        fix.fuse = True
+        return self._estimator.fuse([fix])[0]
 
     def _force(self, fix: Fix) -> Outcome:
         """A fix that has just given the pose is fused, whatever stood against that before."""

@@ -24,14 +24,16 @@ from lie_ekf_core.localizer.frontend.source_input import Fix
 from lie_ekf_core.models import state
 from lie_ekf_core.models.fault_witness import Testimony, pack_testimony
 from lie_ekf_core.models.velocity import drift_jacobian
-from lie_ekf_core.results import Reason
-from lie_ekf_core.sources.source import Block, Residual, Source, State
+from lie_ekf_core.results import Learnt, Reason
+from lie_ekf_core.sources.source import Block, Drift, Residual, SiteCalibration, Source, State
 
 # Up to this many times the gate, a fix counts for less instead of being dropped.
 WEIGHED = 10.0
 # A fix that misses the gate by this ratio says nothing about a drift of the filter.
 UNRELATED = 100.0
-# So many Schmidt blocks of sources are kept in the filter.
+# A witness's error may only walk slowly, so so many seconds of a drift count as its noise.
+_DRIFT_AS_NOISE = 10.0
+# So many Gauss-Markov blocks of sources are kept in the filter.
 _MOST_BLOCKS = 128
 
 
@@ -47,7 +49,10 @@ class _End(NamedTuple):
 
 
 class _Linearization(NamedTuple):
-    """value = terms times errors + noise of R + R_shared; `by_ends` are by the bodies' poses."""
+    """value = terms times errors + noise of R + R_shared; `by_ends` are by the bodies' poses.
+
+    The last terms are the `drifts`. Their estimates have been taken off the value.
+    """
 
     value: Array
     terms: list[tuple[Place, Array]]
@@ -55,6 +60,7 @@ class _Linearization(NamedTuple):
     R_shared: Array | None
     by_ends: list[Array]
     residual: Residual
+    drifts: list[tuple[Drift, Place, Array]]
 
 
 class Residuals:
@@ -67,6 +73,7 @@ class Residuals:
         self._kalman, self._members, self._robot = kalman, members, robot
         self._limit = 1.0 if robot.fault_detection else math.inf
         self._errors = GaussMarkov(kalman, _MOST_BLOCKS)
+        self._calibrated: dict[tuple[str, Hashable], Block] = {}
         self._reckoned: dict[Source, tuple[float, Array]] = {}
 
     def state_at(self, fix: Fix, T_base_sensor: Array) -> State:
@@ -90,9 +97,9 @@ class Residuals:
         prior, of_mean = prior if mean is None else prior._replace(velocity=mean), mean is not None
         if (found := self._linearize(fix, ends, prior, steps, of_mean)) is None:
             return Outcome(Reason.OUTLIER, math.inf)
-        first = found.value
+        first, drift = found.value, self._drift(found)
         for left_over in range(ITERATIONS, -1, -1):
-            value, terms, R, R_shared, _, residual = found
+            value, terms, R, R_shared, _, residual, _ = found
             distance, correction = kalman.innovate(
                 terms, value, R if R_shared is None else R + R_shared
             )
@@ -107,23 +114,70 @@ class Residuals:
                 return Outcome(Reason.OUTLIER, math.inf)
         if not math.isfinite(ratio := distance / gate(self._robot.gate_probability, len(value))):
             return Outcome(Reason.OUTLIER, math.inf)
-        passed = ratio <= self._limit * (WEIGHED if fix.source.absolute else 1.0)
-        testimony = (
-            self._testimony(fix, ends, found)
-            if ratio < (UNRELATED if fix.source.absolute else self._limit)
-            else None
-        )
-        left = first
-        if passed and fix.fuse:
+        source, limit, excess = fix.source, self._limit, 0.0
+        if found.drifts:
+            found, ratio, excess = self._test_drifts(found, ratio, source._firm_rows)
+        if repeated := source._repeated(fix.sample):
+            found = found._replace(R=found.R + np.diag(repeated * identity(len(value))[0]))
+        reason = Reason.FUSED
+        if max(ratio, excess) > limit and source._is_blocked(first.tolist()):
+            reason = Reason.BLOCKED
+        elif excess > limit or ratio > limit * (
+            WEIGHED if source.absolute or found.drifts else 1.0
+        ):
+            reason = Reason.OUTLIER
+        heard = ratio < (UNRELATED if source.absolute else limit) and reason is not Reason.BLOCKED
+        testimony, left = self._testimony(fix, ends, found) if heard else None, first
+        if reason is Reason.FUSED and fix.fuse:
             left = kalman.update(
-                terms, value, R, R_shared, 1.0 if ratio <= self._limit else 1 / ratio
+                terms, value, found.R, R_shared, 1 / ratio if ratio > limit else 1.0
             )
         if fix.observer == self._robot.name:
             try:
-                fix.source.learn(fix.sample, first, left)
+                source.learn(fix.sample, first + drift, left + self._drift(found))
             except Exception as error:
-                self._bugs.note_in(fix.source, error)
-        return Outcome(Reason.FUSED if passed else Reason.OUTLIER, ratio, first.tolist(), testimony)
+                self._bugs.note_in(source, error)
+        if excess > limit:
+            return Outcome(reason, max(ratio, excess), (first + drift).tolist(), testimony)
+        return Outcome(reason, ratio, first.tolist(), testimony)
+
+    def _drift(self, found: _Linearization) -> Array | float:
+        """What the drifts are now estimated to add to the measurement."""
+        return sum((J.dot(self._kalman.x[place.at]) for _, place, J in found.drifts), 0.0)
+
+    def _test_drifts(
+        self, found: _Linearization, ratio: float, firm_rows: int | None
+    ) -> tuple[_Linearization, float, float]:
+        """A second ratio to the gate, with the drifts as their priors have them.
+
+        Small steps could otherwise lead a drift's estimate anywhere, and hide a wrong pose.
+        """
+        value, terms, R, R_shared, _, _, drifts = found
+        most, whole = gate(self._robot.gate_probability, len(value)), value + self._drift(found)
+        shared, others = 0.0 if R_shared is None else R_shared, terms[: -len(drifts)]
+        prior = sum((J * np.square(block.sigmas)).dot(J.T) for block, _, J in drifts)
+        excess = self._kalman.innovate(others, whole, R + shared + prior)[0] / most
+        if max(ratio, excess) <= self._limit or firm_rows is None or len(value) <= firm_rows:
+            return found, ratio, excess
+        loose = np.maximum(value**2, whole**2) * (np.arange(len(value)) >= firm_rows)
+        found = found._replace(R=R + np.diag(loose))
+        ratio = self._kalman.innovate(terms, value, found.R + shared)[0] / most
+        return self._test_drifts(found, ratio, None)
+
+    def learnt(self) -> dict[str, list[Learnt]]:
+        """The site's calibrations, by the name of each of our sources that has used them."""
+        found: dict[str, list[Learnt]] = {}
+        x, variances = self._kalman.x, self._kalman.joint.diagonal()
+        for (source, name), block in self._calibrated.items():
+            if (place := self._kalman.estimated.get(name)) is not None:
+                mean, sigmas = x[place.at].tolist(), np.sqrt(variances[place.span]).tolist()
+                learnt = Learnt(str(block.name), tuple(mean), tuple(sigmas), block.unit)
+                found.setdefault(source, []).append(learnt)
+        return found
+
+    def forget_drifts(self) -> None:
+        """They were estimated against a pose that has proved wrong."""
+        self._errors.forget_estimates()
 
     def tidy(self, stamp: float) -> None:
         """Marginalise the blocks for which there is no room."""
@@ -150,8 +204,7 @@ class Residuals:
         T_map_sensor, *robots = (end.T_map_body.dot(end.T_body_part) for end in ends)
         velocity = sensor.twist[3:] + skew(sensor.twist[:3]).dot(sensor.T_body_part[:3, 3])
         places = (
-            (b, member.calibration(fix.source.settings.topic, b.name))
-            for b in fix.source.calibrations
+            (b, member.calibration(fix.source._name, b.name)) for b in fix.source.calibrations
         )
         up, P = sensor.T_map_body[2, :3], member.pose()[1]
         tilt_variance = min(float(P[:3, :3].trace() - up.dot(P[:3, :3]).dot(up)), 0.3**2)
@@ -167,7 +220,7 @@ class Residuals:
     def _mean_velocity(self, fix: Fix, sensor: _End) -> Array | None:
         """Over the sample's span, by dead reckoning, if that began with the sample before."""
         member, span = self._members[fix.observer], fix.sample.span
-        T_odom_sensor = _odom_from_map(member) @ sensor.T_map_body @ sensor.T_body_part
+        T_odom_sensor = member.T_odom_map() @ sensor.T_map_body @ sensor.T_body_part
         since, T_odom_before = self._reckoned.get(fix.source, (-math.inf, T_odom_sensor))
         self._reckoned[fix.source] = (fix.stamp, T_odom_sensor)
         if not abs(fix.stamp - since - span) < span / 2:
@@ -208,15 +261,29 @@ class Residuals:
             H[:, state.D_VELOCITY] = identity(3)
             terms.append((body.place, by_velocity.dot(H)))
             R = R + by_velocity.dot(by_velocity.T) * (body.noise.accel**2 * span / 3)
+        drifts = []
         for block, J in (residual.by_blocks or {}).items():
-            terms.append((self._place(fix, block, ends[0]), np.ascontiguousarray(J, float)))
-        return _Linearization(value, terms, R, R_shared, by_ends, residual)
+            place, J = self._place(fix, block, J, ends[0]), np.ascontiguousarray(J, float)
+            if isinstance(block, Drift):
+                value = value - J.dot(self._kalman.x[place.at])
+            if type(block) is Drift:
+                drifts.append((block, place, J))
+            else:
+                terms.append((place, J))
+        terms += [(place, J) for _, place, J in drifts]
+        return _Linearization(value, terms, R, R_shared, by_ends, residual, drifts)
 
-    def _place(self, fix: Fix, block: Block, sensor: _End) -> Place:
-        topic = fix.source.settings.topic
+    def _place(self, fix: Fix, block: Block, J: Array, sensor: _End) -> Place:
+        topic = fix.source._name
         if (place := self._members[fix.observer].calibration(topic, block.name)) is not None:
             return place
-        name: Hashable = (fix.source.key, block) if block.of_site else (fix.observer, topic, block)
+        what = (Drift, block.name) if isinstance(block, Drift) else block
+        name: Hashable = (fix.source.key, what) if block.of_site else (fix.observer, topic, what)
+        if isinstance(block, SiteCalibration) and fix.observer == self._robot.name:
+            self._calibrated[topic, name] = block
+        if isinstance(block, Drift):
+            size = None if block.of_site else J.item(0)  # The site's has a size for each robot.
+            return self._errors.drift(name, block.sigmas, fix.stamp, block.time_constant, size)
         place = self._errors.use(name, block.sigmas, fix.stamp)
         self._errors.move(
             name, sensor.T_map_body[:3, 3].tolist(), block.distance, block.time_constant
@@ -225,10 +292,15 @@ class Residuals:
 
     def _testimony(self, fix: Fix, ends: list[_End], found: _Linearization) -> Testimony | None:
         """What a fix says of how this robot moves, if it touches this robot at all."""
-        value, _, R, R_shared, by_ends, residual = found
+        value, _, R, R_shared, by_ends, residual, drifts = found
         own, R = self._members[self._robot.name], R if R_shared is None else R + R_shared
         if all(end.member is not own for end in ends):
             return None
+        value = value + self._drift(found)  # Its estimate follows the filter, so it is no witness.
+        for block, _, J in drifts:
+            R = R + (J * np.square(block.sigmas)).dot(J.T) * (
+                2 * _DRIFT_AS_NOISE / block.time_constant
+            )
         index = int(ends[0].member is not own)
         other, end = ends[1 - index].member if len(ends) > 1 else None, ends[index]
         witness, fixed = (other, fix.source, fix.sample.target), len(ends) == 1
@@ -236,7 +308,7 @@ class Residuals:
             H = residual.by_velocity @ end.T_body_part[:3, :3].T
             packed = pack_testimony(identity(4), value + H.dot(end.twist[3:]), H, R)
             return Testimony(witness, fix.stamp, fixed, True, packed)
-        T_frame_body = end.T_map_body if other is None else _odom_from_map(other) @ end.T_map_body
+        T_frame_body = end.T_map_body if other is None else other.T_odom_map() @ end.T_map_body
         packed = pack_testimony(T_frame_body, value, by_ends[index], R)
         return Testimony(witness, fix.stamp, fixed, False, packed)
 
@@ -249,10 +321,6 @@ def _check_shapes(residual: Residual) -> None:
     for name, J, width in parts:
         if J is not None and np.shape(J) != (*residual.value.shape, width):
             raise ValueError(f"the residual's {name} must be {len(residual.value)} x {width}")
-
-
-def _odom_from_map(member: Member) -> Array:
-    return member.body.T_odom_body @ SE3.inverse(member.pose()[0])
 
 
 def _step(end: _End, correction: Array) -> Array:

@@ -16,9 +16,10 @@ from lie_ekf_core.localizer.frontend.imu import ImuReading
 from lie_ekf_core.localizer.frontend.wheels import WheelReading
 from lie_ekf_core.models import state
 from lie_ekf_core.results import Estimate
-from lie_ekf_core.settings.robot import STANDARD_GRAVITY
+from lie_ekf_core.settings.robot import STANDARD_GRAVITY, carriers
 from lie_ekf_core.sources.camera.source import CameraSource
 from lie_ekf_core.sources.checks import Refusal, checked_covariance, is_rigid
+from lie_ekf_core.sources.ranges import Ranges
 from lie_ekf_core.sources.registry import sources_of
 
 # A ground robot is about level, which is better known than a cheap accelerometer's bias. Only a
@@ -33,6 +34,10 @@ GIVEN_SIGMA, HEIGHT_SIGMA = 0.05, 0.15
 _STARTING = 0.5
 # A slower twist (m/s and rad/s together) may be noise, and a longer step (s) a stray stamp.
 _UNDER_WAY, _LONGEST_PERIOD = 0.05, 0.2
+# The sigma (rad) of a heading that a compass has yet to give.
+_ANY_HEADING = 2.0
+# Wheels of unequal size veer by about so much (rad/m). With no IMU, that is the gyro's bias.
+_VEERING = 0.003
 _LEVEL = (0.0, 0.0, STANDARD_GRAVITY)
 
 
@@ -44,10 +49,12 @@ def can_be_located(fleet: Fleet, robot: Robot) -> bool:
     if any(kind.absolute and sensor.enabled for kind, sensor in sources_of(robot)):
         return True
     others = [other for other in fleet.robots.values() if other.name != robot.name]
-    tied = any(marker.robot is None for marker in fleet.markers.values()) or any(
+    tied = None in carriers(fleet) or any(
         other.pose_topic
         or other.T_map_initial is not None
-        or any(kind.absolute and kind is not CameraSource for kind, _ in sources_of(other))
+        or any(
+            kind.absolute and kind not in (CameraSource, Ranges) for kind, _ in sources_of(other)
+        )
         for other in others
     )
     return tied and any(
@@ -66,7 +73,10 @@ def initial_state(
         T_map_base = robot.T_map_initial @ SE3.exp(moved)
         given = (robot.initial_angle_sigma, robot.initial_position_sigma)
         covariance = np.diag(np.repeat(np.square(given), 3) + (moved / 10) ** 2)
-    sigmas = (0.0, 0.0, SPEED_SIGMA, robot.imu.gyro_bias_sigma, robot.imu.accel_bias_sigma)
+    elif any(source.enabled for source in robot.heading_sources):
+        covariance[:3, :3] += _ANY_HEADING**2 * np.outer(T_map_base[2, :3], T_map_base[2, :3])
+    bias_sigma = robot.imu.gyro_bias_sigma if robot.imu.enabled else _VEERING
+    sigmas = (0.0, 0.0, SPEED_SIGMA, bias_sigma, robot.imu.accel_bias_sigma)
     P, Ad = np.diag(np.repeat(np.square(sigmas), 3)), SE3.Ad(T_body_base)
     P[:6, :6] = Ad @ covariance @ Ad.T
     T_map_body = T_map_base @ SE3.inverse(T_body_base)

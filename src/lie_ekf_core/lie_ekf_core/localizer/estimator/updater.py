@@ -61,6 +61,10 @@ class Updater:
                 return role
         return Role.NONE
 
+    def hold(self, stamp: float) -> None:
+        """It is fixed in the world, which anchors it as a marker would."""
+        self._roles[Role.LEADER] = self._graph.anchor_stamp = stamp
+
     def awaits(self, fix: Fix, teammates_too: bool) -> bool:
         """Whether something better is yet to come from the robot that one of our fixes shows."""
         if (name := fix.sample.robot) is None or name == self._robot:
@@ -90,7 +94,8 @@ class Updater:
             self._conclude(fix, outcome)
 
     def _bears_on_pose(self, fix: Fix) -> bool:
-        return fix.source.absolute and self._robot in (fix.observer, fix.sample.robot)
+        of_pose = fix.source.absolute or fix.source._is_partial(fix.sample)
+        return of_pose and self._robot in (fix.observer, fix.sample.robot)
 
     def _is_present(self, fix: Fix) -> bool:
         """Whether no robot of a fix has been dropped over an earlier one."""
@@ -168,7 +173,8 @@ class Updater:
         elif reason.used and fix.source.absolute:
             role, self._graph.anchor_stamp = Role.LEADER, max(self._graph.anchor_stamp, fix.stamp)
         if role is not Role.NONE:
-            self._roles[role] = max(self._roles[role], fix.stamp)
+            slow = FRESH * fix.source._is_partial(fix.sample)  # Receivers often speak at 1 Hz.
+            self._roles[role] = max(self._roles[role], fix.stamp + slow)
         if outcome.testimony is not None and self._bank is not None and fix.fuse:
             self._bank.hear(outcome.testimony)
         if ours:

@@ -15,6 +15,8 @@ LAST_STAMP = 2.0**32
 TOLERANCE = 0.3
 _CONFIRMING = 3
 _AHEAD = 0.25
+# No longer step (s) is a sensor's period.
+_SLOWEST = 1.5
 _OTHER_FOLLOWS = 0.9  # s
 
 
@@ -43,7 +45,7 @@ class Stream:
         """For a second: whether it has just begun, or jumped back; its offset before a jump."""
         self.last_received = math.nan
         self.last = math.nan
-        self._stray, self._strays = math.nan, 0
+        self._stray, self._strays, self._slow = math.nan, 0, (math.nan, math.nan)
         self._window_end, self._window_offset = -math.inf, -math.inf
 
     def admit(self, stamp: float, received: float) -> bool:
@@ -72,6 +74,15 @@ class Stream:
         step = stamp - self.last
         if math.isnan(step):
             self.new = True
+            return True
+        before, step_before = self._slow
+        self._slow = (stamp, stamp - (before if before > self.last else self.last))
+        steady = (
+            self.last <= before < self.last + _SLOWEST
+            and 0.75 < self._slow[1] / (step_before or math.inf) < 1.33
+        )
+        if steady and 3 * self.period < self._slow[1] < _SLOWEST:  # Two long steps alike.
+            self.period = self._slow[1]
             return True
         if 0 < step <= max(0.1, 3 * self.period) + max(0.0, received - self.last_received):
             self.period += 0.05 * (min(step, 3 * self.period) - self.period)

@@ -47,6 +47,7 @@ class Inputs:
     ) -> None:
         self.fleet, self._robot, self._session, self._on_verdict = fleet, robot, session, on_verdict
         self.frames = frames = Frames(robot.base_frame, fleet.world_frame)
+        frames.datum = fleet.datum
         gyro = self._new_log(robot.imu.topic, "imu")
         accel = self._new_log(robot.imu.accel_topic, "imu") if robot.imu.accel_topic else gyro
         self.imu = ImuInput(robot.imu, frames, gyro, accel, robot.max_delay)
@@ -59,9 +60,9 @@ class Inputs:
         self.sources: dict[str, SourceInput] = {}
         for kind, settings in sources_of(robot):
             if settings.enabled:
-                log = self._new_log(settings.topic, kind.kind, kind.intermittent)
+                log = self._new_log(kind._named(settings, robot), kind.kind, kind.intermittent)
                 context = Context(fleet, robot.name, log, frames, lambda: self.wheels.travel)
-                self.sources[log.name] = SourceInput(
+                self.sources[settings.topic] = SourceInput(
                     kind(settings, context), context, self.bugs, robot.max_delay
                 )
         self.cameras = {

@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from bisect import bisect_left
 from collections.abc import Callable, Sequence
+from operator import add
 
 from lie_ekf_core import kernel
 from lie_ekf_core.arrays import Array
@@ -30,6 +31,9 @@ _IMU_GAP, _WHEEL_GAP, _PERIODS = 0.15, 0.25, 3.5
 _TURN_LASTS, _LONG_GAP = 0.5, 1.0
 # A record waits this long (s) beyond the wheels' lateness, and at least so long if it must.
 _WAIT, _LONG_WAIT = 0.01, 0.4
+# Samples this close (s) show all of a robot's motion. Between sparser ones, its rate and its force
+# walk unseen by so much a root second.
+_SAMPLED, _BETWEEN_SAMPLES = 0.11, (0.0, 0.0, 0.4, 0.5, 0.5, 0.0)
 # The least variance of the wheels' rate of turn.
 _TURN_VARIANCE = 0.012**2
 # This bounds memory whatever the rates are.
@@ -71,6 +75,16 @@ class RecordBuilder:
         """The time between their samples (s)."""
         return self._wheels.stream.period
 
+    @property
+    def longest_pause(self) -> float:
+        """The time (s) that may pass between samples, with all well."""
+        return _PERIODS * max(self._imu.stream.period, self.wheel_period)
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the IMU misses so much that no fault could be told from what it misses."""
+        return self._imu.stream.period > 3 * _SAMPLED
+
     def motion(self) -> Motion:
         """By the newest sample."""
         row = self._imu_rows[-1]
@@ -84,13 +98,16 @@ class RecordBuilder:
         if gyro is not None and accel is not None and reading.has_gravity and not stand_in.away:
             sample = gyro + accel
         else:
-            if (sample := stand_in.complete(reading)) is None:
+            if (sample := stand_in.complete(reading, self.wheel_period)) is None:
                 return self._imu.log.tally(Reason.SILENT)
             if gyro is None:
                 self.troubled_at = stamp  # The wheels' turn must not pass for the gyro's scale.
             if stand_in.inflation:
                 self._inflate(stand_in.inflation)
             extra_noise = stand_in.extra_noise
+        if (unseen := self._imu.stream.period - _SAMPLED) > 0:
+            between = ((density * unseen) ** 2 / 12 for density in _BETWEEN_SAMPLES)
+            extra_noise = [*map(add, between, extra_noise or _NOTHING)]
         silence, self._last_imu, self._alone_since = stamp - self._last_imu, stamp, math.inf
         if stamp <= self.newest and (stamp < self.newest or rows[-1][1] == INERTIAL):
             return self._imu.log.verdict(stamp, Reason.TOO_LATE)
@@ -137,11 +154,13 @@ class RecordBuilder:
         if self._imu.log.received and stamp > self.newest:
             self.troubled_at = stamp
         gap = max(_WHEEL_GAP, _PERIODS * self.wheel_period)
-        for at, _, _, _, turn, *_ in self._wheel_rows:
+        for at, speed, _, _, turn, *_ in self._wheel_rows:
             if at - self.newest > gap and at <= stamp:
                 self._go_blind(at)
             elif self.newest < at <= stamp:
-                self._imu_rows.append((at, WHEELS, 0.0, 0.0, turn, 0.0, 0.0, 0.0, None))
+                density = self._wheels.turn_density(turn)
+                learning = (density, speed, 0.0) if density else (0.0, 0.0, 0.0)
+                self._imu_rows.append((at, WHEELS, 0.0, 0.0, turn, *learning, None))
                 self.newest = at
         if stamp > self.newest:
             self._go_blind(stamp)
@@ -149,7 +168,7 @@ class RecordBuilder:
     def close(self) -> Record:
         """The record that is `due`."""
         imu, wheels = self._imu_rows, self._wheel_rows
-        if imu[1][0] - self.closed > _LONG_GAP:
+        if imu[1][0] - self.closed > max(_LONG_GAP, self.longest_pause):
             self._number = math.floor(imu[1][0] * RECORDS_A_SECOND)
         end = self._number / RECORDS_A_SECOND
         last = bisect_left(imu, (end,))

@@ -134,6 +134,8 @@ class SourceInput:
     def _read(self, measurement: Any, stamp: float, T_base_sensor: Array) -> list[Fix]:
         try:
             samples = list(self.source._samples(measurement, stamp, T_base_sensor))
+        except Refusal:
+            raise
         except InputError as error:
             raise Refusal(Reason.MALFORMED, str(error)) from None
         except Exception as error:

@@ -14,7 +14,7 @@ from lie_ekf_core.localizer.frontend.wheels import WheelReading
 from lie_ekf_core.models import inertial, state
 from lie_ekf_core.models.inertial import WHEEL_TURN_NOISE, Inflation
 
-# The wheels' twist stands for this long (s).
+# The wheels' twist stands for this long (s), or from slow ones until the next is overdue.
 _FRESH = 0.25
 # A slope lasts about this long (s), and for so long it passes for an acceleration.
 _SLOPE_LASTS = 10.0
@@ -37,7 +37,7 @@ class StandIn:
         self.away: dict[str, tuple[float, list[float]]] = {}
         """For each half that is away: since when, and its bias then."""
 
-    def complete(self, reading: ImuReading) -> tuple[float, ...] | None:
+    def complete(self, reading: ImuReading, wheel_period: float) -> tuple[float, ...] | None:
         """Six readings; None if neither the gyro nor the wheels give a rate."""
         stamp, gyro, accel = reading.stamp, reading.gyro, reading.accel
         self.extra_noise, self.inflation, wheels = None, None, self.wheels
@@ -45,7 +45,7 @@ class StandIn:
             if self.away:
                 self.inflation = self._inflation(stamp)
             return (*gyro, *accel)
-        fresh = abs(stamp - wheels.stamp) < _FRESH
+        fresh = abs(stamp - wheels.stamp) < max(_FRESH, 1.5 * wheel_period)
         if gyro is None:
             if not fresh or accel is None:
                 return None

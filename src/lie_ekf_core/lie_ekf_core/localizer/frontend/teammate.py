@@ -9,6 +9,7 @@ import numpy as np
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Fleet
+from lie_ekf_core.fleet.robots import is_fixed
 from lie_ekf_core.frames import Frames
 from lie_ekf_core.localizer.frontend import packing
 from lie_ekf_core.localizer.frontend.clocks import Lateness, Now
@@ -49,7 +50,7 @@ class Teammate:
         self.sources = [kind(settings, context) for kind, settings in sources_of(self.robot)]
         self.generation = 0
         """Counts the breaks in its records."""
-        self.in_team = False
+        self.in_team, self.fixed = False, is_fixed(self.robot)
         self.last: TeamRecords | None = None
         self.offered: TeamRecords | None = None
         """The last message that had a state."""
@@ -128,7 +129,8 @@ class Teammate:
                 row[at : at + 3] = map(max, row[at : at + 3], self._least)
         end = (number + 1) / RECORDS_A_SECOND
         self.records.append(Record(number / RECORDS_A_SECOND, end, row, self._lever))
-        self.standing, self._turn = row[HALVES[1]] == record.STILL, row[HALVES[1] + record.GYRO + 2]
+        self.standing = row[HALVES[1]] == record.STILL and not self.fixed
+        self._turn = row[HALVES[1] + record.GYRO + 2]
         if row[record.HEALTH] >= record.TROUBLED:
             self.troubled_at = end
 

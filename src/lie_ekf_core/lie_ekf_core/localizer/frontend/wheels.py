@@ -24,7 +24,9 @@ _ZERO = (0.0, 0.0, 0.0)
 # Slower than this (m/s and rad/s together) may be noise.
 _PLAINLY = 0.1
 # A mean twist is fused at the middle of its span, which after this long (s) is too late.
-LONGEST_SPAN = 1.0
+LONGEST_SPAN = 1.5
+# Good wheels misjudge a turn by so much (rad a root second), and by this share of its rate.
+_TURN_NOISE, _TURN_SHARE = 0.0015, 0.005
 
 
 def wheel_gate(robot: Robot) -> float:
@@ -51,6 +53,8 @@ class WheelInput:
         self.stream = Stream(log)
         self.travel = 0.0
         """The metres and radians that they have plainly gone."""
+        self.turn_noise = 0.0
+        """For a filter that learns their turn: its noise, as a multiple of the least."""
         self._settings = settings
         self._base, self._mounting = frames.base, Mounting(settings, frames, log)
         self.variance = tuple(sigma**2 for sigma in settings.sigma)
@@ -84,6 +88,10 @@ class WheelInput:
         if (pace := math.hypot(*linear) + abs(angular[2])) > _PLAINLY:
             self.travel += pace * self.stream.period
         return WheelReading(stamp - span / 2, linear, variance, self._point, angular[2])
+
+    def turn_density(self, rate: float) -> float:
+        """What is left of the error of this rate of turn, once its scale and bias are learnt."""
+        return self.turn_noise * (_TURN_NOISE + _TURN_SHARE * abs(rate))
 
     def _set_mount(self, mount: Array) -> None:
         self._mount = mount

@@ -45,7 +45,10 @@ class Monitor:
         """Take the record that is due. Fixes up to the `horizon` have been fused."""
         record, before = self._builder.close(), self._correction
         self.troubled_at = max(self.troubled_at, self._builder.troubled_at)
-        if self._bank is not None:
+        if self._bank is not None and self._builder.is_sparse:
+            self._bank.forget_witnesses()
+            self._correction = None
+        elif self._bank is not None:
             self._correction = correction_for(self._bank.add(record, horizon))
         if (correction := self._correction) is not None:
             correction.apply(record, self._builder.wheel_period)

@@ -23,7 +23,6 @@ from lie_ekf_core.localizer.team.intersection import compare
 from lie_ekf_core.localizer.team.membership import Membership, Memberships
 from lie_ekf_core.models.record import RECORDS_A_SECOND, Record
 from lie_ekf_core.results import Reason, Role
-from lie_ekf_core.sources.camera.source import CameraSource
 from lie_ekf_core.sources.checks import Refusal
 
 # The horizon waits for a teammate's records until it trails by this much (s), and then goes on.
@@ -112,6 +111,8 @@ class Team(Teamwork):
         for name in names:
             if (each := self.members.get(name)) is not None:
                 stamp = each.member.body.stamp
+                if each.teammate.fixed:
+                    each.anchor = stamp
                 each.member.end_record(stamp - each.teammate.troubled_at < QUARANTINE)
                 if stamp - each.compared_at > _COMPARING:
                     self._compare(name, each)
@@ -153,6 +154,8 @@ class Team(Teamwork):
             observer == self._robot,
         ):
             behind, ahead = carrier, observer
+        if outcome.reason is Reason.BLOCKED:  # A wall between two robots is the fault of neither.
+            return Role.NONE
         if self._is_disputed(observer, carrier, fix.stamp, passed) and behind != self._robot:
             self._memberships.drop(behind, _disagreement(fix))
         elif passed and self.anchor(behind) < (anchor := self.anchor(ahead)):
@@ -210,13 +213,10 @@ class Team(Teamwork):
 
 
 def _disagreement(fix: Fix) -> str:
-    what, sensor = (
-        ("marker", "camera")
-        if isinstance(fix.source, CameraSource)
-        else (fix.source.kind, "sensor")
-    )
+    target = fix.source._target_name(fix.sample)
+    what, sensor = target.partition(" ")[0], "camera" if fix.source.kind == "camera" else "sensor"
     return (
-        f"{fix.observer} keeps seeing {what} {fix.sample.target} elsewhere than the poses put it. "
+        f"{fix.observer} keeps seeing {target} elsewhere than the poses put it. "
         f"One robot has been moved; or check that {what}'s place on {fix.sample.robot}, the "
         f"{sensor}'s mount and the clocks"
     )

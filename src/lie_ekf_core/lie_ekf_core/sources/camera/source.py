@@ -205,6 +205,9 @@ class CameraSource(Source):
         self._recent.clear()
         self._kept.clear()
 
+    def _target_name(self, sample: Sample) -> str:
+        return f"marker {sample.target}"
+
     def _explain(self, sample: Sample, miss: Sequence[float], upright: bool) -> str:
         return (
             f"marker {sample.target} keeps disagreeing with the pose; check its size, xyz and rpy "
