@@ -28,7 +28,7 @@ from lie_ekf_tools.simulator import SCENARIOS, Scenario, Simulation
 
 LAST = 10.0  # s at the end of a run that decide whether it diverged
 PARTS = ("nees", "faults", "parked", "recovery")
-NEES_SCENARIOS = ("taped_room", "taped_ceiling", "chain5", "ring")
+NEES_SCENARIOS = ("taped_room", "taped_ceiling", "chain5", "ring", "gnss_room", "uwb_team")
 
 Result = TypeVar("Result")
 Settings = dict[str, Any]  # fields of every robot, in place of the simulator's

@@ -15,6 +15,7 @@ from rclpy.qos import QoSProfile
 from rclpy.subscription import Subscription
 from rosgraph_msgs.msg import Clock
 
+from lie_ekf_core.messages import MESSAGE_TYPES, input_topics
 from lie_ekf_harness.harness import Harness
 from lie_ekf_nodes import qos
 from lie_ekf_nodes.graph import message_class
@@ -46,9 +47,10 @@ def types_of(
     """The topics of `records_of`, with their types."""
     types = {"/tf_static": "tf2_msgs/msg/TFMessage"}
     for robot in map(simulation.fleet.robots.__getitem__, robots):
-        types[robot.imu.topic] = "sensor_msgs/msg/Imu"
-        types[robot.odometry.topic] = "nav_msgs/msg/Odometry"
+        for topic, kind in input_topics(robot).items():
+            types[topic] = MESSAGE_TYPES[kind][0]
         for camera in robot.cameras:
+            del types[camera.topic]
             types["/tf" if detector == "apriltag_tf" else camera.topic] = DETECTORS[detector]
             if detector == "apriltag_ros":
                 types[info_topic(camera.topic)] = "sensor_msgs/msg/CameraInfo"

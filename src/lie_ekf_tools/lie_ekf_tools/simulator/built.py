@@ -77,7 +77,7 @@ class Builder:
 
     def corner_error(self, topic: str, marker_id: int, T_camera_marker: Array) -> Array:
         """Pixels, (n, 4, 2): for each, a sum of sines of where each of the two sees the other."""
-        rng = self._stream("corner_px", f"{topic} {marker_id}")
+        rng = self.stream("corner_px", f"{topic} {marker_id}")
         waves = rng.standard_normal((6, 8 * _WAVES)) / _VIEWPOINT_SCALE
         phases = rng.uniform(0, math.tau, 8 * _WAVES)
         R, p = T_camera_marker[:, :3, :3], T_camera_marker[:, :3, 3]
@@ -106,12 +106,12 @@ class Builder:
         if isinstance(size, Fixed):
             drawn = np.full(3, size.value, dtype=float)
         elif flaw == "delay":
-            drawn = self._stream(flaw, part).uniform(size[0], size[1], 3)
+            drawn = self.stream(flaw, part).uniform(size[0], size[1], 3)
         else:
-            drawn = self._stream(flaw, part).normal(0, size, 3)
+            drawn = self.stream(flaw, part).normal(0, size, 3)
         x, y, z = drawn.tolist()
         return x, y, z
 
-    def _stream(self, flaw: str, part: int | str) -> np.random.Generator:
+    def stream(self, flaw: str, part: int | str) -> np.random.Generator:
         key = (zlib.crc32(flaw.encode()), zlib.crc32(str(part).encode()))
         return np.random.default_rng(np.random.SeedSequence(self._seed, spawn_key=key))

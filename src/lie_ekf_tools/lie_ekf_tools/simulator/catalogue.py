@@ -13,6 +13,8 @@ _ALONE = Scenario(robots=1, wheel_yaw_error=0.1)
 _HALL = Scenario(robots=1, radius=3.0, duration=30.0)
 _TAPED = Scenario(path="corners", speed=0.3, speed_swing=0.3, drive=12.0, pause=3.0, flaws=Flaws())
 _WANDER = Scenario(robots=1, path="wander", speed=0.4, spacing=0.8, flaws=Flaws())
+_BLIND = replace(_WANDER, leaders=(), ceiling_markers=0, front_cameras=False)
+_ONE, _FOUR = ("limo1",), ("limo1", "limo2", "limo3", "limo4")
 
 SCENARIOS: Mapping[str, Scenario] = MappingProxyType(
     {
@@ -164,6 +166,54 @@ SCENARIOS: Mapping[str, Scenario] = MappingProxyType(
             imu_rpy=(2.9, 0.4, 1.6),
             radius=1.5,
             speed=0.3,
+        ),
+        "gnss_room": Scenario(
+            summary="One robot drives by satellites into a room of markers, and out again",
+            duration=80.0,
+            robots=1,
+            radius=9.0,
+            speed=0.8,
+            speed_swing=0.2,
+            gnss=_ONE,
+            room=(0.45, 0.65),
+            flaws=Flaws(),
+        ),
+        "rtk_faults": replace(
+            _BLIND,
+            summary="RTK and a compass: a false solution, a magnet, and 8 s with no fix",
+            gnss=_ONE,
+            compasses=_ONE,
+            gnss_sigma=0.02,
+            faults=(
+                Fault("fix_jump", start=15.0, end=23.0, amount=0.5),
+                Fault("magnet", start=30.0, end=40.0, amount=0.7),
+                Fault("no_fix", start=45.0, end=53.0),
+            ),
+        ),
+        "uwb": replace(
+            _BLIND,
+            summary="One robot among four ranging anchors, one of which is blocked for 10 s",
+            radios=_ONE,
+            anchors=4,
+            faults=(Fault("blocked", start=25.0, end=35.0, amount=0.7),),
+        ),
+        "uwb_team": replace(
+            _BLIND,
+            summary="Four robots from known starts range to each other, and to one anchor",
+            robots=4,
+            formation="ring",
+            radios=_FOUR,
+            anchors=1,
+            start_known=True,
+        ),
+        "beacon": replace(_BLIND, summary="One robot is told only its position", beacons=_ONE),
+        "overhead": replace(
+            _BLIND,
+            summary="Two robots with no camera, under one that is fixed to the ceiling",
+            robots=2,
+            path="circle",
+            speed=0.2,
+            tower=True,
         ),
         "endurance": Scenario(
             summary="Eight hours of stop and go; the ceiling is hidden for 30 s in every 5 minutes",

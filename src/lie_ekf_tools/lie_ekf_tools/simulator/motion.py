@@ -200,5 +200,15 @@ class Motion:
         return half * (1 - np.cos(k * s)), half * k * np.sin(k * s), half * k * np.sin(k_bank * s)
 
 
+class Standing(Motion):
+    """Something that is fixed at the site's origin."""
+
+    def __init__(self) -> None:
+        pass
+
+    def poses(self, t: Array) -> Array:
+        return np.tile(np.eye(4), (len(t), 1, 1))
+
+
 def _around(t: Array) -> Array:
     return np.concatenate([t - _STEP, t, t + _STEP])

@@ -27,7 +27,8 @@ from lie_ekf_core.errors import InputError
 from lie_ekf_core.groups.poses import to_xyz_quat
 from lie_ekf_tools.bags import typestore
 from lie_ekf_tools.evaluation import TUM_ROW
-from lie_ekf_tools.simulator.ros_messages import describe, nanoseconds, ros_messages
+from lie_ekf_tools.simulator.ros_messages import describe, ros_messages
+from lie_ekf_tools.simulator.sensors import nanoseconds
 from lie_ekf_tools.simulator.simulation import Simulation
 
 _PARTS = ("bag", "truth", "built.yaml", "fleet.yaml")

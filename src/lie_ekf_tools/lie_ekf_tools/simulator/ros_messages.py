@@ -12,14 +12,16 @@ from lie_ekf_core.measurements import (
     Detections,
     ImuSample,
     PoseSample,
+    SourceMessage,
     Transform,
     Transforms,
     VelocitySample,
 )
 from lie_ekf_tools.bags import typestore
 from lie_ekf_tools.simulator.camera import FAMILY, IMAGE, K
-from lie_ekf_tools.simulator.sensors import imu_frame
+from lie_ekf_tools.simulator.sensors import imu_frame, nanoseconds
 from lie_ekf_tools.simulator.simulation import Simulation
+from lie_ekf_tools.simulator.site import ANTENNA, Placement
 
 _UNKNOWN_3, _UNKNOWN_6 = np.zeros(9), np.zeros(36)
 _ABSENT_3 = np.array([-1.0, *np.zeros(8)])
@@ -58,6 +60,8 @@ def ros_messages(simulation: Simulation, detector: str) -> Iterator[tuple[str, A
             yield sample.topic, make.markers(sample, DETECTORS[detector]), received
         elif isinstance(sample, PoseSample):
             yield sample.topic, make.pose_stamped(sample), received
+        elif isinstance(sample, SourceMessage):
+            yield sample.topic, sample.message, received
 
 
 def info_topic(camera_topic: str) -> str:
@@ -83,6 +87,8 @@ def _fixed(simulation: Simulation) -> Iterator[Transform]:
     site = simulation.site
     for robot, cameras in site.cameras.items():
         frames = {imu_frame(robot): site.imu}
+        if robot in site.scenario.gnss:
+            frames[f"{robot}/antenna"] = Placement(ANTENNA, (0.0, 0.0, 0.0))
         frames |= {camera.frame: camera.placement for camera in cameras if not site.scenario.pan}
         for frame, placement in frames.items():
             yield Transform(simulation.start, f"{robot}/base_link", frame, to_xyz_quat(placement.T))
@@ -175,8 +181,3 @@ class _Factory:
     def _pose(self, pose: Sequence[float]) -> Any:
         position = self._geometry("Point", *pose[:3])
         return self._geometry("Pose", position, self._geometry("Quaternion", *pose[3:]))
-
-
-def nanoseconds(stamp: float) -> int:
-    """The whole seconds are taken out first, since the product would not fit a float."""
-    return int(stamp) * 10**9 + round(stamp % 1 * 1e9)

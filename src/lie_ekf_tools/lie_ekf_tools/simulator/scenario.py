@@ -39,6 +39,12 @@ FaultKind = Literal[
     "gyro_scale",
     "accel_bias",
     "jolt",
+    "no_fix",
+    "fix_jump",
+    "fix_lies",
+    "magnet",
+    "no_ranges",
+    "blocked",
 ]
 Path = Literal["circle", "corners", "wander"]
 Formation = Literal["chain", "mutual", "ring", "diamond"]
@@ -77,6 +83,12 @@ class Fault:
     gyro_auto_zero: the firmware takes a turn slower than `amount` rad/s for bias, over some 3 s.
     accel_bias: `amount` m/s^2 too much along the base's x.
     jolt: the accelerometer reports a gain of `amount` m/s along the base's x that did not happen.
+
+    no_fix, no_ranges: the receiver, the beacons or the radio have nothing to give.
+    fix_jump: fixes and beacons' positions are `amount` m too far along x.
+    fix_lies: fixes err `amount` times as much as they claim.
+    magnet: the compass is turned by `amount` rad.
+    blocked: ranges to the first anchor, or with none to the last robot, are `amount` m too long.
     """
 
     kind: FaultKind
@@ -176,13 +188,29 @@ class Scenario:
     wheels_quiet_at_rest: bool = False  # exactly zero when standing, as encoders are
     wheels_silent_at_rest: bool = False  # no message at all when standing
 
+    # The robots that have each of these. Radios range to each other, and to `anchors` round the
+    # track. The `room` is a stretch of the track, in shares of a lap, that has the ceiling
+    # markers and no satellites. A `tower` is a camera over the track's centre that looks down.
+    gnss: tuple[str, ...] = ()
+    compasses: tuple[str, ...] = ()
+    radios: tuple[str, ...] = ()
+    beacons: tuple[str, ...] = ()
+    anchors: int = 0
+    room: tuple[float, float] | None = None
+    tower: bool = False
+    front_cameras: bool = True  # without them, no robot sees another
+    gnss_rate: float = 5.0
+    gnss_sigma: float = 1.0
+    range_sigma: float = 0.05
+    beacon_sigma: float = 0.05
+
     flaws: Flaws | None = None  # None: built exactly as the fleet file says
     faults: tuple[Fault, ...] = ()
 
     def __post_init__(self) -> None:
         _one_of("formation", self.formation, get_args(Formation))
         _one_of("path", self.path, get_args(Path))
-        rates = ("camera_rate", "imu_rate", "wheel_rate", "joint_rate", "pan_period")
+        rates = ("camera_rate", "imu_rate", "wheel_rate", "joint_rate", "pan_period", "gnss_rate")
         for key in ("duration", "spacing", "radius", "ramp", *rates):
             if not 0 < getattr(self, key) < math.inf:
                 raise InputError(f"{key} must be a positive number, not {getattr(self, key)}")
@@ -208,7 +236,10 @@ class Scenario:
             raise InputError("wall_spacing must exceed wall_marker_size, and both be positive")
         if not 0 <= self.latency[0] <= self.latency[1]:
             raise InputError("latency is (least, most), in seconds")
-        for name in (*self.leaders, *self.foreign, *(f.robot for f in self.faults if f.robot)):
+        if self.room is not None and not 0 <= self.room[0] < self.room[1] <= 1:
+            raise InputError(f"room is (start, end), in shares of a lap; not {self.room}")
+        equipped = (*self.leaders, *self.gnss, *self.compasses, *self.radios, *self.beacons)
+        for name in (*equipped, *self.foreign, *(f.robot for f in self.faults if f.robot)):
             _one_of("a robot's name", name, self.names)
 
     @property

@@ -156,3 +156,8 @@ class ForeignPose(Sensor):
 
 def imu_frame(robot: str) -> str:
     return f"{robot}/imu_link"
+
+
+def nanoseconds(stamp: float) -> int:
+    """The whole seconds are taken out first, since the product would not fit a float."""
+    return int(stamp) * 10**9 + round(stamp % 1 * 1e9)

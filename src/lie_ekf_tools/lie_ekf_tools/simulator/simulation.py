@@ -13,6 +13,7 @@ from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import parse_fleet
 from lie_ekf_tools.simulator.camera import CameraSensor, JointSensor
+from lie_ekf_tools.simulator.radio import radio_sensors
 from lie_ekf_tools.simulator.scenario import Scenario
 from lie_ekf_tools.simulator.sensors import (
     START,
@@ -22,7 +23,7 @@ from lie_ekf_tools.simulator.sensors import (
     Sensor,
     WheelSensor,
 )
-from lie_ekf_tools.simulator.site import Site
+from lie_ekf_tools.simulator.site import TOWER, Site
 
 _CHUNK = 5.0  # s made at a time
 
@@ -80,7 +81,10 @@ class Simulation:
                 continue
             yield ImuSensor(site, robot, imu)
             yield WheelSensor(site, robot, wheels)
+            yield from radio_sensors(site, robot)
             for camera, rng in zip(site.cameras[robot], cameras, strict=False):
                 yield CameraSensor(site, camera, rng, corners)
                 if self.scenario.pan:
                     yield JointSensor(site, camera, np.random.default_rng([self.seed, index]))
+        for camera in site.cameras.get(TOWER, ()):
+            yield CameraSensor(site, camera, site.builder.stream("images", TOWER), corners)

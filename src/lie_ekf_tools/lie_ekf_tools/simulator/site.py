@@ -13,10 +13,16 @@ from scipy.spatial.transform import Rotation
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.settings.robot import Vector3
 from lie_ekf_tools.simulator.built import Builder, Built
-from lie_ekf_tools.simulator.motion import Motion, Track
+from lie_ekf_tools.simulator.motion import Motion, Standing, Track
 from lie_ekf_tools.simulator.scenario import Scenario
 
 FOCAL_PX = 475.0
+DATUM = {"latitude": 45.385, "longitude": -75.696, "altitude": 60.0}
+DECLINATION = -0.21
+ANTENNA = (0.1, 0.0, 0.2)  # on the base, of a receiver, a radio or a beacon
+TOWER = "tower"
+_TOP_IDS, _TOP_MARKER_SIZE = 201, 0.2
+_ANCHOR_DISTANCE, _ANCHOR_HEIGHTS = 2.0, (2.4, 0.5)  # beyond the track; in turns
 _CEILING = 3.0
 _CEILING_SPACING = 1.8  # a camera at floor level then always has a whole marker in view
 _NO_VIEW = 2.2  # m that a floor must rise for a ceiling marker to fill the image
@@ -95,21 +101,42 @@ class Site:
                 marker = PlacedMarker(scenario.robot_marker_size, front, name)
                 self.markers[_FRONT_IDS + index] = marker
         self.cameras = {name: self._cameras(name, ceiling, walls) for name in scenario.names}
+        self.anchors, self._room = _anchors(scenario, track), np.empty((0, 2))
+        if scenario.room is not None:
+            entry, way_out = (share * track.length for share in scenario.room)
+            self._room = track.curve(np.arange(entry, way_out, 0.1))
+        if scenario.tower:
+            self._add_tower(track)
 
         self.builder = builder = Builder(scenario.flaws, seed)
         self.built = Built(
             {i: builder.marker(i, marker.robot is not None) for i, marker in self.markers.items()},
-            {name: builder.robot(name, (c.topic for c in self.cameras[name])) for name in slots},
+            {
+                name: builder.robot(name, (c.topic for c in its))
+                for name, its in self.cameras.items()
+            },
         )
         self.motions = {
-            name: Motion(scenario, track, name, *slots[name], pivot=robot.pivot)
-            for name, robot in self.built.robots.items()
+            name: Motion(scenario, track, name, *slots[name], pivot=self.built.robots[name].pivot)
+            for name in slots
         }
+        if scenario.tower:
+            self.motions[TOWER] = Standing()
+
+    def is_indoors(self, xyz: Array) -> Array:
+        """Whether each place is within half a metre of the room's stretch of the track."""
+        away = np.linalg.norm(xyz[:, None, :2] - self._room, axis=2)
+        return np.asarray(away.min(axis=1, initial=math.inf) < 0.5)
 
     def description(self, mounts: bool) -> dict[str, Any]:
         """The fleet file's content; without `mounts`, those come from /tf_static."""
         plan = self.scenario
         noises = ("gyro_noise", "accel_noise", "gyro_bias_walk", "accel_bias_walk")
+        anchors: dict[str, Any] = {
+            name: {"xyz": np.add(xyz, (*plan.origin, 0.0)).round(3).tolist()}
+            for name, xyz in self.anchors.items()
+        }
+        anchors |= {name: {"robot": name, "xyz": list(ANTENNA)} for name in plan.radios}
         return {
             "version": 1,
             "world_frame": "map",
@@ -126,7 +153,9 @@ class Site:
                 "imu": {key: max(getattr(plan, key), 1e-6) for key in noises},
                 "odometry": {"sigma": [max(plan.wheel_sigma, 1e-4)] * 3},
             },
-            "robots": {name: self._describe_robot(name, mounts) for name in plan.names},
+            **({"datum": DATUM} if plan.gnss else {}),
+            **({"anchors": anchors} if anchors else {}),
+            "robots": {name: self._describe_robot(name, mounts) for name in self.cameras},
         }
 
     def _describe_robot(self, name: str, mounts: bool) -> dict[str, Any]:
@@ -144,11 +173,33 @@ class Site:
             }
             for camera in self.cameras[name]
         ]
-        if plan.start_known:
+        antenna = {"mount": {"xyz": list(ANTENNA)}}
+        for robots, key, entry in (
+            (plan.gnss, "gnss_sources", {"topic": "fix", **(antenna if mounts else {})}),
+            (plan.compasses, "heading_sources", {"topic": "compass", "declination": DECLINATION}),
+            (plan.radios, "range_sources", {"topic": "ranges"}),
+            (plan.beacons, "pose_sources", {"topic": "beacon", **antenna}),
+        ):
+            if name in robots and (key != "range_sources" or self.anchors or name != robots[-1]):
+                robot[key] = [entry]
+        if name == TOWER:
+            robot |= {"imu": {"enabled": False}, "odometry": {"enabled": False}}
+            exact = {"position_sigma": 1e-3, "angle_sigma": 1e-3}  # Its camera's mount is flawed.
+            robot["initial_pose"] = {"xyz": [*plan.origin, 0.0], **exact}
+        elif plan.start_known:
             T = self.motions[name].poses(np.zeros(1))[0]
             start = Placement(T[:3, 3], Rotation.from_matrix(T[:3, :3]).as_euler("xyz"))
             robot["initial_pose"] = start.keys(plan.origin)
         return robot
+
+    def _add_tower(self, track: Track) -> None:
+        top, ids = Placement((0.0, 0.0, 0.12), (0.0, 0.0, 0.0)), []
+        for index, name in enumerate(self.scenario.names):
+            ids.append(_TOP_IDS + index)
+            self.markers[ids[-1]] = PlacedMarker(_TOP_MARKER_SIZE, top, name)
+        x, y = track.centre.round(3).tolist()
+        down = Placement((x, y, _CEILING), (math.pi, 0.0, 0.0))
+        self.cameras[TOWER] = [PlacedCamera(TOWER, "down", down, _TOP_MARKER_SIZE, tuple(ids))]
 
     def _cameras(
         self, robot: str, ceiling: tuple[int, ...], walls: tuple[int, ...]
@@ -160,6 +211,8 @@ class Site:
         if robot in plan.leaders:
             up = Placement((0.0, 0.0, 0.12), (0.0, 0.0, -_QUARTER))
             cameras.append(PlacedCamera(robot, "up", up, plan.ceiling_marker_size, ceiling))
+        if not plan.front_cameras:
+            return cameras
         if plan.formation == "diamond":
             ahead: tuple[int, ...] = ((), (0,), (0,), (1, 2))[index]
         else:
@@ -209,6 +262,9 @@ def _ceiling(scenario: Scenario, track: Track) -> list[PlacedMarker]:
         spacing = _CEILING_SPACING * max(1 - rise / _NO_VIEW, 0.3)
         count = 1 if small and not rise else math.ceil(track.length / spacing)
     along = np.linspace(0, track.length, count, endpoint=False)
+    if scenario.room is not None:
+        start, end = np.multiply(scenario.room, track.length)
+        along = along[(start <= along) & (along <= end)]
     places = [track.centre] if count == 1 else track.curve(along)
     return [
         PlacedMarker(
@@ -217,6 +273,17 @@ def _ceiling(scenario: Scenario, track: Track) -> list[PlacedMarker]:
         )
         for k, (x, y) in enumerate(places)
     ]
+
+
+def _anchors(scenario: Scenario, track: Track) -> dict[str, Array]:
+    reach = (track.bounds[1] - track.bounds[0]) / 2 + _ANCHOR_DISTANCE
+    angles = 0.5 + np.linspace(0, math.tau, scenario.anchors, endpoint=False)
+    return {
+        f"a{k}": np.append(
+            track.centre + reach * (math.cos(a), math.sin(a)), _ANCHOR_HEIGHTS[k % 2]
+        ).round(3)
+        for k, a in enumerate(angles)
+    }
 
 
 def _walls(scenario: Scenario, track: Track) -> list[PlacedMarker]:
