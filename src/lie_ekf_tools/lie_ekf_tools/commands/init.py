@@ -8,7 +8,7 @@ from pathlib import Path
 
 from lie_ekf_tools.bags import open_bag
 from lie_ekf_tools.commands import BAG_HELP
-from lie_ekf_tools.inspection.draft import draft_fleet
+from lie_ekf_tools.inspection.draft import UNUSED, draft_fleet
 from lie_ekf_tools.staging import refuse_to_replace, write_new
 
 __all__ = ["add_arguments", "run"]
@@ -33,4 +33,6 @@ def run(args: argparse.Namespace) -> int:
         return 0
     write_new(args.out, text.encode())
     print(f"Wrote {args.out}, with {text.count('# TODO')} TODO to settle.")
+    if unused := text.partition(UNUSED)[2]:
+        print("It leaves these topics unused:" + unused.replace("#", "").rstrip())
     return 0

@@ -8,17 +8,19 @@ from dataclasses import dataclass, field
 from lie_ekf_core.messages import MESSAGE_TYPES
 from lie_ekf_tools.bags import Bag
 from lie_ekf_tools.inspection.inspection import topics_of
-from lie_ekf_tools.replay.topics import IMAGE_TYPES
+from lie_ekf_tools.replay.topics import IMAGE_TYPES, radio_topics
 
 __all__ = ["FoundRobot", "discover", "info_topic"]
 
 _NOT_A_SENSOR = re.compile(
-    r"cmd|command|goal|target|setpoint|waypoint|initialpose|lie_ekf/(pose|\w*odom)|depth|/ir/|infra"
+    r"cmd|command|goal|target|setpoint|waypoint|initialpose|lie_ekf/(pose|fix|\w*odom)|depth|/ir/|infra"
+    r"|clicked_point|gps/filtered"
 )
 _SECOND_CHOICE = re.compile(
     r"filtered|truth|camera|visual|laser|lidar|scan|icp|rf2o|gps|mocap|vicon|vrpn|slam|amcl"
     r"|(\b|_)(map|pose|vo|vio|lio)(\b|_)"
 )
+_HEADING = re.compile(r"heading|compass")
 
 
 @dataclass
@@ -31,7 +33,7 @@ class FoundRobot:
 
 def discover(bag: Bag) -> list[FoundRobot]:
     """A robot for each namespace with an IMU or odometry, named after it."""
-    types = {kind: MESSAGE_TYPES[kind] for kind in ("imu", "odometry", "camera")}
+    types = {kind: MESSAGE_TYPES[kind] for kind in ("imu", "odometry", "camera", "GNSS")}
     types["pose"] = tuple(name for name in MESSAGE_TYPES["pose"] if name not in types["odometry"])
     found = {
         kind: sorted(
@@ -44,6 +46,9 @@ def discover(bag: Bag) -> list[FoundRobot]:
         )
         for kind, names in {**types, "image": IMAGE_TYPES}.items()
     }
+    found["range"] = radio_topics(bag)
+    found["heading"] = [topic for topic in found["imu"] if _HEADING.search(topic)]
+    found["imu"] = [topic for topic in found["imu"] if topic not in found["heading"]]
     spaces = _robot_spaces(found["imu"], found["odometry"])
 
     def owner(topic: str) -> str | None:

@@ -12,20 +12,30 @@ from scipy.integrate import cumulative_trapezoid
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Odometry
+from lie_ekf_core.messages import MESSAGE_TYPES
 from lie_ekf_tools.bags import Bag
 from lie_ekf_tools.inspection import signals
 from lie_ekf_tools.inspection.discovery import FoundRobot, discover
-from lie_ekf_tools.inspection.draft_cameras import Tags, camera_lines, quoted, tags_on_tf
+from lie_ekf_tools.inspection.draft_cameras import (
+    Tags,
+    camera_lines,
+    fixed_camera_lines,
+    quoted,
+    tags_on_tf,
+)
 from lie_ekf_tools.inspection.draft_imu import imu_lines, noise_line
 from lie_ekf_tools.inspection.draft_markers import marker_lines
-from lie_ekf_tools.inspection.inspection import Inspection
+from lie_ekf_tools.inspection.draft_radio import RadioDraft
+from lie_ekf_tools.inspection.inspection import Inspection, topics_of
 from lie_ekf_tools.inspection.roles import Roles, roles_of
 from lie_ekf_tools.inspection.streams import Stream
 
-__all__ = ["STAND_IN_POSE", "draft_fleet"]
+__all__ = ["STAND_IN_POSE", "UNUSED", "draft_fleet"]
 
 STAND_IN_POSE = "initial_pose: {xyz: [0, 0, 0], rpy: [0, 0, 0]}  # until the markers are surveyed"
 """Lets a robot run with no map. A survey takes this line out."""
+
+UNUSED = "# These topics of the bag are not used:"
 
 _POSE_STEP, _POSE_MISS = 1.0, 0.1  # s, and the metres by which a step may miss the wheels'
 
@@ -36,6 +46,7 @@ class _Site(NamedTuple):
     world: str
     tf_frames: list[str]
     alone: bool
+    radio: RadioDraft
 
 
 def draft_fleet(bag: Bag) -> str:
@@ -43,7 +54,7 @@ def draft_fleet(bag: Bag) -> str:
     if not robots:
         raise InputError(f"{bag.path} has no IMU and no odometry. It has:\n{bag.describe()}")
     roles = {robot.name: roles_of(robot, bag) for robot in robots}
-    kinds = {topic: "camera" for robot in robots for topic in robot.topics["camera"]}
+    kinds = dict.fromkeys(topics_of(bag, MESSAGE_TYPES["camera"]), "camera")
     for each in roles.values():
         kinds |= each.kinds()
     inspection = Inspection(bag, kinds)
@@ -52,13 +63,15 @@ def draft_fleet(bag: Bag) -> str:
     # apriltag_ros publishes on /tf as well, and its corners say more.
     heard = {stream.frame for stream in inspection.streams.values() if stream.kind == "camera"}
     on_tf = {frame: tags for frame, tags in tags_on_tf(bag, roles).items() if frame not in heard}
-    site = _Site(bag, inspection, world, [*on_tf], alone=len(robots) == 1)
-    entries = ["robots:"]
+    radio = RadioDraft(bag, roles, inspection.place)
+    site = _Site(bag, inspection, world, [*on_tf], len(robots) == 1, radio)
+    entries, fixed = ["robots:"], [*fixed_camera_lines(robots, bag, inspection)]
     for robot in robots:
         entries += [
             f"  {quoted(robot.name)}:",
             *(f"    {x}" for x in _robot(robot, roles[robot.name], site)),
         ]
+    entries = [*radio.site(), *entries, *fixed]
     lines = [
         f"# Written by `lie-ekf init` from {quoted(bag.name)}.",
         "# Metres, radians, seconds. Settle each TODO, then run `lie-ekf survey` on it.",
@@ -69,11 +82,21 @@ def draft_fleet(bag: Bag) -> str:
         "",
         *entries,
     ]
-    return "\n".join(lines) + "\n"
+    unused = [
+        f"#   {quoted(t)} ({bag.topics[t].replace('/msg/', '/')})" for t in _unused(bag, lines)
+    ]
+    return "\n".join([*lines, *["", UNUSED] * bool(unused), *unused]) + "\n"
+
+
+def _unused(bag: Bag, lines: list[str]) -> list[str]:
+    """The topics with messages that no line names, outside its comment."""
+    named = {word for line in lines for word in line.partition("#")[0].split()}
+    topics = (topic for topic in sorted(bag.topics) if bag.counts[topic])
+    return [t for t in topics if quoted(t) not in named and not t.endswith(("/tf", "/tf_static"))]
 
 
 def _robot(robot: FoundRobot, roles: Roles, site: _Site) -> Iterator[str]:
-    bag, inspection, world, tf_frames, alone = site
+    bag, inspection, world, tf_frames, alone, radio = site
     imu, accel, wheels = (
         next((inspection.streams[topic] for topic in topics[:1]), None)
         for topics in (roles.imu, roles.accelerometer, roles.odometry)
@@ -91,6 +114,7 @@ def _robot(robot: FoundRobot, roles: Roles, site: _Site) -> Iterator[str]:
     its_frames = [f for f in tf_frames if alone or mounted(f) or robot.name in f.split("/")]
     cameras = [*camera_lines(robot, its_frames, bag, inspection, mounted)]
     poses = [t for t in roles.pose if _follows(inspection.streams[t], wheels, world)][:1]
+    aided = robot.topics["GNSS"] or robot.topics["range"]
     yield f"base_frame: {quoted(base)}"
     for kind, stream in (("imu", imu), ("odometry", wheels)):
         if stream is None:
@@ -104,7 +128,9 @@ def _robot(robot: FoundRobot, roles: Roles, site: _Site) -> Iterator[str]:
             stream = stream.with_accelerometer(accel, mount(stream.frame), mount(accel.frame))
         if len(stream) >= signals.ENOUGH and math.isfinite(stream.period):
             details = (
-                imu_lines(stream, wheels, mount(stream.frame), blind=not (cameras or poses))
+                imu_lines(
+                    stream, wheels, mount(stream.frame), blind=not (cameras or poses or aided)
+                )
                 if kind == "imu"
                 else _wheels(stream)
             )
@@ -119,9 +145,14 @@ def _robot(robot: FoundRobot, roles: Roles, site: _Site) -> Iterator[str]:
     if cameras:
         yield "cameras:"
         yield from cameras
-    if cameras and not poses:
+    gnss = [*radio.gnss(robot.topics["GNSS"], mounted, bool(poses))]
+    ranges = [*radio.ranges(robot.topics["range"])]
+    yield from (*gnss, *radio.headings(robot.topics["heading"] + roles.imu), *ranges)
+    if poses or gnss:
+        pass
+    elif cameras or ranges:
         yield STAND_IN_POSE
-    elif not poses:
+    else:
         yield "# The bag has no detections for it, so it dead-reckons from the origin."
     yield from _pose_sources(poses, roles, inspection, bool(cameras))
 
@@ -149,6 +180,9 @@ def _pose_sources(
         yield f"{'# ' * (not chosen)}pose_sources:  # world poses, from motion capture or AMCL"
     for topic in chosen:
         yield f"- topic: {quoted(topic)}"
+        moved = np.ptp(inspection.streams[topic].values, axis=0)
+        if moved[:2].any() and not moved[3:].any():
+            yield "  orientation: false  # it never turns, so only its position is read"
         if not inspection.streams[topic].values[:, 2].any():
             yield "  # TODO: its z is always 0. If that is the floor, give minus the base's height:"
             yield "  # mount: {xyz: [0, 0, -0.15]}"

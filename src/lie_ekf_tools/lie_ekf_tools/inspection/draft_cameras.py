@@ -8,7 +8,10 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+import numpy as np
+
 from lie_ekf_core.fleet import Camera
+from lie_ekf_core.groups.poses import to_xyz_rpy
 from lie_ekf_core.measurements import RawPose
 from lie_ekf_core.messages import MESSAGE_TYPES
 from lie_ekf_core.messages.reading import to_transforms
@@ -19,7 +22,7 @@ from lie_ekf_tools.inspection.discovery import FoundRobot, info_topic
 from lie_ekf_tools.inspection.inspection import Inspection, topics_of
 from lie_ekf_tools.replay.topics import tf_topics
 
-__all__ = ["Tags", "camera_lines", "quoted", "tags_on_tf"]
+__all__ = ["Tags", "camera_lines", "fixed_camera_lines", "quoted", "tags_on_tf"]
 
 Tags = Counter[tuple[str, int]]
 """How often each family and id was seen."""
@@ -77,6 +80,31 @@ def camera_lines(
         yield f"  dictionary: {Camera.dictionary}  # TODO: the one that you printed"
         yield from _lens(info_topic(bag, topic))
         yield from _mount(first.header.frame_id if first else "", mounted)
+
+
+def fixed_camera_lines(robots: list[FoundRobot], bag: Bag, inspection: Inspection) -> Iterator[str]:
+    """An entry of `robots` for each camera that TF has in the world, or on a base of its own.
+
+    Those are taken from the robots' topics.
+    """
+    for topic in topics_of(bag, MESSAGE_TYPES["camera"]):
+        frame, space = inspection.streams[topic].frame, topic.split("/")[1]
+        T_map_camera, root = inspection.place(frame), inspection.root(space, frame)
+        on_a_stand = root.startswith(f"{space}/base_") and all(r.name != space for r in robots)
+        if not on_a_stand and (T_map_camera is None or root == frame):
+            continue
+        for robot in robots:
+            robot.topics["camera"] = [each for each in robot.topics["camera"] if each != topic]
+        name = space if on_a_stand else re.sub(r"[\W_]+", "_", f"fixed_{frame}").strip("_")
+        xyz, rpy = to_xyz_rpy(np.eye(4) if T_map_camera is None else T_map_camera)
+        yield f"  {name}:  # a camera that is fixed; give each marker that it sees its `robot`"
+        yield f"    base_frame: {quoted(root if on_a_stand else frame)}"
+        yield from (f"    {kind}: {{enabled: false}}" for kind in ("imu", "odometry"))
+        pose = f"{{xyz: {np.round(xyz, 4).tolist()}, rpy: {np.round(rpy, 5).tolist()}}}"
+        yield f"    initial_pose: {pose}" + "  # TODO: where it stands" * on_a_stand
+        yield "    cameras:"
+        alone = FoundRobot(name, {"camera": [topic]})
+        yield from (f"    {x}" for x in camera_lines(alone, [], bag, inspection, lambda _: True))
 
 
 def _first(bag: Bag, topic: str) -> Any:

@@ -113,6 +113,14 @@ class Inspection:
         mounts = (self.mount_of(robot, robot.imu, half) for half in (gyro, accel))
         return gyro.with_accelerometer(accel, *mounts)
 
+    def place(self, frame: str) -> Array | None:
+        """T_map_frame, if /tf_static fixes the frame in the world."""
+        T, links = np.eye(4), {c: (p, T) for (p, c), T in self._transforms["/tf_static"].items()}
+        while frame in links:
+            frame, T_parent_child = links.pop(frame)
+            T = T_parent_child @ T
+        return T if frame in (self._world, "world") else None
+
     def root(self, robot: str, frame: str) -> str:
         """The top of the static tree that holds `frame`."""
         parents = {child: parent for parent, child in self._known_to(robot)}

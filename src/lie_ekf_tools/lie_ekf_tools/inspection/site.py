@@ -9,6 +9,7 @@ import numpy as np
 
 from lie_ekf_core.fleet import Camera, Fleet, Robot
 from lie_ekf_core.results import Level, Reason
+from lie_ekf_core.settings.robot import carriers
 from lie_ekf_core.sources.registry import sources_of
 from lie_ekf_tools.inspection.inspection import Inspection
 from lie_ekf_tools.replay.findings import Finding
@@ -38,17 +39,20 @@ def site_findings(fleet: Fleet) -> Iterator[Finding]:
             "no robot can find its place; add one."
         )
         yield Finding(Level.ERROR, "markers", message)
+    if fleet.unplaced_anchors:
+        message = f"no place yet for {listing(fleet.unplaced_anchors)}; give each its xyz."
+        yield Finding(Level.WARN, "anchors", message)
     for robot in robots:
-        if not (robot.cameras or _sees_more_than_markers(robot)):
+        if not (robot.cameras or _sees_more_than_markers(robot) or robot.name in carriers(fleet)):
             origin = "the origin" if robot.T_map_initial is None else "its initial_pose"
             message = f"it has no camera and no pose source, so it dead-reckons from {origin}."
             yield Finding(Level.OK, f"robots.{robot.name}", message)
 
     users = defaultdict(list)
     for robot in robots:
-        for sensor in (robot.imu, robot.odometry, *(each for _, each in sources_of(robot))):
-            if sensor.enabled:
-                users["read", sensor.topic, "remap each robot's driver"].append(robot.name)
+        sensors = (robot.imu, robot.odometry, *(each for _, each in sources_of(robot)))
+        for topic in dict.fromkeys(sensor.topic for sensor in sensors if sensor.enabled):
+            users["read", topic, "remap each robot's driver"].append(robot.name)
         users["have the base_frame", robot.base_frame, "prefix each robot's"].append(robot.name)
     for (verb, what, remedy), names in users.items():
         if len(names) > 1:

@@ -15,7 +15,7 @@ from lie_ekf_tools.replay.findings import Finding
 from lie_ekf_tools.replay.history import History
 from lie_ekf_tools.replay.outcome import Outcome, RobotOutcome
 from lie_ekf_tools.replay.playback import Playback
-from lie_ekf_tools.replay.topics import topic_findings
+from lie_ekf_tools.replay.topics import topic_findings, unread_hints
 from lie_ekf_tools.replay.track import Track
 from lie_ekf_tools.replay.truth import open_truth
 from lie_ekf_tools.report.page import render
@@ -38,7 +38,7 @@ def replay(
     errors = [f for found in findings.values() for f in found if f.level is Level.ERROR]
     _refuse(errors, f"The bag has:\n{bag.describe()}", *bag.warnings)
 
-    warnings: list[str] = []
+    warnings = [*unread_hints(fleet, bag)]
     histories = {name: History(bag.end - bag.start, len(robots)) for name in robots}
     with staged(out) as result, ExitStack() as stack:
         truths = open_truth(truth, robots, fleet.world_frame, bag, result, warnings)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import difflib
+import re
 from collections.abc import Collection, Iterable, Iterator
 
 from lie_ekf_core.fleet import Camera, Fleet, Robot
@@ -10,13 +11,26 @@ from lie_ekf_core.messages import MESSAGE_TYPES, input_topics
 from lie_ekf_core.messages.reading import FOREIGN_TYPES
 from lie_ekf_core.results import Level, Reason
 from lie_ekf_core.sources.camera.detections import CORNERS_TYPE
+from lie_ekf_core.sources.gnss import FIX_TYPE
+from lie_ekf_core.sources.ranges import RANGE_TYPE
 from lie_ekf_core.sources.registry import sources_of
 from lie_ekf_tools.bags import Bag
 from lie_ekf_tools.replay.findings import Finding
+from lie_ekf_tools.replay.words import listing
 
-__all__ = ["IMAGE_TYPES", "info_candidates", "needs_detector", "tf_topics", "topic_findings"]
+__all__ = [
+    "IMAGE_TYPES",
+    "info_candidates",
+    "needs_detector",
+    "radio_topics",
+    "tf_topics",
+    "topic_findings",
+    "unread_hints",
+]
 
 IMAGE_TYPES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage")
+_RADIO = re.compile(r"uwb|anchor|dwm|toa|twr", re.IGNORECASE)
+_ECHO_SOUNDER = re.compile(r"sonar|ultras|infrared|cliff|(\b|_)(ir|tof)(\b|_|\d)", re.IGNORECASE)
 
 
 def needs_detector(camera: Camera, bag: Bag) -> bool:
@@ -36,6 +50,26 @@ def tf_topics(bag: Bag, robots: Iterable[str]) -> list[str]:
     """Those of /tf and each robot's own /<robot>/tf that the bag has."""
     topics = ("/tf", *(f"/{robot}/tf" for robot in robots))
     return [t for t in topics if bag.topics.get(t) in MESSAGE_TYPES["tf"] and bag.counts[t]]
+
+
+def radio_topics(bag: Bag) -> list[str]:
+    """Those of sensor_msgs/Range that are no sonar's or infrared sensor's, by how they begin."""
+    found = []
+    for topic in sorted(t for t, name in bag.topics.items() if name == RANGE_TYPE):
+        first = next((message for _, message, _ in bag.messages([topic])), None)
+        if first is not None and not _ECHO_SOUNDER.search(f"{topic} {first.header.frame_id}"):
+            is_wide = not 0 < first.field_of_view < 3
+            found += [topic] * bool(is_wide or _RADIO.search(f"{topic} {first.header.frame_id}"))
+    return found
+
+
+def unread_hints(fleet: Fleet, bag: Bag) -> Iterator[str]:
+    """That the bag has fixes or ranges, where the fleet file lists none at all."""
+    fixes = [t for t, name in bag.topics.items() if name == FIX_TYPE and "/lie_ekf/" not in t]
+    for key, topics in (("gnss_sources", fixes), ("range_sources", radio_topics(bag))):
+        topics = [topic for topic in topics if bag.counts[topic]]
+        if topics and not any(getattr(robot, key) for robot in fleet.robots.values()):
+            yield f"Nothing reads {listing(topics)}. To fuse it, list it under a robot's `{key}`."
 
 
 def topic_findings(fleet: Fleet, bag: Bag) -> dict[str, list[Finding]]:

@@ -59,10 +59,11 @@ def map_axes(everything: Array) -> tuple[Scale, Scale, list[str]]:
 
 
 def site_map(fleet: Fleet, histories: Mapping[str, History]) -> str:
-    """Trajectories, truth and fixed markers, at one scale on both axes."""
+    """Trajectories, truth, and fixed markers and anchors, at one scale on both axes."""
     fixed = [(n, m.T_parent_marker[:2, 3]) for n, m in fleet.markers.items() if m.robot is None]
+    anchors = [(name, np.array(a.xyz[:2])) for name, a in fleet.anchors.items() if a.robot is None]
     trails = [t.points for h in histories.values() for t in (h.trail, h.true_trail)]
-    everything = np.vstack([*trails, *(xy for _, xy in fixed)])
+    everything = np.vstack([*trails, *(xy for _, xy in (*fixed, *anchors))])
     x, y, parts = map_axes(everything)
 
     def on_page(trail: Trail) -> list[tuple[Array, Array]]:
@@ -86,7 +87,11 @@ def site_map(fleet: Fleet, histories: Mapping[str, History]) -> str:
         parts.append(rect(mx - 4, my - 4, 8, 8, "marker", f"marker {number}"))
         if len(fixed) <= _MOST_LABELS:
             parts.append(text(mx + 8, my + 14, str(number), "name"))
-    return figure(WIDTH, y.begin + 38, "Trajectories on the marker map", parts)
+    for name, xy in anchors[:_MOST_MARKERS]:
+        ax, ay = float(x(xy[0])), float(y(xy[1]))
+        parts.append(f'<path d="M{ax:.1f} {ay - 6:.1f}l6 10h-12z" class="marker"/>')
+        parts += [text(ax + 8, ay + 14, name, "name")] * (len(anchors) <= _MOST_LABELS)
+    return figure(WIDTH, y.begin + 38, "Trajectories on the site's map", parts)
 
 
 def role_strips(histories: Mapping[str, History]) -> str:

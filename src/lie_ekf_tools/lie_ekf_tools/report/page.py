@@ -37,6 +37,7 @@ def render(outcome: Outcome) -> str:
         figures.site_map(outcome.fleet, histories),
         html.note(
             "○ start   ● end   ■ fixed marker"
+            + "   ▲ anchor" * any(anchor.robot is None for anchor in outcome.fleet.anchors.values())
             + "   ╌ truth" * any(history.scored for history in histories.values())
         ),
         "<h2>Roles</h2>",
