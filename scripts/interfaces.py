@@ -14,8 +14,24 @@ from pathlib import Path
 ROOT = Path(__file__).resolve().parent.parent
 DEFINITIONS = ROOT / "src/lie_ekf_tools/lie_ekf_tools/bags/definitions.py"
 GENERATED = ROOT / "build/interfaces"
-# For the live test of examples/landmarks.
-EXAMPLE_MESSAGES = {
+# For the live tests of examples/landmarks, and of the services that Nav2 calls.
+TEST_INTERFACES = {
+    "geographic_msgs/msg/GeoPoint": ("float64 latitude", "float64 longitude", "float64 altitude"),
+    "robot_localization/srv/FromLL": (
+        "geographic_msgs/GeoPoint ll_point",
+        "---",
+        "geometry_msgs/Point map_point",
+    ),
+    "robot_localization/srv/FromLLArray": (
+        "geographic_msgs/GeoPoint[] ll_points",
+        "---",
+        "geometry_msgs/Point[] map_points",
+    ),
+    "robot_localization/srv/ToLL": (
+        "geometry_msgs/Point map_point",
+        "---",
+        "geographic_msgs/GeoPoint ll_point",
+    ),
     "landmark_msgs/msg/Landmark": (
         "int32 id",
         "int32 hamming",
@@ -38,8 +54,7 @@ MANIFEST = """<?xml version="1.0"?>
   <maintainer email="maintainers@example.org">lie_ekf maintainers</maintainer>
   <license>Apache-2.0</license>
   <buildtool_depend>ament_cmake</buildtool_depend>
-  <depend>geometry_msgs</depend>
-  <depend>std_msgs</depend>
+  {depends}
   <member_of_group>rosidl_interface_packages</member_of_group>
   <export><build_type>ament_cmake</build_type></export>
 </package>
@@ -47,10 +62,10 @@ MANIFEST = """<?xml version="1.0"?>
 
 CMAKE = """cmake_minimum_required(VERSION 3.16)
 project({package})
-foreach(dependency ament_cmake rosidl_default_generators geometry_msgs std_msgs)
+foreach(dependency ament_cmake rosidl_default_generators {needs})
   find_package(${{dependency}} REQUIRED)
 endforeach()
-rosidl_generate_interfaces({package} {files} DEPENDENCIES geometry_msgs std_msgs)
+rosidl_generate_interfaces({package} {files} DEPENDENCIES {needs})
 ament_package()
 """
 
@@ -68,9 +83,9 @@ def is_installed(package: str) -> bool:
 def absent_packages() -> dict[str, dict[str, tuple[str, ...]]]:
     """The fields of each message of each package that is not installed."""
     packages: dict[str, dict[str, tuple[str, ...]]] = {}
-    messages = runpy.run_path(str(DEFINITIONS))["FOREIGN_MESSAGES"] | EXAMPLE_MESSAGES
+    messages = runpy.run_path(str(DEFINITIONS))["FOREIGN_MESSAGES"] | TEST_INTERFACES
     for type_name, fields in messages.items():
-        package, _, message = type_name.split("/")
+        package, _, message = type_name.partition("/")
         if not is_installed(package):
             packages.setdefault(package, {})[message] = fields
     return packages
@@ -78,12 +93,16 @@ def absent_packages() -> dict[str, dict[str, tuple[str, ...]]]:
 
 def write_package(folder: Path, messages: dict[str, tuple[str, ...]]) -> None:
     """Write an interface package, named as `folder` is."""
-    (folder / "msg").mkdir(parents=True)
-    for message, fields in messages.items():
-        (folder / f"msg/{message}.msg").write_text("\n".join(fields) + "\n")
-    files = " ".join(f"msg/{message}.msg" for message in messages)
-    (folder / "package.xml").write_text(MANIFEST.format(package=folder.name))
-    (folder / "CMakeLists.txt").write_text(CMAKE.format(package=folder.name, files=files))
+    files = {f"{name}.{name[:3]}": fields for name, fields in messages.items()}
+    for file, fields in files.items():
+        (folder / file).parent.mkdir(parents=True, exist_ok=True)
+        (folder / file).write_text("\n".join(fields) + "\n")
+    used = {field.split("/")[0] for fields in files.values() for field in fields if "/" in field}
+    needs = sorted(used - {folder.name} | {"std_msgs"})
+    depends = "".join(f"<depend>{package}</depend>" for package in needs)
+    (folder / "package.xml").write_text(MANIFEST.format(package=folder.name, depends=depends))
+    cmake = CMAKE.format(package=folder.name, files=" ".join(files), needs=" ".join(needs))
+    (folder / "CMakeLists.txt").write_text(cmake)
 
 
 def main() -> None:

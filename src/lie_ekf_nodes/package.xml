@@ -27,6 +27,7 @@
   <exec_depend>tf2_msgs</exec_depend>
   <exec_depend>tf2_ros_py</exec_depend>
   <exec_depend>visualization_msgs</exec_depend>
+  <!-- The fromLL service uses robot_localization's types where Nav2 has brought them. -->
   <!-- `play` uses the tools too, but a robot goes without them, and it then says so. -->
   <test_depend>lie_ekf_tools</test_depend>
   <test_depend>python3-pytest</test_depend>

@@ -15,11 +15,13 @@ from std_srvs.srv import Trigger
 
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Fleet, Robot
+from lie_ekf_core.fleet.robots import is_fixed
 from lie_ekf_core.groups.poses import from_xyz_quat
 from lie_ekf_core.localizer import Localizer
 from lie_ekf_core.messages import deliver
 from lie_ekf_core.ros_fields import raw_pose
 from lie_ekf_nodes import qos
+from lie_ekf_nodes.earth import Conversions, is_on_earth
 from lie_ekf_nodes.graph import advertise, subscribe
 from lie_ekf_nodes.health import Health
 from lie_ekf_nodes.inputs import Inputs
@@ -37,6 +39,8 @@ __all__ = ["main"]
 GRAPH_PERIOD = 0.25
 # While the IMU is silent, the other topics are read at least this often (s).
 _PATIENCE = 0.05
+# A fixed camera has no IMU, so it is told the time this often (s).
+_TICK = 0.02
 
 
 class LocalizerNode(RobotNode):
@@ -49,6 +53,7 @@ class LocalizerNode(RobotNode):
             raise InputError(f"parameter 'method' is default or paper, not '{self._method}'")
         self._simulated = self.get_parameter("use_sim_time").value
         self._shedding = Shedding()
+        self._conversions: Conversions | None = None
         prefix = f"/{self.robot_name}/lie_ekf"
         self.create_service(Trigger, f"{prefix}/reset", self._on_reset)
         self.create_service(Trigger, f"{prefix}/reload", self._on_reload)
@@ -83,9 +88,14 @@ class LocalizerNode(RobotNode):
         self.patience = min(1 / robot.output.rate, _PATIENCE)
 
         # RViz's own topic is for everyone, so it can only mean a robot that is alone.
-        for prefix in [f"/{robot.name}"] + [""] * (len(fleet.robots) == 1):
+        prefixes = [f"/{robot.name}"] + [""] * (len(fleet.robots) == 1)
+        for prefix in prefixes:
             topic = f"{prefix}/initialpose"
             subscribe(self, PoseWithCovarianceStamped, topic, self._on_initial_pose, qos.OUTPUT)
+        if self._conversions is None and is_on_earth(localizer):
+            self._conversions = Conversions(self, prefixes, lambda: self._localizer.datum)
+        if is_fixed(robot):
+            steady_timer(self, _TICK, self._tick)
         steady_timer(self, GRAPH_PERIOD, self._follow_graph)
         steady_timer(self, 1 / robot.output.status_rate, self._report)
 
@@ -112,9 +122,7 @@ class LocalizerNode(RobotNode):
             return
         try:
             deliver(self._localizer, kind, topic, message, self._now())
-            self._outputs.publish_due()
-            if self._team is not None:
-                self._team.publish_due()
+            self._publish_due()
             if kind == "odometry":
                 self._tf.on_odometry(message)
             elif kind == "tf":
@@ -123,6 +131,15 @@ class LocalizerNode(RobotNode):
             # A robot is better served by the next estimate than by a node that has died.
             text = f"A message on {topic} met a bug in lie_ekf:\n{traceback.format_exc()}"
             self.get_logger().error(text, throttle_duration_sec=60.0)
+
+    def _tick(self) -> None:
+        self._localizer.advance(self._now() or 0.0)
+        self._publish_due()
+
+    def _publish_due(self) -> None:
+        self._outputs.publish_due()
+        if self._team is not None:
+            self._team.publish_due()
 
     def _on_initial_pose(self, message: PoseWithCovarianceStamped) -> None:
         frame = message.header.frame_id.lstrip("/") or self._world_frame

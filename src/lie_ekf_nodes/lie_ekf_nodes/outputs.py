@@ -18,6 +18,7 @@ from lie_ekf_core.messages import (
 )
 from lie_ekf_msgs.msg import Estimate
 from lie_ekf_nodes import qos
+from lie_ekf_nodes.earth import FixOutput, is_on_earth
 from lie_ekf_nodes.tf_output import TfOutput
 
 
@@ -38,6 +39,7 @@ class Outputs:
         self._smooth_out = node.create_publisher(Odometry, f"{prefix}/odom", qos.OUTPUT)
         self._reckoning = robot.output.odom_tf
         self._shared_out = node.create_publisher(Estimate, neighbour_topic(robot), qos.SHARED)
+        self._fix = FixOutput(node, robot, localizer) if is_on_earth(localizer) else None
         self.refresh()
 
     def refresh(self) -> None:
@@ -48,6 +50,9 @@ class Outputs:
         self._reckoning |= self._smooth_wanted  # For good, or it would miss a part of the way.
         self._shared_wanted = self._shared_out.get_subscription_count() > 0
         self._estimate_wanted = self._pose_wanted or self._odometry_wanted or self._tf.wanted
+        if self._fix is not None:
+            self._fix.refresh()
+            self._estimate_wanted |= self._fix.wanted
 
     def publish_due(self) -> None:
         """Publish whatever the localizer has ready. map -> odom is worked out from the odometry."""
@@ -68,6 +73,8 @@ class Outputs:
                 self._odometry_out.publish(self._odometry)
             if self._tf.wanted:
                 self._tf.send(estimate)
+            if self._fix is not None:
+                self._fix.send(estimate)
         if self._shared_wanted and (shared := self._localizer.due_shared()) is not None:
             fill_shared(self._shared, shared)
             self._shared_out.publish(self._shared)

@@ -36,6 +36,7 @@ MAP_PERIOD = 1.0
 TRAIL_STEP = 0.03
 TRAIL_POINTS = 500
 TEAM_HEIGHT = 0.2  # above the bases, clear of the sightings
+ANCHOR_RADIUS = 0.06
 FARTHEST = 1e9  # beyond this, RViz's 32-bit arithmetic overflows
 MOST_SIGMAS = 1000
 PATIENCE = 1.0  # s that a pose or a status may be late, beyond two of its periods
@@ -161,6 +162,11 @@ class Visualizer(Node):
                     tip = T[:3, 3] + 0.7 * size * T[:3, axis]
                     yield ns, index, shapes.arrow(T[:3, 3], tip, size / 30, colour)
                 yield "map/id", index, shapes.text(str(id_), T[:3, 3] + 0.7 * size * UP, 0.1, WHITE)
+        for index, (name, anchor) in enumerate(self._fleet.anchors.items()):
+            if anchor.robot is None:
+                place = np.array(anchor.xyz)
+                yield "anchor", index, shapes.ellipsoid(place, np.eye(3), ANCHOR_RADIUS, WHITE)
+                yield "anchor/name", index, shapes.text(name, place + 0.15 * UP, 0.1, WHITE)
 
     def _robot(self, index: int, track: Track, T: Array) -> Drawing:
         colour, place, P = GREY if track.silent else track.colour, T[:3, 3], track.covariance

@@ -158,7 +158,7 @@ class Recovery:
         )
         if (
             fix.observer != self._robot and clue.point is not None
-        ):  # It is the far end that is ours.
+        ):  # The far end is ours.
             clue = clue._replace(seen=clue.point, point=clue.seen)
         alignment.add((fix.observer, source._name, fix.sample.target), fix.stamp, clue, T_map_odom)
         if located:
