@@ -107,3 +107,14 @@ def test_big_endian_bytes_are_left_to_rclpy():
     theirs = store.deserialize_cdr(serialize_message(message), name)
     big = bytes(store.serialize_cdr(theirs, name, little_endian=False))
     assert_same(name, reader(name)(big), message)
+
+
+def test_ranges_of_humble_and_of_jazzy_are_both_read():
+    rng, name = np.random.default_rng(3), "sensor_msgs/msg/Range"
+    for _ in range(20):
+        message = randomized(message_class(name)(), rng)
+        data = serialize_message(message)
+        humble = data[:-4] if hasattr(message, "variance") else data
+        for quick in map(reader(name), (humble, humble + bytes(4))):
+            assert quick.header.frame_id == message.header.frame_id
+            assert (quick.range, quick.max_range) == (message.range, message.max_range)

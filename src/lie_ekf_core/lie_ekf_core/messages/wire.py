@@ -29,6 +29,7 @@ _RECORDS = Struct("<Q I B B 2x 16x f")  # session, epoch, mode, role, lateness
 _TAG = Struct("<i 12x")  # id
 _TAG_POINTS = Struct("<16x 8d 72x")  # corners
 _NUMBER = Struct("<q")
+_RANGE = Struct("<4f")  # field of view, least, most, range
 
 
 def _length(data: bytes, at: int) -> tuple[int, int]:
@@ -198,6 +199,14 @@ def _tags(data: bytes) -> Fields:
     return Fields(header=header, detections=detections)
 
 
+def _range(data: bytes) -> Fields:
+    """Jazzy's has a last field that Humble's lacks. This reads both, which rclpy can't."""
+    header, at = _header(data)
+    at += 1  # The kind of radiation.
+    _, least, most, distance = _RANGE.unpack_from(data, at + -at % 4)
+    return Fields(header=header, min_range=least, max_range=most, range=distance)
+
+
 def _transforms(data: bytes) -> Fields:
     count, at = _length(data, 4)
     transforms = []
@@ -264,6 +273,7 @@ def _records(data: bytes) -> Fields:
 QUICK: dict[str, Callable[[bytes], Any]] = {
     "sensor_msgs/msg/Imu": Imu,
     "nav_msgs/msg/Odometry": Odometry,
+    "sensor_msgs/msg/Range": _range,
     "lie_ekf_msgs/msg/Markers": Markers,
     "ros2_aruco_interfaces/msg/ArucoMarkers": Markers,
     "apriltag_msgs/msg/AprilTagDetectionArray": _tags,
