@@ -369,7 +369,7 @@ def test_the_docs_name_every_key_and_its_true_default():
     bare["velocity_sources"] = [{"topic": "c"}]
     others = {"gnss_sources": "d", "heading_sources": "e", "range_sources": "f"}
     bare |= {key: [{"topic": topic}] for key, topic in others.items()}
-    fleet = parse_fleet({"robots": {"a": bare}})
+    fleet = parse_fleet({"robots": {"a": bare}, "datum": {"latitude": 45, "longitude": 7}})
     robot, sensor = fleet.robots["a"], keys.SENSOR.keys()
     start = {
         "position_sigma": robot.initial_position_sigma,

@@ -37,7 +37,8 @@ float32[] mounts
 #   18-31  the first half of the record, and 32-45 the second:
 #          its kind (0 by the IMU, 1 standing, 2 by the wheels alone, 3 blind), the mean gyro (3)
 #          and accelerometer (3), the mean of the wheel samples that passed (3), its variances
-#          (3; zero if there was none), and their mean time as a share of the half
+#          (3; zero if there was none), and their mean time as a share of the half. By the wheels
+#          alone, the accelerometer's three are the turn rate's noise density, the speed, and zero
 float32[] motion
 
 # 13 numbers a sighting; at most 80 sightings.
