@@ -18,6 +18,7 @@ from rclpy.signals import SignalHandlerOptions
 from rclpy.timer import Timer
 
 from lie_ekf_core.errors import InputError
+from lie_ekf_nodes.discovery import discovery_environment
 from lie_ekf_nodes.loop import Loop
 
 __all__ = [
@@ -63,6 +64,7 @@ def _on_signals(handler: Any) -> None:
 
 
 def _start_ros() -> None:
+    os.environ.update(discovery_environment())
     try:
         # rclpy's own handlers would shut ROS down from another thread, under a running callback.
         rclpy.init(signal_handler_options=SignalHandlerOptions.NO)

@@ -3,6 +3,7 @@
 import os
 import re
 import subprocess
+import sys
 import time
 from contextlib import ExitStack
 
@@ -43,10 +44,23 @@ class Network:
             self._filter(host, f"iifname eth0 {others} numgen random mod 100 < {percent} drop")
 
     def block_multicast(self):
-        """As many access points do; the hosts are then told each other's addresses."""
+        """As many access points do."""
         for host, address in self._addresses.items():
             self._filter(host, f"ip saddr != {address} ip daddr 224.0.0.0/4 drop")
-        self._settings.append(f"ROS_STATIC_PEERS={';'.join(self._addresses.values())}")
+
+    def list_peers(self, *others):
+        """Tell the hosts each other's addresses."""
+        self._settings.append(f"ROS_STATIC_PEERS={';'.join([*others, *self._addresses.values()])}")
+
+    def serve_discovery(self, ros, host):
+        """Start Fast DDS's discovery server on a host, and make all that starts later a client."""
+        address = self._addresses[host]
+        # Through Python, which finds the libraries of ROS's wheels.
+        launcher = [sys.executable, "-c", "import os, sys; os.execvp(sys.argv[1], sys.argv[1:])"]
+        command = ["fast-discovery-server", "-i", "0", "-l", address, "-p", "11811"]
+        server = ros.spawn([*self.on(host), *launcher, *command], "discovery")
+        ros.wait(lambda: "Server is running" in server.log, "the discovery server")
+        self._settings.append(f"ROS_DISCOVERY_SERVER={address}:11811")
 
     def isolate(self, lonely):
         for host in self._addresses:

@@ -230,10 +230,23 @@ def test_delay(network, fleet_of):
 def test_no_multicast(network, fleet_of):
     fleet = fleet_of(duration=20.0)
     network.block_multicast()
+    network.list_peers()
     network.count("limo2", ["limo1"])
     fleet.start()
     fleet.finish()
     check_steady(fleet, "No multicast, with static peers", 10.0)
+    assert network.counted("limo2")[0] > 5000 * fleet.duration, "the network was bypassed"
+
+
+def test_discovery_server(network, fleet_of, ros):
+    fleet = fleet_of(duration=20.0)
+    network.add_host("desk")
+    network.block_multicast()
+    network.serve_discovery(ros, "desk")
+    network.count("limo2", ["limo1"])
+    fleet.start()
+    fleet.finish()
+    check_steady(fleet, "No multicast, with a discovery server", 10.0)
     assert network.counted("limo2")[0] > 5000 * fleet.duration, "the network was bypassed"
 
 

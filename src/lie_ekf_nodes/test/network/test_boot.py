@@ -1,4 +1,4 @@
-"""A robot whose network comes late, in network namespaces, and the wrapper that sees to it."""
+"""How a robot finds the others at its start, even if its network comes late."""
 
 import os
 import shutil
@@ -31,6 +31,15 @@ try:
         rclpy.spin_once(node, timeout_sec=0.2)
 except KeyboardInterrupt:
     pass
+"""
+
+WHEELS = """
+import time, rclpy
+from geometry_msgs.msg import TwistStamped
+rclpy.init()
+publisher = rclpy.create_node("wheels").create_publisher(TwistStamped, "/limo1/odom", 1)
+while not publisher.get_subscription_count():
+    time.sleep(0.1)
 """
 
 # Takes the discovery ports of a host's first four processes, as its drivers and detector would.
@@ -98,9 +107,34 @@ def test_static_peers_reach_a_robots_fifth_process(network, ros):
     for host in hosts:
         network.add_host(host)
     network.block_multicast()
+    network.list_peers()
     node = [WITH_PROFILE, sys.executable, "-c", CROWD + NODE]
     first, _ = (ros.spawn([*network.on(host), *node, host], host) for host in hosts)
     ros.wait(lambda: "heard limo2" in first.log, "contact")
+
+
+@needs_namespaces
+@pytest.mark.skipif(os.environ.get("ROS_DISTRO") == "humble", reason="Humble has no static peers")
+def test_a_static_peer_that_has_no_address_is_left_out(network, ros):
+    network.add_host("limo1")  # From here no query can reach a name server.
+    network.list_peers("limo2.invalid")
+    fleet = PROFILE.with_name("fleet.yaml")
+    node = ros.start("localizer", prefix=network.on("limo1"), robot="limo1", fleet=fleet)
+    ros.wait(lambda: "Localizing limo1" in node.log or not node.running, "its start")
+    assert "no address was found for limo2.invalid;" in node.log
+    assert node.running and node.stop() == 0
+
+
+@needs_namespaces
+def test_sensors_of_any_type_are_heard_through_a_discovery_server(network, ros):
+    network.add_host("limo1")
+    network.serve_discovery(ros, "limo1")
+    # As a TurtleBot's set-up has it, outside a terminal.
+    on_robot = [*network.on("limo1"), "ROS_SUPER_CLIENT=False"]
+    ros.start("localizer", prefix=on_robot, robot="limo1", fleet=PROFILE.with_name("fleet.yaml"))
+    wheels = ros.spawn([*on_robot, sys.executable, "-c", WHEELS], "wheels")
+    ros.wait(lambda: not wheels.running, "a subscriber to the wheels")
+    assert wheels.popen.returncode == 0
 
 
 @pytest.mark.parametrize(
