@@ -185,7 +185,7 @@ def test_who_sees_whom(name, expected):
 @pytest.mark.parametrize("name", SCENARIOS)
 def test_every_scenario_is_documented_and_describes_its_robots(name):
     sim = Simulation(SCENARIOS[name])
-    assert tuple(sim.fleet.robots) == sim.scenario.names
+    assert tuple(sim.fleet.robots) == sim.scenario.names + ("tower",) * sim.scenario.tower
     assert f"`{name}`" in (Path(__file__).parents[3] / "docs/simulator.md").read_text()
 
 

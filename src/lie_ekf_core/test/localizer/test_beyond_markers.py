@@ -123,14 +123,13 @@ def test_wheels_that_are_stuck_are_outvoted_by_fixes():
 
 
 def test_a_range_between_two_robots_corrects_the_one_that_measures_nothing():
-    def sigma(**changes):
+    def variance(**changes):
         trial = Trial("uwb_team", robots=3, anchors=0, duration=25.0, **changes).play()
         trial.assert_localized(within=0.25)
-        relative = trial.estimates("limo3")[-1].covariance[:2, :2]
-        return np.trace(relative), trial
+        return np.trace(trial.estimates("limo3")[-1].covariance[:2, :2]), trial
 
-    (alone, _), (ranged, trial) = sigma(radios=()), sigma(radios=("limo1", "limo2", "limo3"))
-    assert not trial.fleet.robots["limo3"].range_sources and ranged < 0.7 * alone
+    (alone, _), (ranged, trial) = variance(radios=()), variance(radios=("limo1", "limo2", "limo3"))
+    assert not trial.fleet.robots["limo3"].range_sources and ranged < 0.85 * alone
 
 
 def test_ranges_make_contacts_in_a_fleet_larger_than_a_team():

@@ -156,19 +156,18 @@ class Recovery:
             source._clue(fix.sample, self._estimator.state_at(fix)),
             self._estimator.T_map_odom(),
         )
-        if (
-            fix.observer != self._robot and clue.point is not None
-        ):  # The far end is ours.
+        if fix.observer != self._robot and clue.point is not None:  # The far end is ours.
             clue = clue._replace(seen=clue.point, point=clue.seen)
         alignment.add((fix.observer, source._name, fix.sample.target), fix.stamp, clue, T_map_odom)
-        if located:
-            patience = (
-                clue.patience if relocalization.confirmed else min(clue.patience, _UNCONFIRMED)
-            )
-            patience = patience if source.absolute else math.inf
-            move = alignment.other_pose(source.kind, fix.stamp, patience, T_map_odom)
-        else:
+        if not located:
             move = alignment.first_pose(fix.stamp, T_map_odom)
+        elif outcome.ratio <= 1:  # A fix that agrees with the pose is no reason to leave it.
+            return outcome
+        else:
+            patience = clue.patience if source.absolute else math.inf
+            if source.absolute and not relocalization.confirmed:
+                patience = min(patience, _UNCONFIRMED)
+            move = alignment.other_pose(source.kind, fix.stamp, patience, T_map_odom)
         if move is None:
             return outcome
         self.move(move, located)
