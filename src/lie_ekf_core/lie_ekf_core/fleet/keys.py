@@ -98,4 +98,5 @@ ROBOT = {
     "max_delay": within(0, 10, "s", "it looks like milliseconds: write seconds"),
     "paper_initial_variance": within(1e-12, 1e6, ""),
     "output": section(OUTPUT),
+    "body_size": vector(length(0.01, 30)),
 }

@@ -176,6 +176,8 @@ class Robot:
     range_sources: tuple[RangeSource, ...] = ()
     other_sources: Mapping[str, tuple[Sensor, ...]] = field(default_factory=dict)
     """Those of other packages' kinds, by their key in the fleet file."""
+    body_size: Vector3 = (0.32, 0.22, 0.25)
+    """Length, width and height, for drawing."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
