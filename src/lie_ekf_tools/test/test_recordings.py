@@ -15,7 +15,7 @@ EXACT += " anchor_last"
 AS_BUILT = "real_phil real_mbot taped_room taped_ceiling physics physics_images"
 AS_BUILT += " leapfrog hall hall_swarm"
 FIELD = "wheel_radius skid_steer vibration camera_stamped_late crowded_kidnap odom_only_when_moving"
-FIELD += " gravity_removed odometry_as_pose amcl amcl_and_markers"
+FIELD += " gravity_removed odometry_as_pose amcl amcl_and_markers amcl_given_start"
 FIELD += " apriltag_corners pan_camera"
 # What each says, if anything, of its sensors.
 SURVIVED = {

@@ -17,6 +17,8 @@ from lie_ekf_core.results import Reason
 MAX_POSITION = 1e8
 # No robot knows its pose to 10 micrometres or microradians.
 MIN_VARIANCE, MAX_VARIANCE = 1e-10, 1e12
+# A sum over thousands of particles errs by this share of the squared position; at most so much.
+_ROUNDING, _MOST_ROUNDING = 1e-12, 1e-6
 
 
 class Refusal(Exception):
@@ -48,6 +50,16 @@ def check_pose(pose: Sequence[float]) -> None:
         raise Refusal(Reason.BAD_QUATERNION, "a quaternion is zero; check its publisher")
     if distance > MAX_POSITION:
         raise Refusal(Reason.OUT_OF_RANGE, f"a pose is {distance:.3g} m away; check its publisher")
+
+
+def without_rounding(covariance: Array, pose: Sequence[float]) -> Array:
+    """The 6x6 covariance of a pose, with zero for what is only a rounding error, of either sign.
+
+    AMCL takes the squared mean off the mean square, also of particles that are all in one place.
+    """
+    P, reach = np.asarray(covariance, float).reshape(6, 6), math.hypot(*pose[:2])
+    rounding = min(_ROUNDING * reach * reach + MIN_VARIANCE, _MOST_ROUNDING)
+    return np.where(abs(P) < rounding, 0.0, P) if abs(P[0, 0]) < rounding else P
 
 
 def checked_covariance(covariance: Array, fallback: Sequence[float] | None = None) -> Array:

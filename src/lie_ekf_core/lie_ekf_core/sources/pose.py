@@ -19,7 +19,13 @@ from lie_ekf_core.ros_fields import POINT_TYPE, POSE_TYPE, to_pose
 from lie_ekf_core.settings import values
 from lie_ekf_core.settings.entry import Entry
 from lie_ekf_core.settings.sensor import Sensor, key
-from lie_ekf_core.sources.checks import Refusal, check_world_frame, checked_covariance, checked_pose
+from lie_ekf_core.sources.checks import (
+    Refusal,
+    check_world_frame,
+    checked_covariance,
+    checked_pose,
+    without_rounding,
+)
 from lie_ekf_core.sources.hypothesis import ANGLE, PLACE, YAWS, Clue, Hypothesis
 from lie_ekf_core.sources.position import PositionModel
 from lie_ekf_core.sources.source import Block, Context, Residual, Sample, Source, State
@@ -34,8 +40,10 @@ _UNMEASURED, _EXACTLY = 100.0, 1e-9
 _ANY_HEADING = math.pi**2
 # Positions that agree on another pose reset it after this long (s).
 _PATIENCE = 2.0
-# AMCL speaks every 0.25 m or 0.2 rad. After this much of both together, it should have.
-_OVERDUE = 1.5
+# slam_toolbox speaks every 0.5 m, and not for a turn. After this far (m), any source should have.
+_OVERDUE = 1.0
+# AMCL speaks every 0.25 m or 0.2 rad, so the robot may have gone on unsaid by these sigmas.
+_UNSAID = np.diag(np.square((0.125, 0.125, 0.0, 0.0, 0.0, 0.1)))
 # So many poses in a row with no travel between them show a source that speaks at rest too.
 _AT_REST = 5
 # A pose that stays exactly the same for so much travel is reported.
@@ -96,11 +104,12 @@ class Poses(Source):
     )
     _measurement, _firm_rows = PoseSample, 2
     _needs_mount = False  # Motion capture names a robot as it likes.
+    _latches = True
 
     def __init__(self, settings: PoseSource, context: Context) -> None:
         super().__init__(settings, context)
         self._variances = (settings.position_sigma**2,) * 3 + (settings.angle_sigma**2,) * 3
-        self._travel, self._at_rest = math.nan, 0
+        self._travel, self._driven, self._at_rest = math.nan, math.nan, 0
         self._changed: tuple[tuple[float, ...], float] = ((), math.inf)
         self._floor: float | None = None
         self._white = [NoiseEstimator(_WHITE, _MOST) for _ in range(6)]
@@ -163,14 +172,14 @@ class Poses(Source):
         travel, pose = self._context.travel(), tuple(measurement.pose)
         if self._at_rest < _AT_REST:
             self._at_rest = self._at_rest + 1 if travel == self._travel else 0
-        self._travel = travel
+        self._travel, self._driven = travel, self._context.driven()
         if pose != self._changed[0]:
             self._changed = (pose, travel)
         return True
 
     def _samples(self, measurement: PoseSample, stamp: float, T_base_sensor: Array) -> list[Sample]:
         check_world_frame(measurement.frame, self.fleet.world_frame)
-        given = np.asarray(measurement.covariance, float).reshape(6, 6)
+        given = without_rounding(measurement.covariance, measurement.pose)
         oriented = self.settings.orientation and not lacks_orientation(given)
         sample = (self._pose if oriented else self._position)(measurement.pose, given)
         # The fault modes take a witness to move truly, so a frozen one would outvote the wheels.
@@ -214,7 +223,12 @@ class Poses(Source):
         return self._positions.clue(sample, state, _PATIENCE)
 
     def _is_resting(self) -> bool:
-        return self._at_rest < _AT_REST and self._context.travel() - self._travel < _OVERDUE
+        return self._at_rest < _AT_REST and self._context.driven() - self._driven < _OVERDUE
+
+    def _bring_forward(self, sample: Sample) -> bool:
+        if isinstance(sample, WorldPose):
+            sample.covariance = sample.covariance + _UNSAID
+        return isinstance(sample, WorldPose)
 
     def _explain(self, sample: Sample, miss: Sequence[float], upright: bool) -> str:
         how = "it disagrees with gravity, as if its z were not up,"

@@ -107,6 +107,8 @@ class Context(NamedTuple):
     log: SourceLog
     frames: Frames
     travel: Callable[[], float]
+    driven: Callable[[], float] = float
+    """The metres alone."""
 
 
 class Source:
@@ -134,6 +136,8 @@ class Source:
     _may_move: ClassVar[bool] = False
     """Whether its mount may move, so that a message waits for /tf."""
     _needs_mount: ClassVar[bool] = True
+    _latches: ClassVar[bool] = False
+    """Whether it may speak only on motion, and keep its last message for those who come later."""
     _measurement: ClassVar[type] = SourceMessage
     _firm_rows: ClassVar[int | None] = None
     """Of a partial sample. Further rows, as a height's, count for less if they would fail it."""
@@ -205,6 +209,10 @@ class Source:
 
     def _is_resting(self) -> bool:
         """Whether its silence is no fault at present."""
+        return False
+
+    def _bring_forward(self, sample: Sample) -> bool:
+        """Widen a sample that was latched long ago, so that it holds now; whether it can."""
         return False
 
     def _forget(self) -> None:

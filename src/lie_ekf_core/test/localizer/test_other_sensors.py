@@ -178,6 +178,50 @@ def test_a_pose_source_may_be_silent_at_rest_but_not_on_the_way():
     assert "/pose: silent" in said(trial.play(edit=beside(list(amcl(trial, 1))[:2])))
 
 
+def test_a_pose_source_may_be_silent_through_a_turn_on_the_spot():
+    def spinning(events):
+        for received, robot, m in events:
+            turn = 0.8 * (m.stamp - trial.sim.start > 2)
+            if isinstance(m, ImuSample):
+                m = replace(m, gyro=np.add(m.gyro, (0, 0, turn)))
+            elif isinstance(m, VelocitySample):
+                m = replace(m, angular=np.add(m.angular, (0, 0, turn)))
+            yield received, robot, m
+
+    trial = drive(stand=11.0, duration=10.0).configure(cameras=(), pose_sources=POSES)
+    trial.play(edit=lambda events: beside(amcl(trial, 1))(spinning(events)))
+    assert trial.estimates(ROBOT, 9)[-1].twist[5] > 0.7 and "silent" not in said(trial)
+
+
+@pytest.mark.parametrize(
+    ("place", "variances"), [((2, -1), (-3e-14, 1e-14, -2e-14)), ((300, 200), (2e-9, -4e-9, 0))]
+)
+def test_variances_that_are_rounding_errors_count_as_unknown(place, variances):
+    trial = drive(stand=4.0, duration=3.0, origin=place).configure(cameras=(), pose_sources=POSES)
+    ((received, _, pose),) = amcl(trial, 1)
+    pose.covariance = np.diag((*variances[:2], 0, 0, 0, variances[2]))
+    pose.covariance[0, 1] = pose.covariance[1, 0] = variances[0]
+    trial.play(edit=beside([(received, ROBOT, pose)]))
+    assert trial.estimates(ROBOT, 2)[0].covariance[0, 0] == pytest.approx(0.02**2, rel=0.3)
+    assert not said(trial)
+
+
+@pytest.mark.parametrize("arrival", [0.0, 1.0])
+def test_a_latched_pose_of_long_ago_starts_a_standing_robot(arrival):
+    trial = drive(stand=5.0, duration=4.0).configure(cameras=(), pose_sources=POSES)
+    ((_, _, pose),) = amcl(trial, 1)
+    latched = (trial.sim.start + arrival, ROBOT, replace(pose, stamp=pose.stamp - 600))
+    first = trial.play(edit=beside([latched])).estimates(ROBOT)[0]
+    assert first.stamp - latched[0] < 1.0 and trial.misses(ROBOT, 0).max() < 0.2
+    assert 0.1**2 < first.covariance[0, 0] < 0.2**2 and not said(trial)
+
+
+def test_a_source_whose_clock_is_behind_is_not_taken_for_a_latched_one():
+    trial = drive(stand=5.0, duration=4.0).configure(cameras=(), pose_sources=POSES)
+    behind = [(at, r, replace(m, stamp=m.stamp - 600)) for at, r, m in captured(trial, 0.001)]
+    assert not trial.play(edit=beside(behind)).estimates(ROBOT) and "-600.00 s" in said(trial)
+
+
 def captured(trial, noise, T_base_child=None, until=math.inf):
     rng = np.random.default_rng(3)
     stamps = trial.sim.start + np.arange(0.5, min(trial.sim.scenario.duration, until), 0.05)

@@ -58,10 +58,11 @@ class Inputs:
         self.clocks = Clocks(self.imu.stream, self.wheels.stream, trailing)
         self.bugs = Bugs()
         self.sources: dict[str, SourceInput] = {}
+        odometers = (lambda: self.wheels.travel, lambda: self.wheels.driven)
         for kind, settings in sources_of(robot):
             if settings.enabled:
                 log = self._new_log(kind._named(settings, robot), kind.kind, kind.intermittent)
-                context = Context(fleet, robot.name, log, frames, lambda: self.wheels.travel)
+                context = Context(fleet, robot.name, log, frames, *odometers)
                 self.sources[settings.topic] = SourceInput(
                     kind(settings, context), context, self.bugs, robot.max_delay
                 )
@@ -108,7 +109,7 @@ class Inputs:
         reader = self.sources.get(measurement.topic)
         if reader is not None and isinstance(measurement, reader.source._measurement):
             fixes = reader.take(measurement, self._hear(reader.log, received, reached))
-            self.some_wait = self.some_wait or bool(reader.waiting)
+            self.some_wait = self.some_wait or reader.waits
             return self._noting_robots(fixes)
         if measurement.topic in self._foreign:
             neighbour = self.neighbour(self._foreign[measurement.topic])
@@ -125,10 +126,10 @@ class Inputs:
         """The fixes of messages that have waited for a mount or a lens, and now have it."""
         fixes, now = [], self._times(reached).filter
         for reader in self.sources.values():
-            if reader.waiting:
+            if reader.waits:
                 self.current = reader.log
                 fixes += reader.release(now)
-        self.some_wait = any(reader.waiting for reader in self.sources.values())
+        self.some_wait = any(reader.waits for reader in self.sources.values())
         return self._noting_robots(fixes)
 
     def read_estimate(self, estimate: SharedEstimate, received: float, reached: float) -> None:

@@ -23,6 +23,7 @@ from lie_ekf_core.sources.checks import (
     check_world_frame,
     checked_covariance,
     checked_pose,
+    without_rounding,
 )
 from lie_ekf_core.sources.log import SourceLog
 
@@ -104,7 +105,8 @@ class Neighbour:
         """Take a pose from a robot that runs other software."""
         check_world_frame(sample.frame, self._world)
         T_map_base = checked_pose(sample.pose)
-        covariance = checked_covariance(sample.covariance, _FOREIGN_VARIANCES)
+        claimed = without_rounding(sample.covariance, sample.pose)
+        covariance = checked_covariance(claimed, _FOREIGN_VARIANCES)
         stamp, twist = sample.stamp, [0.0] * 6
         if not self._in_time(stamp, now):
             return

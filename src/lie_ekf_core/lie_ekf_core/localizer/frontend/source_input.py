@@ -27,6 +27,9 @@ _PATIENCE = 1.5
 _OVERDUE = 0.1
 # A moving mount's twist is taken over this long (s) before the stamp.
 _DIFFERENCE = 0.03
+# A first message that is old was latched, and not late, if the robot stands for this long (s) and
+# no other follows. A source that latches would have spoken again within the travel (m and rad).
+_UNFOLLOWED, _LATCHED_TRAVEL = 0.6, 0.3
 
 
 @dataclass(slots=True)
@@ -48,6 +51,16 @@ class Fix:
     """Whether it has a say in relocalization, for the pose or against it."""
 
 
+@dataclass(slots=True)
+class _Latched:
+    """A message, the wheels' travel at its arrival, and since when that has been `travel`."""
+
+    measurement: Any
+    first_travel: float
+    travel: float
+    since: float
+
+
 class _NotYet(Exception):
     pass
 
@@ -64,6 +77,13 @@ class SourceInput:
         self._mounting = Mounting(source.settings, self._frames, self.log)
         self._last: tuple[float, set[int | None]] = (-math.inf, set())
         self._gap_since = math.nan
+        self._travel = context.travel
+        self._latched: _Latched | None = None
+
+    @property
+    def waits(self) -> bool:
+        """Whether `release` may give more."""
+        return bool(self.waiting) or self._latched is not None
 
     def take(self, measurement: Any, now: Now) -> list[Fix]:
         """Its fixes, unless it must wait. Whatever is dropped has had its verdict."""
@@ -71,8 +91,12 @@ class SourceInput:
         if not source._heard(measurement):
             return []
         stamp = measurement.stamp + source.settings.time_offset
+        self._drop_latched()
         if (fault := self._lateness.fault(stamp, now)) is not None:
-            self.log.verdict(stamp, fault)
+            if source._latches and self.log.received == 1 and stamp > 0 and not stamp > now.clock:
+                self._latched = _Latched(measurement, self._travel(), self._travel(), now.filter)
+            else:
+                self.log.verdict(stamp, fault)
             return []
         if not source._may_move:
             return self._take_in_order(measurement, stamp)
@@ -81,6 +105,8 @@ class SourceInput:
 
     def release(self, now: float) -> list[Fix]:
         """The fixes that need wait no longer. One that waits, as for a frame, holds up no other."""
+        if self._latched is not None:
+            return self._release_latched(self._latched, now)
         fixes: list[Fix] = []
         for left in range(len(self.waiting), 0, -1):
             stamp, arrived, measurement, tried = self.waiting.popleft()
@@ -108,6 +134,26 @@ class SourceInput:
         self._last = (-math.inf, set())
         self.waiting.clear()
         self.source._forget()
+
+    def _release_latched(self, latched: _Latched, now: float) -> list[Fix]:
+        """AMCL won't speak again until the robot moves, nor will Nav2 move it without a pose."""
+        if (travel := self._travel()) != latched.travel or not latched.since <= now:
+            latched.travel, latched.since = travel, now
+        if travel - latched.first_travel > _LATCHED_TRAVEL:
+            self._drop_latched()
+        elif now - latched.since > _UNFOLLOWED:
+            self._latched, last = None, self._last
+            fixes = self._take_in_order(latched.measurement, now)
+            self._last = last  # Its next message may be stamped before now.
+            if all(self.source._bring_forward(fix.sample) for fix in fixes):
+                return fixes
+            self.log.verdict(latched.measurement.stamp, Reason.TOO_LATE)
+        return []
+
+    def _drop_latched(self) -> None:
+        if self._latched is not None:
+            self.log.verdict(self._latched.measurement.stamp, Reason.TOO_LATE)
+            self._latched = None
 
     def _take_in_order(self, measurement: Any, stamp: float) -> list[Fix]:
         """Nothing is fused twice. Messages may share a stamp if they are of different targets."""

@@ -53,6 +53,8 @@ class WheelInput:
         self.stream = Stream(log)
         self.travel = 0.0
         """The metres and radians that they have plainly gone."""
+        self.driven = 0.0
+        """The metres alone."""
         self.turn_noise = 0.0
         """For a filter that learns their turn: its noise, as a multiple of the least."""
         self._settings = settings
@@ -85,8 +87,10 @@ class WheelInput:
             linear = [settings.scale * value for value in linear]
         if self._R is not None:
             linear, angular = (self._R @ linear).tolist(), (self._R @ angular).tolist()
-        if (pace := math.hypot(*linear) + abs(angular[2])) > _PLAINLY:
+        if (pace := (speed := math.hypot(*linear)) + abs(angular[2])) > _PLAINLY:
             self.travel += pace * self.stream.period
+            if speed > _PLAINLY / 2:  # In a turn on the spot, noise would add up.
+                self.driven += speed * self.stream.period
         return WheelReading(stamp - span / 2, linear, variance, self._point, angular[2])
 
     def turn_density(self, rate: float) -> float:
