@@ -157,6 +157,8 @@ def open_harness(folder: Path) -> Iterator[Harness]:
                 del os.environ[name]
         os.environ["ROS_DOMAIN_ID"] = str(_reserve_domain(resources))
         os.environ["ROS_LOG_DIR"] = str(folder / "ros")
+        # What the localizers save must reach neither a real robot nor another run.
+        os.environ["ROS_HOME"] = resources.enter_context(tempfile.TemporaryDirectory())
         os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
         if os.environ.get("ROS_DISTRO") == "humble":
             os.environ["ROS_LOCALHOST_ONLY"] = "1"
