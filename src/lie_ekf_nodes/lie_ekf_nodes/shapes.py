@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -12,11 +13,23 @@ from visualization_msgs.msg import Marker
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.groups.poses import to_xyz_quat
 
-__all__ = ["Colour", "arrow", "ellipsoid", "line", "plate", "point", "segments", "text", "wedge"]
+__all__ = [
+    "Colour",
+    "arrow",
+    "box",
+    "ellipsoid",
+    "line",
+    "point",
+    "ring",
+    "segments",
+    "text",
+    "wedge",
+]
 
 Colour = tuple[float, float, float]
 
 _THINNEST = 0.002  # RViz complains of a scale of 0
+_SPACE = 0.5  # of a line's height; RViz's own space is over a metre wide, whatever the height
 
 
 def point(xyz: Iterable[float]) -> Point:
@@ -33,48 +46,57 @@ def arrow(start: Array, end: Array, width: float, colour: Colour) -> Marker:
     return marker
 
 
-def line(points: Sequence[Point], colour: Colour) -> Marker:
+def line(points: Sequence[Point], width: float, colour: Colour) -> Marker:
     """Through at least two points."""
-    marker = _shape(Marker.LINE_STRIP, (0.008, 0, 0), colour)
+    marker = _shape(Marker.LINE_STRIP, (width, 0, 0), colour)
     marker.points = list(points)
     return marker
 
 
-def segments(points: Sequence[Point], colour: Colour) -> Marker:
-    """A faint line between each pair of points."""
-    marker = _shape(Marker.LINE_LIST, (0.004, 0, 0), colour, 0.6)
-    marker.points = list(points)
+def segments(ends: Iterable[Array], width: float, colour: Colour) -> Marker:
+    """A faint line between each pair of places."""
+    marker = _shape(Marker.LINE_LIST, (width, 0, 0), colour, 0.45)
+    marker.points = [point(xyz) for xyz in ends]
     return marker
 
 
-def plate(T: Array, size: float, colour: Colour) -> Marker:
-    """A square in the x-y plane of T, which lets what is under it show."""
-    return _shape(Marker.CUBE, (size, size, _THINNEST), colour, 0.5, T)
+def box(T: Array, size: Iterable[float], colour: Colour, alpha: float = 1.0) -> Marker:
+    """Centred on T, and along its axes."""
+    return _shape(Marker.CUBE, (max(side, _THINNEST) for side in size), colour, alpha, T)
 
 
 def text(words: str, xyz: Array, height: float, colour: Colour) -> Marker:
-    """Words that face the viewer."""
-    marker = _shape(Marker.TEXT_VIEW_FACING, (0, 0, height), colour)
+    """Lines of this height that face the viewer. RViz's font has nothing but ASCII."""
+    marker = _shape(Marker.TEXT_VIEW_FACING, (_SPACE * height, 0, height), colour)
     marker.pose.position = point(xyz)
-    marker.text = words
+    marker.text = re.sub(r"[^\n -~]", "?", words)
     return marker
 
 
-def ellipsoid(centre: Array, covariance: Array, sigmas: float, colour: Colour) -> Marker:
+def ellipsoid(
+    centre: Array, covariance: Array, sigmas: float, colour: Colour, alpha: float = 0.3
+) -> Marker:
     """The points x with (x - centre)^T covariance^-1 (x - centre) = sigmas^2."""
     variances, axes = np.linalg.eigh(covariance)
     axes[:, 0] *= np.sign(np.linalg.det(axes))
     T = np.eye(4)
     T[:3, :3], T[:3, 3] = axes, centre
     diameters = np.maximum(2 * sigmas * np.sqrt(variances.clip(0)), _THINNEST)
-    return _shape(Marker.SPHERE, diameters, colour, 0.4, T)
+    return _shape(Marker.SPHERE, diameters, colour, alpha, T)
 
 
-def wedge(T: Array, half_angle: float, radius: float, colour: Colour) -> Marker:
+def wedge(T: Array, half_angle: float, radius: float, width: float, colour: Colour) -> Marker:
     """The outline of a level sector about the heading of T."""
     angles = np.arctan2(T[1, 0], T[0, 0]) + min(half_angle, np.pi) * np.linspace(-1, 1, 13)
     rim = T[:3, 3] + radius * np.c_[np.cos(angles), np.sin(angles), np.zeros_like(angles)]
-    return line([point(xyz) for xyz in (T[:3, 3], *rim, T[:3, 3])], colour)
+    return line([point(xyz) for xyz in (T[:3, 3], *rim, T[:3, 3])], width, colour)
+
+
+def ring(centre: Array, radius: float, width: float, colour: Colour) -> Marker:
+    """A level circle."""
+    angles = np.linspace(0, 2 * np.pi, 25)
+    rim = centre + radius * np.c_[np.cos(angles), np.sin(angles), np.zeros_like(angles)]
+    return line([point(xyz) for xyz in rim], width, colour)
 
 
 def _shape(
