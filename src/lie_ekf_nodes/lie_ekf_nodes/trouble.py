@@ -16,6 +16,7 @@ __all__ = ["Trouble", "is_refused", "troubles"]
 _SENSORS = {"imu": "IMU", "odometry": "wheels", "range": "ranges", "pose": "pose source"}
 _OTHER_ROBOTS = ("teammate", "neighbour")
 _NOT_A_FAULT = {Reason.STARTING, Reason.NEIGHBOUR_DOWNSTREAM, Reason.NEIGHBOUR_SPARE}
+_UNCONFIRMED = "unconfirmed"  # A saved pose has no mode of its own, only this first word.
 _MODES = {
     Mode.STARTING: (Level.WARN, "no pose"),
     Mode.DEAD_RECKONING: (Level.OK, "dead reckoning"),
@@ -44,6 +45,8 @@ def troubles(track: Track) -> list[Trouble]:
     level, tag = _MODES.get(status.mode, (Level.OK, ""))
     if level is not Level.OK:
         summary = _first_sentence(status.message)
+        if summary.startswith(f"{_UNCONFIRMED}:"):
+            tag = _UNCONFIRMED
         replaced = summary in map(_first_sentence, status.problems)
         return [Trouble(level, tag, summary if summary and not replaced else tag), *found]
     if track.silence:

@@ -5,12 +5,14 @@ import math
 import numpy as np
 import pytest
 from geometry_msgs.msg import PoseWithCovarianceStamped
+from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import Marker, MarkerArray
 
 from lie_ekf_core.groups.poses import from_xyz_quat
 from lie_ekf_core.results import Mode, Role
 from lie_ekf_msgs.msg import Sighting, SourceStatus, Status
 from lie_ekf_nodes import qos
+from lie_ekf_nodes.view import FRAME
 
 FLEET = """
 world_frame: lab
@@ -20,7 +22,7 @@ markers:
   103: {size: 0.085, robot: limo3, xyz: [-0.16, 0, 0.11]}
 robots:
   limo1: {pose_topic: /mocap/pose}
-  limo2: {}
+  limo2: {body_size: [0.9, 0.6, 0.4]}
   limo3: {}
 """
 POSITION_COVARIANCE = np.array([[4e-4, 1e-4, 0], [1e-4, 1e-4, 0], [0, 0, 9e-6]])
@@ -29,10 +31,11 @@ POSITION_COVARIANCE = np.array([[4e-4, 1e-4, 0], [1e-4, 1e-4, 0], [0, 0, 9e-6]])
 class Desk:
     """Publishes what the robots would, and keeps the markers as RViz does."""
 
-    def __init__(self, ros, tmp_path):
+    def __init__(self, ros, tmp_path, **parameters):
         (tmp_path / "fleet.yaml").write_text(FLEET)
         self.ros, self.scene, self.sending = ros, {}, {}
-        self.process = ros.start("visualizer", fleet=tmp_path / "fleet.yaml")
+        self.latest, self.stalled = None, False
+        self.process = ros.start("visualizer", fleet=tmp_path / "fleet.yaml", **parameters)
         self.publishers = {
             name: ros.node.create_publisher(kind, topic, qos.OUTPUT)
             for name, kind, topic in (
@@ -41,12 +44,19 @@ class Desk:
                 ("status", Status, "/limo2/lie_ekf/status"),
             )
         }
-        ros.node.create_subscription(MarkerArray, "/lie_ekf/visualization", self.draw, qos.OUTPUT)
+        ros.node.create_subscription(
+            MarkerArray, "/lie_ekf/visualization", self.receive, qos.OUTPUT
+        )
         ros.node.create_timer(0.05, self.send)
 
     def send(self):
         for name, message in self.sending.items():
             self.publishers[name].publish(message)
+
+    def receive(self, message):
+        self.latest = message
+        if not self.stalled:
+            self.draw(message)
 
     def draw(self, message):
         assert len({(m.ns, m.id) for m in message.markers}) == len(message.markers)
@@ -55,15 +65,20 @@ class Desk:
             if marker.action == Marker.DELETE:
                 self.scene.pop((marker.ns, marker.id), None)
             else:
-                assert marker.color.a > 0
+                assert marker.color.a > 0 and marker.lifetime.sec > 0
                 self.scene[marker.ns, marker.id] = marker
 
     def shapes(self, ns, kind=None):
         return [m for (n, _), m in sorted(self.scene.items()) if n == ns and kind in (None, m.type)]
 
+    def words(self, ns):
+        return [m.text for m in self.shapes(ns)]
+
     def move(self, x, stamp):
         self.sending["limo2"] = pose(x, 0.0, stamp=stamp)
-        self.ros.wait(lambda: [m for m in self.shapes("pose") if m.points[0].x == x], "the move")
+        self.ros.wait(
+            lambda: [m for m in self.shapes("body") if m.pose.position.x == x], "the move"
+        )
 
 
 def pose(x, y, yaw=0.0, stamp=100, frame="lab"):
@@ -103,17 +118,20 @@ def test_the_map_the_robots_and_who_sees_whom(ros, desk):
     desk.sending = {
         "limo1": pose(1.0, 2.0, yaw=math.pi / 2),
         "limo2": pose(1.0, 1.0),
-        "status": Status(mode=Mode.RECOVERING, role=Role.FOLLOWER_1, sightings=sightings),
+        "status": Status(mode=Mode.TRACKING, role=Role.FOLLOWER_1, sightings=sightings),
     }
     ros.wait(lambda: len(desk.shapes("sees/limo2", Marker.ARROW)) == 3, "the sightings")
-    ros.wait(lambda: desk.shapes("map"), "the map")
 
     (ceiling,), (face,) = desk.shapes("map"), desk.shapes("map/face")
     assert xyz(ceiling.pose.position) == (0, 1, 3) and ceiling.scale.x == 0.36
     assert face.points[1].z < 3 and desk.shapes("map/id")[0].text == "25"
 
-    assert xyz(desk.shapes("pose")[0].points[1]) == pytest.approx((1, 2.2, 0))
-    assert [m.text for m in desk.shapes("label")] == ["limo1", "limo2\nfollower_1\nrecovering"]
+    tail, tip = desk.shapes("pose")[0].points
+    assert tail.y < 2 < tip.y and tip.x == pytest.approx(1)
+    assert [xyz(m.scale) for m in desk.shapes("body")] == [(0.32, 0.22, 0.25), (0.9, 0.6, 0.4)]
+    body, trail = desk.shapes("body")[1], desk.shapes("trail")[1]
+    assert trail.scale.x < 0.02 and trail.color.r < 0.6 * body.color.r
+    assert desk.words("label") == ["limo1", "limo2"]
     ellipsoid = desk.shapes("covariance")[1]
     axes = placement(ellipsoid)[:3, :3] * xyz(ellipsoid.scale) / 6
     np.testing.assert_allclose(axes @ axes.T, POSITION_COVARIANCE, atol=1e-12)
@@ -127,12 +145,15 @@ def test_the_map_the_robots_and_who_sees_whom(ros, desk):
     assert xyz(rejected.points[1]) == (0, 1, 3)
     assert fused.color.g > 2 * fused.color.r and rejected.color.r > 2 * rejected.color.g
     assert spare.color.r == spare.color.g
-    reasons = [m.text for m in desk.shapes("sees/limo2", Marker.TEXT_VIEW_FACING)]
-    assert reasons == ["outlier", "neighbour_spare"]
+    assert desk.words("trouble") == ["marker 25: outlier", "marker 999: unknown marker"]
+    assert desk.words("trouble/list") == [
+        "limo3: nothing heard from its localizer yet; is it running?"
+    ]
 
-    desk.sending = {}
-    ros.wait(lambda: not desk.shapes("sees/limo2"), "old sightings to go")
-    assert desk.shapes("label")[1].text == "limo2\nsilent"
+    del desk.sending["status"], desk.sending["limo2"]
+    ros.wait(lambda: desk.words("trouble") == ["silent"], "the silence")
+    assert not desk.shapes("sees/limo2") and len(desk.shapes("covariance")) == 1
+    assert desk.words("trouble/list")[0].startswith("limo2: its localizer has been silent for")
     assert desk.process.stop() == 0
 
 
@@ -148,12 +169,45 @@ def test_who_is_in_whose_team(ros, desk):
     desk.sending = {"limo1": pose(1.0, 2.0), "limo2": pose(1.0, 1.0)}
     desk.sending["status"] = status(limo1="fused", limo3="fused", stranger="fused")
     (lines,) = ros.wait(lambda: desk.shapes("team"), "the team")
-    assert [xyz(point) for point in lines.points] == [(1, 1, 0.2), (1, 1.5, 0.2)]
-    assert desk.shapes("label")[1].text == "limo2\n+limo1,limo3"
+    assert [xyz(point) for point in lines.points] == [(1, 1, 0), (1, 1.5, 0)]
 
     desk.sending["status"] = status(limo1="teammate_dropped", limo3="neighbour_spare")
-    ros.wait(lambda: not desk.shapes("team"), "the team to go")
-    assert desk.shapes("label")[1].text == "limo2"
+    desk.sending["status"].sources[0].level = 1
+    ros.wait(lambda: desk.words("trouble") == ["link to limo1 lost"], "the lost link")
+    assert not desk.shapes("team")
+
+
+@pytest.mark.slow
+def test_a_viewer_that_skips_messages_is_put_right_by_any_one(ros, desk):
+    sighting = Sighting(marker=25, fused=False, reason="outlier")
+    desk.sending = {"limo2": pose(1.0, 1.0), "status": Status(mode=Mode.LOST, sightings=[sighting])}
+    ros.wait(lambda: desk.shapes("sees/limo2") and desk.words("trouble") == ["lost"], "trouble")
+    desk.stalled, desk.sending["status"] = True, Status(mode=Mode.TRACKING)
+    ros.wait(lambda: "lost" not in [m.text for m in desk.latest.markers], "health")
+    ros.spin(1.0)
+    desk.scene = {key: m for key, m in desk.scene.items() if not key[0].startswith("map")}
+    desk.draw(desk.latest)
+    assert not desk.shapes("sees/limo2") + desk.shapes("trouble") + desk.shapes("trouble/ring")
+    assert desk.words("map/id") == ["25"]
+
+
+@pytest.mark.slow
+def test_the_view_goes_after_a_robot_that_leaves_it_and_comes_back(ros, tmp_path):
+    desk, shifts = Desk(ros, tmp_path, follow=True), []
+
+    def note(message):
+        (sent,) = message.transforms
+        assert (sent.header.frame_id, sent.child_frame_id) == ("lab", FRAME)
+        shifts.append(sent.transform.translation.x)
+
+    ros.node.create_subscription(TFMessage, "/tf_static", note, qos.STATIC)
+    ros.wait(lambda: shifts, "the view's frame")
+    for x in (0.0, 1.0, 700.0, 701.0):
+        desk.move(x, stamp=100)
+    assert desk.shapes("trouble/list")[0].pose.position.x == pytest.approx(700)
+    desk.move(0.5, stamp=100)
+    ros.wait(lambda: len(shifts) > 2, "the way back")
+    assert shifts == pytest.approx([0, 700, 0])
 
 
 @pytest.mark.slow
@@ -161,6 +215,7 @@ def test_the_trail_skips_bad_poses_and_starts_again_with_the_clock(ros, desk):
     desk.move(0.0, stamp=100)
     desk.sending["limo2"] = pose(5.0, 5.0, frame="odom")
     ros.wait(lambda: "not a valid pose in the frame 'lab'" in desk.process.log, "the warning")
+    ros.wait(lambda: desk.words("trouble") == ["wrong frame"], "the words")
     unknown, no_rotation = pose(6.0, 6.0), pose(7.0, 7.0)
     unknown.pose.covariance[0], no_rotation.pose.pose.orientation.w = math.nan, 0.0
     for bad in (pose(math.inf, 0.0), unknown, no_rotation):
