@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Hashable
 from functools import partial
 from importlib import import_module
 from typing import Any
@@ -69,7 +70,15 @@ def advertise(node: Node, message_type: Any, topic: str, qos: QoSProfile) -> Pub
     return node.create_publisher(message_type, topic, qos, event_callbacks=no_events)
 
 
-def subscribers(node: Node, topic: str) -> set[bytes]:
-    """An id for each process that subscribes to a topic; nodes' names need not be unique."""
-    found = node.get_subscriptions_info_by_topic(node.resolve_topic_name(topic))
-    return {bytes(each.endpoint_gid[:_GUID_PREFIX]) for each in found}
+def subscribers(node: Node, topic: str) -> set[Hashable]:
+    """An id for each node that subscribes to a topic: its name, unless another has that too.
+
+    Then it is the process, in DDS. Zenoh's ids are hashes, so there each endpoint gets its own.
+    """
+    names = Counter(node.get_node_names_and_namespaces())
+    return {
+        name
+        if names[name := (each.node_name, each.node_namespace)] == 1
+        else bytes(each.endpoint_gid[:_GUID_PREFIX])
+        for each in node.get_subscriptions_info_by_topic(node.resolve_topic_name(topic))
+    }

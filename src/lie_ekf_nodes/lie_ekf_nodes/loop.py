@@ -15,6 +15,7 @@ from typing import Any
 from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.node import Node
 from rclpy.subscription import Subscription
+from rclpy.utilities import get_rmw_implementation_identifier
 
 from lie_ekf_nodes.graph import decode
 
@@ -43,6 +44,9 @@ class Loop:
         self._wait_sets: dict[tuple[int, int], Any] = {}
         self._timers_due = self._services_due = 0.0
         self._drained_at = time.monotonic()
+        # Cyclone DDS notes no time of arrival: it gives 0 on Humble, and that of the take on Jazzy.
+        is_cyclone = "cyclonedds" in get_rmw_implementation_identifier()
+        self._arrival = "source_timestamp" if is_cyclone else "received_timestamp"
 
     def turn(self) -> None:
         """Wait for something to do, and do all that there is."""
@@ -97,9 +101,7 @@ class Loop:
                 if (found := take(kind, True)) is None:
                     break
                 data, info = found
-                # Cyclone DDS notes no time of arrival.
-                at = info["received_timestamp"] or info["source_timestamp"]
-                taken.append((at, subscription, data))
+                taken.append((info[self._arrival] or info["source_timestamp"], subscription, data))
         taken.sort(key=itemgetter(0))
         for _, subscription, data in taken:
             message = data if subscription.raw else decode(data, subscription.msg_type)
