@@ -18,6 +18,7 @@ from rclpy.signals import SignalHandlerOptions
 from rclpy.timer import Timer
 
 from lie_ekf_core.errors import InputError
+from lie_ekf_core.terminal import printable
 from lie_ekf_nodes.discovery import discovery_environment
 from lie_ekf_nodes.loop import Loop
 
@@ -41,11 +42,12 @@ def run(make_node: Callable[[], Node], work: Callable[[Any], None] | None = None
     node = None
     try:
         _on_signals(signal.default_int_handler)
+        _keep_logs_printable()
         _start_ros()
         node = make_node()
         (work or _spin)(node)
     except InputError as error:
-        print(f"error: {error}", file=sys.stderr)
+        print(printable(f"error: {error}"), file=sys.stderr)
         return 2
     except KeyboardInterrupt:
         pass
@@ -61,6 +63,19 @@ def run(make_node: Callable[[], Node], work: Callable[[Any], None] | None = None
 def _on_signals(handler: Any) -> None:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, handler)
+
+
+def _keep_logs_printable() -> None:
+    """Every logger of rclpy's ends in one function.
+
+    A wrapper around a logger would not do: it ties throttles and severities to its caller's line.
+    """
+    log = rclpy_implementation.rclpy_logging_rcutils_log
+
+    def log_printable(severity: int, name: str, message: str, *place: Any) -> None:
+        log(severity, name, printable(message), *place)
+
+    rclpy_implementation.rclpy_logging_rcutils_log = log_printable
 
 
 def _start_ros() -> None:

@@ -8,7 +8,10 @@ import io
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import redirect_stderr, redirect_stdout
+from typing import Any, TextIO
 
+from lie_ekf_core.terminal import printable
 from lie_ekf_tools import __version__
 from lie_ekf_tools.commands import COMMANDS
 
@@ -59,12 +62,31 @@ def _dispatch(argv: list[str]) -> int:
             command.add_arguments(subparser)
     args = parser.parse_args(argv or ["--help"])
     try:
-        return int(command.run(args))
+        with redirect_stdout(_Printable(sys.stdout)), redirect_stderr(_Printable(sys.stderr)):
+            return int(command.run(args))
     except InputError as error:
         message = str(error)
     except BrokenPipeError:
         raise
     except OSError as error:
         message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
-    print(f"lie-ekf: error: {message}", file=sys.stderr)
+    print(f"lie-ekf: error: {printable(message)}", file=sys.stderr)
     return 2
+
+
+class _Printable:
+    """A stream that passes no escape code on, whatever a bag calls its frames and topics."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream = stream
+
+    def write(self, text: str) -> int:
+        rest = text.removeprefix("\r")  # A progress bar begins each drawing so.
+        self._stream.write(text[: len(text) - len(rest)] + printable(rest))
+        return len(text)
+
+    def flush(self) -> None:
+        self._stream.flush()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
