@@ -69,7 +69,9 @@ def site(fleet: Fleet, view: View) -> Drawing:
     if outlines:  # RViz doesn't light lines, so they show where a square is dark or edge-on.
         yield "map/outline", 0, shapes.segments(outlines, 1.5 * view.pixel, WHITE)
     # Without a line down to the floor, what is high looks far away.
-    if ends := [end for p in landmarks(fleet) for end in (p, np.append(p[:2], view.focus[2]))]:
+    if ends := [
+        end for p in landmarks(fleet) for end in (p, np.append(p[:2], min(p[2], view.focus[2])))
+    ]:
         yield "map/height", 0, shapes.segments(ends, view.pixel, _dimmed(GREY))
 
 
@@ -254,7 +256,8 @@ def _some(names: Sequence[str]) -> str:
 def _caption(view: View, words: str, place: Array, clearance: float) -> Marker:
     """Small words above a place."""
     pixel, (x, y, depth) = view.pixel_at(place), view.project(place)
-    above = view.place(x, y + clearance / pixel + 0.6 * SMALL_LINE, depth)
+    raised = view.place(x, y + clearance / pixel + 0.6 * SMALL_LINE, depth)
+    above = place + raised - view.place(x, y, depth)  # It may be behind the camera.
     return shapes.text(words, above, SMALL_LINE * pixel, GREY)
 
 

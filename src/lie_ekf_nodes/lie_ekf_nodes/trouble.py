@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from lie_ekf_core.fleet.robots import is_fixed
 from lie_ekf_core.results import Level, Mode, Reason
 from lie_ekf_msgs.msg import Sighting, SourceStatus, Status
-from lie_ekf_nodes.tracks import Track, pose_topic
+from lie_ekf_nodes.tracks import Track
 
 __all__ = ["Trouble", "is_refused", "troubles"]
 
@@ -68,9 +68,13 @@ def is_refused(sighting: Sighting) -> bool:
 
 
 def _silent(track: Track) -> Trouble:
-    who = "its localizer" if track.robot.pose_topic is None else pose_topic(track.robot)
+    who = (
+        "its localizer"
+        if track.robot.pose_topic is None
+        else f"the source of {track.robot.pose_topic}"
+    )
     if track.unheard == math.inf:
-        return Trouble(Level.WARN, "silent", f"nothing heard from {who} yet; is it running?")
+        return Trouble(Level.WARN, "silent", f"nothing heard yet; is {who} running?")
     sentence = f"{who} has been silent for {track.unheard:.0f} s; check it, and the network"
     return Trouble(Level.ERROR, "silent", sentence)
 

@@ -14,10 +14,21 @@ from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Fleet, Robot
 from lie_ekf_core.fleet.robots import is_fixed
 
-__all__ = ["FRAME", "View", "aimed_config", "first_view", "landmarks", "parse_area"]
+__all__ = [
+    "FLOOR_FRAME",
+    "FRAME",
+    "View",
+    "aimed_config",
+    "first_view",
+    "fixed_place",
+    "landmarks",
+    "parse_area",
+]
 
 FRAME = "lie_ekf/view"
 """RViz's camera is tied to this TF frame, which is the only way for a node to move it."""
+FLOOR_FRAME = "lie_ekf/floor"
+"""And its grid to this one."""
 FARTHEST = 1e9  # m, beyond which RViz's 32-bit arithmetic overflows
 OUTDOORS = 25.0  # m to each side of a robot with GNSS, whose way is not known
 
@@ -68,13 +79,17 @@ class View:
     def shows(self, xyz: Array) -> bool:
         """Whether it is in the picture."""
         x, y, _ = self.project(xyz)
-        return abs(x) < 500 and abs(y) < 400
+        return abs(x) < 490 and abs(y) < 385
 
-    def moved_to(self, xyz: Array) -> View:
-        """By whole cells, so that the grid seems to stay."""
-        shift = xyz - self.focus
-        shift[:2] = np.round(shift[:2] / self.cell) * self.cell
-        return replace(self, focus=self.focus + shift)
+    @property
+    def camera(self) -> Array:
+        """Its place."""
+        return self.place(0, 0, 0)
+
+    def around(self, places: Array, floor: float) -> View:
+        """The view of these places from the same direction, and from no nearer."""
+        view = _fitted(places, floor, self.yaw)
+        return replace(view, distance=max(view.distance, self.distance))
 
 
 def parse_area(text: str) -> Array:
@@ -114,6 +129,7 @@ def first_view(fleet: Fleet, area: Array) -> View:
     least = OUTDOORS if outdoors and not len(area) else _LEAST
     if not len(places):
         places = np.zeros((1, 3))
+    places = np.vstack((places, _in_front(fleet)))
     low, high = places.min(axis=0), places.max(axis=0)
     floor = 0.0 if 0 <= low[2] < _TALLEST else low[2]
     middle, half = (low + high)[:2] / 2, np.maximum((high - low)[:2] / 2 + _MARGIN, least)
@@ -143,8 +159,22 @@ def aimed_config(template: str, view: View) -> str:
     for display in manager["Displays"]:
         if display["Class"].endswith("/Grid"):
             display["Name"] = f"Floor ({view.cell:g} m)"
-            display |= {"Reference Frame": FRAME, "Offset": vector(centre), "Cell Size": view.cell}
+            display |= {
+                "Reference Frame": FLOOR_FRAME,
+                "Offset": vector(centre),
+                "Cell Size": view.cell,
+            }
     return str(yaml.safe_dump(config, sort_keys=False))
+
+
+def _in_front(fleet: Fleet) -> Array:
+    """The place that the markers face: one wall's robots are out in the room. Or no rows."""
+    poses = np.array([m.T_parent_marker for m in fleet.markers.values() if m.robot is None])
+    if not len(poses):
+        return np.zeros((0, 3))
+    places, facing = poses[:, :3, 3], poses[:, :3, 2].mean(axis=0) * (1, 1, 0)
+    reach = 1.5 * max(np.ptp(places, axis=0).max(), _LEAST)
+    return np.array([places.mean(axis=0) + reach * facing])
 
 
 def _axes(yaw: float) -> Array:

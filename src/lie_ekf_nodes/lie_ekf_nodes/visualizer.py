@@ -9,19 +9,18 @@ from __future__ import annotations
 import random
 
 import numpy as np
-from geometry_msgs.msg import TransformStamped
 from rclpy.node import Node
-from rclpy.qos import DurabilityPolicy, QoSProfile
-from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import Marker, MarkerArray
 
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import load_fleet
+from lie_ekf_core.results import Mode
 from lie_ekf_nodes import qos
+from lie_ekf_nodes.following import Follower
 from lie_ekf_nodes.picture import Drawing, Picture, site
 from lie_ekf_nodes.runtime import fleet_path, parameter, run, steady_timer
 from lie_ekf_nodes.tracks import Track
-from lie_ekf_nodes.view import FRAME, View, first_view, fixed_place, parse_area
+from lie_ekf_nodes.view import FRAME, first_view, fixed_place, landmarks, parse_area
 
 __all__ = ["main"]
 
@@ -44,27 +43,27 @@ class Visualizer(Node):
         if not 0 < sigmas <= MOST_SIGMAS:
             raise InputError(f"parameter 'sigmas' must be in (0, {MOST_SIGMAS}], not {sigmas}")
         area = parse_area(parameter(self, "area", "places in view besides the landmarks", ""))
-        self._view = self._home = first_view(fleet, area)
+        self._view = first_view(fleet, area)
         self._tracks = {
-            name: Track(self, robot, fleet.world_frame, TRAIL_STEP * self._home.pixel)
+            name: Track(self, robot, fleet.world_frame, TRAIL_STEP * self._view.pixel)
             for name, robot in fleet.robots.items()
         }
         self._moving = [t for t in self._tracks.values() if fixed_place(t.robot) is None]
         self._picture = Picture(fleet, self._tracks, sigmas)
-        self._site = self._stamped(site(fleet, self._home), SITE_LIFETIME)
+        self._site = self._stamped(site(fleet, self._view), SITE_LIFETIME)
         self._deletions: dict[tuple[str, int], Marker] = {}
         self._publisher = self.create_publisher(MarkerArray, TOPIC, qos.OUTPUT)
-        self._view_out = None
-        if parameter(self, "follow", f"move the TF frame {FRAME} to where robots are", False):
-            latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-            self._view_out = self.create_publisher(TFMessage, "/tf_static", latched)
-            self._look(self._home)
+        self._follower = None
+        if parameter(self, "follow", f"move the TF frame {FRAME} to keep robots in view", False):
+            places = np.vstack((landmarks(fleet), area))
+            self._follower = Follower(self, fleet.world_frame, self._view, places)
         steady_timer(self, PERIOD, self._publish)
 
     def _publish(self) -> None:
         if not self._publisher.get_subscription_count():
             return
-        self._follow()
+        if self._follower is not None:
+            self._follow(self._follower)
         markers = self._stamped(self._picture.draw(self._view), LIFETIME)
         # Whatever is gone is deleted again and again: lifetimes don't run out while /clock stands.
         shown = {(marker.ns, marker.id) for marker in markers}
@@ -85,20 +84,14 @@ class Visualizer(Node):
             markers.append(marker)
         return markers
 
-    def _follow(self) -> None:
-        """The view holds still while it shows a robot. Else it goes to one, or back to the site."""
-        poses = [track.T_map_base for track in self._moving if not track.silence]
-        places = [T[:3, 3] for T in poses if T is not None]
-        if self._view_out is not None and places and not any(map(self._view.shows, places)):
-            at_home = any(map(self._home.shows, places))
-            self._look(self._home if at_home else self._home.moved_to(places[0]))
-
-    def _look(self, view: View) -> None:
-        self._view, message = view, TransformStamped(child_frame_id=FRAME)
-        message.header.frame_id, shift = self._fleet.world_frame, message.transform.translation
-        shift.x, shift.y, shift.z = np.subtract(view.focus, self._home.focus).tolist()
-        if self._view_out is not None:
-            self._view_out.publish(TFMessage(transforms=[message]))
+    def _follow(self, follower: Follower) -> None:
+        # A lost robot's pose may run off to anywhere.
+        heard = [track for track in self._moving if not track.silence]
+        sure = [t for t in heard if (status := t.status) is None or status.mode != Mode.LOST]
+        follower.follow([t.T_map_base[:3, 3] for t in sure if t.T_map_base is not None])
+        if follower.view is not self._view:
+            self._view = follower.view
+            self._site = self._stamped(site(self._fleet, self._view), SITE_LIFETIME)
 
 
 def main() -> int:

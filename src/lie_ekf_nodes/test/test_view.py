@@ -75,6 +75,12 @@ def test_any_site_fills_the_view_and_its_names_can_be_read(origin, size):
     assert scale * [m.scale.z for m in names] == pytest.approx(16, abs=1)
 
 
+def test_the_room_in_front_of_one_wall_is_in_view():
+    wall = {n: {"size": 0.15, "xyz": [0, n, 0.3], "rpy": [1.5708, 0, 1.5708]} for n in range(6)}
+    fleet = parse_fleet({"markers": wall, "robots": {"one": {}}})
+    assert in_view(on_screen(fleet, "", [(0, 0, 0.3), (7, 0, 0), (7, 5, 0)])[0])
+
+
 @pytest.mark.parametrize("area", ["auto", "1", "1,2,3,4", "1,2;", "nan,0", "1e30,0", "1 2"])
 def test_a_bad_area_is_explained(area):
     with pytest.raises(InputError, match="area must be places in metres, as '0,0;120,80'"):

@@ -1,6 +1,7 @@
 """The visualizer as a process: poses and statuses in, what RViz would hold out."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,11 +9,12 @@ from geometry_msgs.msg import PoseWithCovarianceStamped
 from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import Marker, MarkerArray
 
+from lie_ekf_core.fleet import load_fleet
 from lie_ekf_core.groups.poses import from_xyz_quat
 from lie_ekf_core.results import Mode, Role
 from lie_ekf_msgs.msg import Sighting, SourceStatus, Status
 from lie_ekf_nodes import qos
-from lie_ekf_nodes.view import FRAME
+from lie_ekf_nodes.view import FRAME, first_view, parse_area
 
 FLEET = """
 world_frame: lab
@@ -146,9 +148,7 @@ def test_the_map_the_robots_and_who_sees_whom(ros, desk):
     assert fused.color.g > 2 * fused.color.r and rejected.color.r > 2 * rejected.color.g
     assert spare.color.r == spare.color.g
     assert desk.words("trouble") == ["marker 25: outlier", "marker 999: unknown marker"]
-    assert desk.words("trouble/list") == [
-        "limo3: nothing heard from its localizer yet; is it running?"
-    ]
+    assert desk.words("trouble/list") == ["limo3: nothing heard yet; is its localizer running?"]
 
     del desk.sending["status"], desk.sending["limo2"]
     ros.wait(lambda: desk.words("trouble") == ["silent"], "the silence")
@@ -192,22 +192,27 @@ def test_a_viewer_that_skips_messages_is_put_right_by_any_one(ros, desk):
 
 
 @pytest.mark.slow
-def test_the_view_goes_after_a_robot_that_leaves_it_and_comes_back(ros, tmp_path):
-    desk, shifts = Desk(ros, tmp_path, follow=True), []
+def test_the_view_widens_for_a_robot_then_goes_with_it_and_comes_back(ros, tmp_path):
+    desk, views = Desk(ros, tmp_path, follow=True), []
+    first = first_view(load_fleet(tmp_path / "fleet.yaml"), parse_area(""))
 
     def note(message):
-        (sent,) = message.transforms
-        assert (sent.header.frame_id, sent.child_frame_id) == ("lab", FRAME)
-        shifts.append(sent.transform.translation.x)
+        (sent,) = [each for each in message.transforms if each.child_frame_id == FRAME]
+        assert sent.header.frame_id == "lab"
+        views.append(replace(first, focus=first.focus + xyz(sent.transform.translation)))
+
+    def shown_after(x, count):
+        """Whether RViz's camera then has the robot in view, and the site's marker."""
+        desk.move(x, stamp=100)
+        ros.wait(lambda: len(views) >= count, "the view's frame")
+        assert len(views) == count
+        return [views[-1].shows(np.array(place)) for place in ((x, 0, 0), (0, 1, 3))]
 
     ros.node.create_subscription(TFMessage, "/tf_static", note, qos.STATIC)
-    ros.wait(lambda: shifts, "the view's frame")
-    for x in (0.0, 1.0, 700.0, 701.0):
-        desk.move(x, stamp=100)
+    assert shown_after(1.0, 1) == shown_after(9.0, 2) == shown_after(8.0, 2) == [True, True]
+    assert shown_after(700.0, 3) == [True, False]
     assert desk.shapes("trouble/list")[0].pose.position.x == pytest.approx(700)
-    desk.move(0.5, stamp=100)
-    ros.wait(lambda: len(shifts) > 2, "the way back")
-    assert shifts == pytest.approx([0, 700, 0])
+    assert shown_after(0.5, 4) == [True, True]
 
 
 @pytest.mark.slow
