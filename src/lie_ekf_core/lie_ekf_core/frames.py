@@ -153,6 +153,15 @@ class Frames:
         self._fixed[child] = parents | {parent: Link(parent, child, 0.0, T_parent_child, True)}
         self.version, self._stale = self.version + 1, True
 
+    def continue_from(self, other: Frames) -> None:
+        """Take over the links that it has heard, since the fixed ones won't be said again."""
+        for child, parents in other._fixed.items():
+            self._fixed[child] = parents | self._fixed.get(child, {})
+        self._count = sum(map(len, self._fixed.values()))
+        self._moving, self.datum = other._moving | self._moving, self.datum or other.datum
+        self._needed = dict.fromkeys(other._needed) | self._needed
+        self.version, self._stale = self.version + 1, True
+
     def take(self, message: Transforms) -> None:
         """Add the samples of a message of /tf that are `watched`."""
         for stamp, parent, child, pose in message.transforms:

@@ -28,7 +28,10 @@ __all__ = [
 
 
 class Mode(IntEnum):
-    """How far the pose can be trusted. Neighbours fuse only TRACKING and DEAD_RECKONING."""
+    """How far the pose can be trusted. Neighbours fuse only TRACKING and DEAD_RECKONING.
+
+    A saved pose that nothing has confirmed yet is RECOVERING.
+    """
 
     STARTING = 0
     TRACKING = 1
@@ -95,6 +98,7 @@ class Reason(str, Enum):
     SILENT = "silent"
     REPEATED_RESETS = "repeated_resets"
     SENSORS_DISAGREE = "sensors_disagree"
+    NOT_SAVED = "not_saved"
 
     NEIGHBOUR_STALE = "neighbour_stale"
     NEIGHBOUR_LOST = "neighbour_lost"

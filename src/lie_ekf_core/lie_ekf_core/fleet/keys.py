@@ -98,5 +98,7 @@ ROBOT = {
     "max_delay": within(0, 10, "s", "it looks like milliseconds: write seconds"),
     "paper_initial_variance": within(1e-12, 1e6, ""),
     "output": section(OUTPUT),
+    "remember": flag,
+    "resume_after_reboot": flag,
     "body_size": vector(length(0.01, 30)),
 }

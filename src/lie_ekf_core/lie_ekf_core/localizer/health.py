@@ -99,7 +99,8 @@ def status(
     why = next(
         (_WHY_NOT[s.reason].format(**vars(s)) for s in sightings if s.reason in _WHY_NOT), why
     )
-    level, message = _summary(mode, role, why, problems)
+    remembered = run is not None and run.relocalization.remembered
+    level, message = _summary(mode, role, why, problems, remembered)
     return Status(
         stamp=now,
         robot=robot.name,
@@ -170,7 +171,9 @@ def _is_guess(source: SourceLog, problem: Problem) -> bool:
     return of_camera or problem.reason in OUTVOTED
 
 
-def _summary(mode: Mode, role: Role, why: str, problems: Sequence[Problem]) -> tuple[Level, str]:
+def _summary(
+    mode: Mode, role: Role, why: str, problems: Sequence[Problem], remembered: bool
+) -> tuple[Level, str]:
     """The level, and the mode with its cause, followed by the worst problem."""
     level, message = {
         Mode.STARTING: (Level.WARN, f"no pose yet: {why}"),
@@ -179,6 +182,8 @@ def _summary(mode: Mode, role: Role, why: str, problems: Sequence[Problem]) -> t
         Mode.RECOVERING: (Level.WARN, "recovering: what is in view agrees on another pose"),
         Mode.LOST: (Level.ERROR, f"lost: {why}; show it a marker, or give it an initialpose"),
     }[mode]
+    if remembered and mode is Mode.RECOVERING:
+        message = f"unconfirmed: it carries on from its saved pose, which no teammate uses; {why}"
     if not problems:
         return level, message
     return max(level, problems[0].level), f"{message}. {problems[0].message}"

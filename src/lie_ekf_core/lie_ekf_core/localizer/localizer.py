@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,12 +15,13 @@ from lie_ekf_core.fleet import Datum, Fleet, Robot
 from lie_ekf_core.fleet.robots import is_fixed, robot_named
 from lie_ekf_core.frames import Frames
 from lie_ekf_core.localizer.estimator.odometry import DeadReckoning
-from lie_ekf_core.localizer.estimator.startup import handed_over
 from lie_ekf_core.localizer.frontend.bugs import malformation
 from lie_ekf_core.localizer.frontend.clocks import LAST_STAMP
 from lie_ekf_core.localizer.frontend.inputs import Inputs
 from lie_ekf_core.localizer.health import status
+from lie_ekf_core.localizer.memory import Circumstances, Memory, World
 from lie_ekf_core.localizer.method import Method, default_method
+from lie_ekf_core.localizer.recall import Saved, pose_of
 from lie_ekf_core.localizer.sharing import Sender, shared_estimate, team_records
 from lie_ekf_core.localizer.supervisor import NUMERICAL, Supervisor
 from lie_ekf_core.measurements import Measurement
@@ -170,16 +172,41 @@ class Localizer:
         self._supervisor.give(T_map_base, covariance)
 
     def continue_from(self, other: Localizer) -> None:
-        """Take over the pose and the smooth odometry of a localizer with an earlier fleet file."""
+        """Go on, with no pause, from a localizer with an earlier fleet file, which is then spent.
+
+        The pose, the smooth odometry and the frames stay, and so does what was learnt of each
+        sensor whose settings are the same.
+        """
+        before, after = (each._supervisor.settings for each in (other, self))
         self._dead_reckoning = other._dead_reckoning
-        self._inputs.frames.datum = self.datum or other.datum
-        estimate = None if is_fixed(self.robot) else other.estimate()
-        if (
-            estimate is not None
-            and other.fleet.world_frame == self.fleet.world_frame
-            and other.datum in (None, self.datum)
-        ):
-            self.reset(estimate.T_map_base, handed_over(estimate))
+        self._inputs.continue_from(other._inputs, dict(before.items() & after.items()))
+        self._supervisor.continue_from(other._supervisor)
+
+    def remember(self, circumstances: Circumstances) -> Memory | None:
+        """What to save; None while it starts, when the last that was saved is still the best."""
+        supervisor, estimate = self._supervisor, self._supervisor.unconstrained()
+        run, learning = supervisor.run, supervisor.learning()
+        if run is None or learning is None or supervisor.resumption is not None:
+            return None
+        pose = None if estimate is None or is_fixed(self.robot) else pose_of(run, estimate)
+        return Memory(
+            self.robot.name, self._world, circumstances, run.builder.newest, pose, learning
+        )
+
+    def recall(self, memory: Memory, circumstances: Callable[[], Circumstances]) -> None:
+        """Before any input: start from what an earlier process saved, as far as that still holds.
+
+        `InputError` says why none of it does. `take_notes` will tell what became of its parts.
+        """
+        saved = Saved(memory, circumstances)
+        if (objection := saved.objection(self.fleet, self.robot)) is not None:
+            raise InputError(objection)
+        self._supervisor.saved = saved
+
+    def take_notes(self) -> list[str]:
+        """Sentences for the log, each once, on what `recall` and `continue_from` have kept."""
+        notes, self._supervisor.notes[:] = self._supervisor.notes[:], ()
+        return notes
 
     def estimate(self) -> Estimate | None:
         """The newest estimate; None until the pose in the world is known."""
@@ -244,6 +271,10 @@ class Localizer:
         return status(
             self.robot, supervisor.method.backend, inputs, supervisor.run, supervisor.resets, stamp
         )
+
+    @cached_property
+    def _world(self) -> World:
+        return World.of(self.fleet)
 
     def _sender(self) -> Sender:
         return Sender(

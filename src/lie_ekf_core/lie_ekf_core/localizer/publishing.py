@@ -35,7 +35,7 @@ def mode_of(run: Run, P: Array, role: Role) -> Mode:
         return Mode.STARTING
     if run.locatable and wider(P, (_LOST, run.lost_beyond)):
         return Mode.LOST
-    if run.estimator.stamp - run.relocalization.doubted_at < FRESH:
+    if run.relocalization.remembered or run.estimator.stamp - run.relocalization.doubted_at < FRESH:
         return Mode.RECOVERING
     return Mode.DEAD_RECKONING if role is Role.NONE else Mode.TRACKING
 

@@ -41,7 +41,10 @@ _ROCKING_ARM = 0.3
 
 
 class Run:
-    """Starts at `stamp`, tilted as the mean specific `force` says, having `moved` till then."""
+    """Starts at `stamp`, tilted as the mean specific `force` says, having `moved` till then.
+
+    A run that goes on from another is given its `first` mean and covariance instead.
+    """
 
     def __init__(
         self,
@@ -52,13 +55,14 @@ class Run:
         force: Array,
         moved: Array,
         on_reset: Callable[[float, Reason], None],
+        first: tuple[Array, Array] | None = None,
     ) -> None:
         self.robot, self.inputs, self.started, self.origin = robot, inputs, stamp, inputs.imu.origin
         self.base = [-each for each in self.origin]
         """Where the base is in the body frame."""
         name, noise, adaptive = robot.name, method.noise, method.wheel_variance is None
         self._T_body_base = SE3.exp((0.0, 0.0, 0.0, *self.base))
-        x, P = initial_state(robot, force.tolist(), self._T_body_base, moved)
+        x, P = first or initial_state(robot, force.tolist(), self._T_body_base, moved)
         self.estimator = estimator = method.estimator(robot, inputs, stamp, x, P, self.base)
 
         rocking = _ROCKING_ARM**2 * bool(robot.odometry.tolerances.pivot)
@@ -122,6 +126,11 @@ class Run:
             move = Move(yaw, T_old[:3, 3], T_map_base[:3, 3], covariance)
             self.updater.recovery.move(move, False)
             self.predictor.restart()
+
+    def locate(self) -> None:
+        """Its first pose is one in the world."""
+        self.relocalization.located = True
+        self.estimator.locate()
 
     def _closed_state(self) -> tuple[Array, Array]:
         return self.predictor.closed()

@@ -5,19 +5,30 @@ from __future__ import annotations
 import math
 from collections import Counter
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Robot
+from lie_ekf_core.fleet.robots import is_fixed
 from lie_ekf_core.localizer.estimator.outputs import Pacer
 from lie_ekf_core.localizer.estimator.startup import Warmup, given_pose
 from lie_ekf_core.localizer.frontend.clocks import Stream
 from lie_ekf_core.localizer.frontend.imu import ImuReading
 from lie_ekf_core.localizer.frontend.inputs import Inputs
 from lie_ekf_core.localizer.frontend.source_input import Fix
+from lie_ekf_core.localizer.handover import Handover
+from lie_ekf_core.localizer.memory import Learning
 from lie_ekf_core.localizer.method import Method
 from lie_ekf_core.localizer.publishing import estimate_of, on_floor
+from lie_ekf_core.localizer.recall import (
+    KEPT_WHEN_SAVED,
+    Recall,
+    Resumption,
+    Saved,
+    sensor_settings,
+)
 from lie_ekf_core.localizer.run import Run
 from lie_ekf_core.measurements import (
     AccelSample,
@@ -49,7 +60,20 @@ class Supervisor:
         self._early: tuple[float, Fix] | None = None
         self._warmup = Warmup(robot.imu.enabled)
         self._latest: Estimate | None = None
+        self.saved: Saved | None = None
+        """Until the first run starts, and shows by which clock."""
+        self.recall: Recall | None = None
+        """The calibrations that a run starts from, if an earlier one has left any."""
+        self.resumption: Resumption | None = None
+        self._handover: Handover | None = None
+        self.notes: list[str] = []
+        """What became of the things that were left, in words, until someone takes them."""
         self._pace()
+
+    @cached_property
+    def settings(self) -> dict[str, str]:
+        """The fingerprints of its sensors' settings."""
+        return sensor_settings(self._inputs.fleet, self._robot)
 
     def add(self, measurement: Measurement, received: float) -> None:
         """Route a measurement to its input, and what that gives to the run."""
@@ -62,6 +86,31 @@ class Supervisor:
             self._pass_on(self._read(measurement, received))
         if self._inputs.some_wait:
             self._pass_on(self._inputs.release(self._reached()))
+
+    def continue_from(self, other: Supervisor) -> None:
+        """Go on from the next sample, with all that it knows and that still holds."""
+        estimate, robot, inputs = other.local(), self._robot, self._inputs
+        if (learning := other.learning()) is not None:
+            self.recall = Recall(robot, inputs, learning, 1.0, self.notes.append)
+        if other.run is not None and estimate is not None:
+            self._hand_over(other.run, estimate)
+        elif other._handover is not None:
+            self._hand_over(other._handover.old, other._handover.estimate)
+        if other._inputs.fleet.world_frame == inputs.fleet.world_frame:
+            self._given = self._given or other._given
+        self.saved, waiting = other.saved, other.resumption
+        if waiting is not None and waiting.saved.objection(inputs.fleet, robot) is None:
+            self.resumption = Resumption(robot, inputs, waiting.saved, self.notes.append)
+
+    def learning(self) -> Learning | None:
+        """What has been learnt, and what it belongs to."""
+        run, recall = self.run, self.recall
+        if run is None:
+            return None if recall is None else recall.learning
+        if recall is not None:
+            recall.check(run)
+        mounts = self._inputs.mounts() | (recall.unchecked if recall else {})
+        return Learning(run.estimator.calibrations(), self.settings, mounts)
 
     def advance(self, now: float) -> None:
         """Time passes for a robot that is fixed, as if a perfect IMU said that it stands."""
@@ -80,17 +129,18 @@ class Supervisor:
     def give(self, T_map_base: Array | None, covariance: Array | None) -> None:
         """As `Localizer.reset`."""
         if T_map_base is None:
-            self._given = None
+            self._given = self.saved = self.resumption = None
             self.restart(Reason.RESET_REQUESTED)
             return
         self._given = given_pose(T_map_base, covariance, self.estimate())
         if self.run is not None:
             self._place(self.run)
+            self._resume(self.run)
             self._note_reset(self._inputs.now, Reason.RESET_REQUESTED)
 
     def restart(self, reason: Reason) -> None:
         """Drop the run, and warm up again."""
-        self.run = self._latest = None
+        self.run = self._latest = self._handover = self.recall = None
         self._warmup = Warmup(self._robot.imu.enabled)
         self._note_reset(self._inputs.now, reason)
 
@@ -149,6 +199,8 @@ class Supervisor:
             self._start(reading.stamp, self._warmup.wheels(reading))
             return
         run.builder.add_wheels(reading)
+        if self.resumption is not None:
+            self._resume(run)
         if run.monitor.standing:
             run.monitor.check_wheels()
         run.horizon.tick()
@@ -172,6 +224,8 @@ class Supervisor:
 
     def _pass_on(self, fixes: Sequence[Fix]) -> None:
         if self.run is not None:
+            if fixes and self.recall is not None and self.recall.unchecked:
+                self.recall.check(self.run)
             return self.run.add(fixes)
         for fix in fixes:
             fix.source._log.verdict(fix.stamp, Reason.STARTING, fix.sample.target)
@@ -188,10 +242,14 @@ class Supervisor:
             self._inputs.forget()
             self.restart(Reason.RESET_TIME_JUMP)
             self._pace()
+            self.resumption = None
         return self.run
 
     def _start(self, stamp: float, force: Array | None) -> Run | None:
-        if force is not None:
+        if force is not None and self.saved is not None:
+            self._take_up(self.saved, stamp)
+        if force is not None and not (self.resumption and self.resumption.awaits_wheels(stamp)):
+            handover, self._handover, datum = self._handover, None, self._inputs.frames.datum
             self.run = Run(
                 self._robot,
                 self.method,
@@ -200,8 +258,16 @@ class Supervisor:
                 force,
                 self._warmup.displacement(),
                 self._note_reset,
+                None if handover is None else handover.state(stamp),
             )
+            if self.recall is not None:
+                self.recall.begin(self.run)
+            if handover is not None:
+                handover.finish(self.run)
             self._place(self.run)
+            self._resume(self.run)
+            if datum not in (None, self._inputs.frames.datum):  # It is of another world frame.
+                self._early = None
             # AMCL won't speak again until the robot moves.
             if self._early is not None and self._early[0] == self._inputs.wheels.travel:
                 fix = self._early[1]
@@ -212,10 +278,32 @@ class Supervisor:
 
     def _remount(self) -> None:
         """The IMU has turned up late, or elsewhere: start again, from the pose so far."""
-        estimate = self.estimate()
-        if estimate is not None:
-            self._given = given_pose(estimate.T_map_base, estimate.covariance, estimate)
+        estimate, run = self.estimate(), self.run
+        learning = None if self.recall is None else self.learning()
         self.restart(Reason.RESET_NEW_MOUNT)
+        if learning is not None:  # A pose that is given would count as confirmed.
+            self.recall = Recall(self._robot, self._inputs, learning, 1.0, self.notes.append)
+            if run is not None and estimate is not None:
+                self._hand_over(run, estimate)
+        elif estimate is not None:
+            self._given = given_pose(estimate.T_map_base, estimate.covariance, estimate)
+
+    def _take_up(self, saved: Saved, stamp: float) -> None:
+        robot, inputs, say, self.saved = self._robot, self._inputs, self.notes.append, None
+        if (objection := saved.objection(inputs.fleet, robot, stamp)) is not None:
+            return say(f"What was saved is ignored: {objection}.")
+        self.recall = Recall(robot, inputs, saved.memory.learning, KEPT_WHEN_SAVED, say)
+        if saved.memory.pose is not None and not is_fixed(robot):
+            self.resumption = Resumption(robot, inputs, saved, say)
+
+    def _hand_over(self, old: Run, estimate: Estimate) -> None:
+        if not (is_fixed(self._robot) or is_fixed(old.robot)):
+            self._handover = Handover(old, estimate, self._robot, self._inputs)
+            self._warmup = Warmup(self._handover.imu_expected, self._handover.force)
+
+    def _resume(self, run: Run) -> None:
+        if self.resumption is not None and self.resumption.settle(run):
+            self.resumption = self._latest = None
 
     def _place(self, run: Run) -> None:
         if self._given is not None:

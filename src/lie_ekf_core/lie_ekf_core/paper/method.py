@@ -15,6 +15,7 @@ from lie_ekf_core.fleet import Robot
 from lie_ekf_core.fleet.robots import is_fixed
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.groups.poses import from_xyz_quat
+from lie_ekf_core.localizer.estimator.calibrations import Calibrations
 from lie_ekf_core.localizer.estimator.following import Graph
 from lie_ekf_core.localizer.estimator.interfaces import Outcome
 from lie_ekf_core.localizer.frontend.inputs import Inputs
@@ -111,7 +112,7 @@ class PaperEstimator:
     def meet(self) -> None:
         pass
 
-    def relocate(self, move: Move) -> None:
+    def relocate(self, move: Move, proven: bool) -> None:
         self._belief, self._located = (
             self._filter.begin(state.placed(self.robot()[0], *move)[0]),
             True,
@@ -119,6 +120,18 @@ class PaperEstimator:
 
     def learnt(self) -> Mapping[str, Sequence[Learnt]]:
         return {}
+
+    def calibrations(self) -> Calibrations:
+        return Calibrations()
+
+    def recall(self, calibrations: Calibrations, kept: float) -> None:
+        pass
+
+    def unlearn(self, topic: str) -> None:
+        pass
+
+    def locate(self) -> None:
+        self._located = True
 
     def _advance(self, until: float) -> None:
         steps = self._steps

@@ -178,6 +178,10 @@ class Robot:
     """Those of other packages' kinds, by their key in the fleet file."""
     body_size: Vector3 = (0.32, 0.22, 0.25)
     """Length, width and height, for drawing."""
+    remember: bool = True
+    """Whether its node saves its pose and calibrations, and takes them up at its next start."""
+    resume_after_reboot: bool = False
+    """Whether to start from the saved pose also where the odometry can't tell of the way since."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

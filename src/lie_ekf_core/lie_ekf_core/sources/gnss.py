@@ -52,6 +52,7 @@ class Gnss(PartialSource):
 
     key, kind, Settings, message_types = "gnss_sources", "GNSS", GnssSource, (FIX_TYPE,)
     calibrations, _sizes, _firm_rows, _lost_beyond = (_DELAY,), (5, 7), 2, 20.0
+    _carried = ("_model",)
 
     def __init__(self, settings: GnssSource, context: Context) -> None:
         super().__init__(settings, context)

@@ -59,6 +59,7 @@ class Headings(PartialSource):
 
     key, kind, Settings = "heading_sources", "heading", HeadingSource
     message_types, absolute, _sizes = ("sensor_msgs/msg/Imu",), False, (3,)
+    _carried = ("_scatter", "_turned")
 
     def __init__(self, settings: HeadingSource, context: Context) -> None:
         super().__init__(settings, context)

@@ -105,6 +105,7 @@ class Poses(Source):
     _measurement, _firm_rows = PoseSample, 2
     _needs_mount = False  # Motion capture names a robot as it likes.
     _latches = True
+    _carried = ("_white", "_positions", "_floor", "_travel", "_driven", "_at_rest")
 
     def __init__(self, settings: PoseSource, context: Context) -> None:
         super().__init__(settings, context)

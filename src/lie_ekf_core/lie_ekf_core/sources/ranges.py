@@ -69,6 +69,7 @@ class Ranges(PartialSource):
 
     key, kind, Settings, message_types = "range_sources", "range", RangeSource, (RANGE_TYPE,)
     _sizes, _firm_rows, _needs_mount = (3,), 1, False
+    _carried = ("_sigma", "_steps")
 
     def __init__(self, settings: RangeSource, context: Context) -> None:
         anchors = context.fleet.anchors

@@ -136,6 +136,8 @@ class Source:
     _may_move: ClassVar[bool] = False
     """Whether its mount may move, so that a message waits for /tf."""
     _needs_mount: ClassVar[bool] = True
+    _carried: ClassVar[tuple[str, ...]] = ()
+    """The attributes that outlast a reload, if its settings do."""
     _latches: ClassVar[bool] = False
     """Whether it may speak only on motion, and keep its last message for those who come later."""
     _measurement: ClassVar[type] = SourceMessage

@@ -42,6 +42,10 @@ class Twists:
         self._last_pose: tuple[float, Array] | None = None
         self._travelled = 0.0
 
+    def continue_from(self, other: Twists) -> None:
+        """Go on from its last sample."""
+        self._has_twist, self._last_pose = other._has_twist, other._last_pose
+
     def read(self, stamp: float, sample: VelocitySample) -> Twist | None:
         """The sample's own twist, once it has had one. None for a pose with none before it."""
         (u, v, w), (p, q, r) = sample.linear, sample.angular

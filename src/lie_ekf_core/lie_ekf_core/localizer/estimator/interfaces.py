@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from lie_ekf_core.arrays import Array
+from lie_ekf_core.localizer.estimator.calibrations import Calibrations
 from lie_ekf_core.localizer.frontend.source_input import Fix
 from lie_ekf_core.localizer.integrity.relocalization import Move
 from lie_ekf_core.models.fault_witness import Testimony
@@ -62,11 +63,23 @@ class Estimator(Protocol):
     def meet(self) -> None:
         """A neighbour is about to be fused that may have had any of our past estimates."""
 
-    def relocate(self, move: Move) -> None:
-        """Take another heading and position."""
+    def relocate(self, move: Move, proven: bool) -> None:
+        """Take another heading and position. The old one was `proven` if a fix had confirmed it."""
 
     def learnt(self) -> Mapping[str, Sequence[Learnt]]:
         """The calibrations, by topic."""
+
+    def calibrations(self) -> Calibrations:
+        """The same, as `recall` takes them."""
+
+    def recall(self, calibrations: Calibrations, kept: float) -> None:
+        """Start from these. Beyond the share `kept`, their covariance is the prior's."""
+
+    def unlearn(self, topic: str) -> None:
+        """Go back to the fleet file for one sensor."""
+
+    def locate(self) -> None:
+        """The pose that it started from is in the world."""
 
 
 class Teamwork:

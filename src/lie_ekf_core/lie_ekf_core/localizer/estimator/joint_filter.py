@@ -12,6 +12,7 @@ from lie_ekf_core.fleet import Robot
 from lie_ekf_core.fleet.robots import is_fixed
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.localizer.estimator.assumptions import Assumption
+from lie_ekf_core.localizer.estimator.calibrations import Calibrations
 from lie_ekf_core.localizer.estimator.floor import Floor
 from lie_ekf_core.localizer.estimator.following import LINK_LIFE
 from lie_ekf_core.localizer.estimator.interfaces import Outcome
@@ -53,6 +54,7 @@ class JointFilter:
         self._constrain(robot, own)
         self._turn_noise = None if robot.imu.enabled else TurnNoise(own, inputs.wheels)
         self._intersected_at, self._held = -math.inf, [own.held]
+        self._recalled = False
 
     @property
     def uneven_at(self) -> float:
@@ -124,10 +126,12 @@ class JointFilter:
         self.kalman.share(name, state.pick_heading_and_position(self.kalman.mean(name)))
         self._intersected_at = self.stamp
 
-    def relocate(self, move: Move) -> None:
+    def relocate(self, move: Move, proven: bool) -> None:
         name = self._own.name
         self.kalman.predict(name, *state.placed(self.kalman.mean(name), *move))
-        self._own.unlearn(_KEPT_AT_RESET)
+        if proven or not self._recalled:  # Recalled ones had no part in a first pose.
+            self._own.unlearn(_KEPT_AT_RESET)
+            self._residuals.recalled.clear()
         self._residuals.forget_drifts()
         self._residuals.located = True
         if name in self._floors:
@@ -135,6 +139,22 @@ class JointFilter:
 
     def learnt(self) -> Mapping[str, Sequence[Learnt]]:
         return self._own.learnt() | self._residuals.learnt()
+
+    def calibrations(self) -> Calibrations:
+        return self._own.calibrations()._replace(site=self._residuals.site_values(self.stamp))
+
+    def recall(self, calibrations: Calibrations, kept: float) -> None:
+        self._own.recall(calibrations, kept)
+        self._residuals.recalled = {(each.topic, each.kind): each for each in calibrations.site}
+        self._recalled = True
+
+    def unlearn(self, topic: str) -> None:
+        self._own.unlearn(0.0, topic)
+        recalled = self._residuals.recalled
+        self._residuals.recalled = {key: each for key, each in recalled.items() if key[0] != topic}
+
+    def locate(self) -> None:
+        self._residuals.located = True
 
     def admit(
         self,

@@ -13,6 +13,7 @@ from lie_ekf_core.fleet import Robot
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.kernel.types import Body, Place
 from lie_ekf_core.localizer.estimator import excitation as kinds
+from lie_ekf_core.localizer.estimator.calibrations import Calibration, Calibrations
 from lie_ekf_core.localizer.frontend.wheels import wheel_gate
 from lie_ekf_core.models import state
 from lie_ekf_core.models.inertial import ImuNoise
@@ -148,10 +149,36 @@ class Member:
             self._kalman.forget(self.blocks[1:], 1 - self._learning / self._memory)
             self._learning = 0.0
 
-    def unlearn(self, kept: float) -> None:
-        """Move each calibration back towards the fleet file's, keeping this share."""
+    def unlearn(self, kept: float, topic: str | None = None) -> None:
+        """Move all calibrations, or one sensor's, towards the fleet file's, keeping this share."""
         for name in self._units:
-            self._kalman.fade(name, kept)
+            if topic in (None, name[1]):
+                self._kalman.fade(name, kept)
+
+    def calibrations(self) -> Calibrations:
+        """Copies of all that are estimated."""
+        if not self._units:
+            return Calibrations()
+        blocks = tuple(
+            Calibration(name[1], str(name[2]), tuple(self._kalman.mean(name).tolist()))
+            for name in self._units
+        )
+        return Calibrations(blocks, self._kalman.marginal(self.blocks[1:])[1])
+
+    def recall(self, calibrations: Calibrations, kept: float) -> None:
+        """As `Estimator.recall`, while its blocks are still independent."""
+        kalman, start = self._kalman, 0
+        ours: list[int] = []
+        theirs: list[int] = []
+        places = {(name[1], str(name[2])): kalman.estimated[name] for name in self._units}
+        for topic, kind, mean in calibrations.blocks:
+            if (place := places.get((topic, kind))) is not None and len(place.sigmas) == len(mean):
+                kalman.x[place.at] = mean
+                ours += range(place.span.start, place.span.stop)
+                theirs += range(start, start + len(mean))
+            start += len(mean)
+        to, learnt = np.ix_(ours, ours), calibrations.covariance[np.ix_(theirs, theirs)]
+        kalman.joint[to] = kept * learnt + (1 - kept) * kalman.joint[to]
 
     def learnt(self) -> dict[str, list[Learnt]]:
         """By topic."""

@@ -30,6 +30,8 @@ _ADRIFT, _UNTESTABLE = 1.0, (0.2, 0.3)
 _NONLINEAR = 0.7
 # A pose that nothing has confirmed gives way to clues after this long (s).
 _UNCONFIRMED = 1.0
+# A teammate confirms a saved pose within so few sigmas, since being overruled costs little.
+_AGREEING = 2.0
 _UNTESTED = Outcome(Reason.STARTING, math.nan)
 
 
@@ -61,6 +63,7 @@ class Recovery:
         self.moves, self.alignment, self._bugs = 0, Alignment(), bugs
         self._robot, self._estimator, self._relocalization = robot, estimator, relocalization
         self._dissent, self._on_move, self._last_fix = dissent, on_move, -math.inf
+        self._agreed_since = math.inf
 
     def is_adrift(self, stamp: float) -> bool:
         """Whether the pose is unknown, or too unsure for the gate to tell targets apart."""
@@ -91,6 +94,28 @@ class Recovery:
             self.move(move, linear)
         return self._force(fix)
 
+    def is_beyond_gate(self, fix: Fix) -> bool:
+        """Whether it is a sighting between a teammate and a saved pose.
+
+        A teammate joins with so wide a covariance that the gate would pass a wrong pose of ours.
+        """
+        by_teammate = fix.sample.robot is not None and fix.neighbour is None
+        whole = _places(fix.source) and not fix.source._is_partial(fix.sample)
+        return self._relocalization.remembered and by_teammate and whole
+
+    def try_by_teammate(self, fix: Fix) -> Outcome:
+        """Take the teammate's pose as it stands: it confirms ours, or gives another."""
+        if (hypothesis := self._hypothesis(fix)) is None:
+            return _UNTESTED
+        miss = math.dist(hypothesis.seen, hypothesis.actual) / hypothesis.sigma
+        if miss < _AGREEING and hypothesis.cost[0] < PLAUSIBLE:
+            self._relocalization.confirm(False)
+        elif (move := self._relocalization.add(hypothesis, True)) is not None:
+            self.move(move, True)
+        else:
+            return _UNTESTED
+        return self._force(fix)
+
     def check(self, fix: Fix, outcome: Outcome) -> Outcome:
         """Take what the gate made of a fix; gives what has become of it in the end."""
         relocalization, seen, may_reset = self._relocalization, fix.sample, fix.may_reset
@@ -119,7 +144,9 @@ class Recovery:
                 if seen.robot is None:
                     self.alignment.clear()
         elif (
-            hypothesis is not None and may_reset and (move := relocalization.add(hypothesis, False))
+            hypothesis is not None
+            and may_reset
+            and (move := relocalization.add(hypothesis, relocalization.remembered))
         ):
             self.move(move, True)
             return self._force(fix)
@@ -129,7 +156,7 @@ class Recovery:
         """Take another heading and position."""
         estimator, stamp = self._estimator, self._estimator.stamp
         before = estimator.robot()[0][state.POSITION]
-        estimator.relocate(move)
+        estimator.relocate(move, self._relocalization.confirmed)
         self.moves += 1
         self._relocalization.moved(stamp)
         self._dissent.moved()
@@ -149,8 +176,12 @@ class Recovery:
             ):
                 return outcome
             failed = not outcome.ratio <= 1
-            relocalization.confirmed |= source.absolute and not failed
-            if not alignment.is_disputed(source.kind, failed, fix.stamp):
+            disputed = alignment.is_disputed(source.kind, failed, fix.stamp)
+            if relocalization.remembered:
+                self._try_remembered(fix, disputed)
+            else:
+                relocalization.confirmed |= source.absolute and not failed
+            if not disputed:
                 return outcome
         clue, T_map_odom = (
             source._clue(fix.sample, self._estimator.state_at(fix)),
@@ -159,7 +190,7 @@ class Recovery:
         if fix.observer != self._robot and clue.point is not None:  # The far end is ours.
             clue = clue._replace(seen=clue.point, point=clue.seen)
         alignment.add((fix.observer, source._name, fix.sample.target), fix.stamp, clue, T_map_odom)
-        if not located:
+        if not relocalization.located or relocalization.remembered:
             move = alignment.first_pose(fix.stamp, T_map_odom)
         elif outcome.ratio <= 1:  # A fix that agrees with the pose is no reason to leave it.
             return outcome
@@ -173,6 +204,21 @@ class Recovery:
         self.move(move, located)
         fix.fuse = True
         return self._estimator.fuse([fix])[0]
+
+    def _try_remembered(self, fix: Fix, disputed: bool) -> None:
+        """One range may fit a wrong pose, so a saved one is confirmed only once all have spoken.
+
+        If it is refuted and the clues give no other yet, the robot has none, as at a fresh start.
+        """
+        relocalization = self._relocalization
+        if disputed:
+            self._agreed_since = math.inf
+            if fix.source.absolute and self.alignment.keeps_disputing(fix.source.kind):
+                relocalization.located = relocalization.remembered = False
+        elif fix.source.absolute:
+            self._agreed_since = min(self._agreed_since, fix.stamp)
+            if fix.stamp - self._agreed_since >= _UNCONFIRMED:
+                relocalization.confirm(fix.sample.robot is None)
 
     def _force(self, fix: Fix) -> Outcome:
         """A fix that has just given the pose is fused, whatever stood against that before."""

@@ -17,6 +17,7 @@ from lie_ekf_core.fleet import Robot
 from lie_ekf_core.groups import SE3, skew
 from lie_ekf_core.kernel.sightings import ITERATE_ABOVE, ITERATIONS
 from lie_ekf_core.kernel.types import Place
+from lie_ekf_core.localizer.estimator.calibrations import SiteValue
 from lie_ekf_core.localizer.estimator.interfaces import Outcome
 from lie_ekf_core.localizer.estimator.member import Member
 from lie_ekf_core.localizer.frontend.bugs import Bugs
@@ -74,6 +75,8 @@ class Residuals:
         self._limit = 1.0 if robot.fault_detection else math.inf
         self._errors = GaussMarkov(kalman, _MOST_BLOCKS)
         self._calibrated: dict[tuple[str, Hashable], Block] = {}
+        self.recalled: dict[tuple[str, str], SiteValue] = {}
+        """By topic and kind: what to start the site's calibrations from, once they are needed."""
         self._reckoned: dict[Source, tuple[float, Array]] = {}
 
     def state_at(self, fix: Fix, T_base_sensor: Array) -> State:
@@ -174,6 +177,17 @@ class Residuals:
                 learnt = Learnt(str(block.name), tuple(mean), tuple(sigmas), block.unit)
                 found.setdefault(source, []).append(learnt)
         return found
+
+    def site_values(self, stamp: float) -> tuple[SiteValue, ...]:
+        """The site's calibrations, and those that were recalled and have yet to be needed."""
+        found = {
+            (topic, each.name): SiteValue(
+                topic, each.name, each.value, tuple(s * s for s in each.sigma), stamp
+            )
+            for topic, learnt in self.learnt().items()
+            for each in learnt
+        }
+        return tuple((self.recalled | found).values())
 
     def forget_drifts(self) -> None:
         """They were estimated against a pose that has proved wrong."""
@@ -281,6 +295,12 @@ class Residuals:
         name: Hashable = (fix.source.key, what) if block.of_site else (fix.observer, topic, what)
         if isinstance(block, SiteCalibration) and fix.observer == self._robot.name:
             self._calibrated[topic, name] = block
+            if name not in self._kalman and (value := self.recalled.get((topic, str(block.name)))):
+                self._errors.drift(name, block.sigmas, fix.stamp, block.time_constant, None)
+                if len(value.mean) == len(value.variances) == len(block.sigmas):
+                    self._kalman.assign(
+                        [name], *value.at(fix.stamp, block.sigmas, block.time_constant)
+                    )
         if isinstance(block, Drift):
             size = None if block.of_site else J.item(0)  # The site's has a size for each robot.
             return self._errors.drift(name, block.sigmas, fix.stamp, block.time_constant, size)

@@ -10,6 +10,7 @@ import numpy as np
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Fleet, Robot
+from lie_ekf_core.fleet.robots import is_fixed
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.groups.poses import from_xyz_rpy
 from lie_ekf_core.localizer.frontend.imu import ImuReading
@@ -30,8 +31,6 @@ SPEED_SIGMA = 1.0
 LEVELLING, IMU_PATIENCE = 0.2, 2.0
 # For a pose that a user gives without variances (m, rad), and for the base's unknown height.
 GIVEN_SIGMA, HEIGHT_SIGMA = 0.05, 0.15
-# A robot goes on unseen for about this long (s) while its filter starts.
-_STARTING = 0.5
 # A slower twist (m/s and rad/s together) may be noise, and a longer step (s) a stray stamp.
 _UNDER_WAY, _LONGEST_PERIOD = 0.05, 0.2
 # The sigma (rad) of a heading that a compass has yet to give.
@@ -50,17 +49,24 @@ def can_be_located(fleet: Fleet, robot: Robot) -> bool:
         return True
     others = [other for other in fleet.robots.values() if other.name != robot.name]
     tied = None in carriers(fleet) or any(
-        other.pose_topic
-        or other.T_map_initial is not None
-        or any(
-            kind.absolute and kind not in (CameraSource, Ranges) for kind, _ in sources_of(other)
-        )
-        for other in others
+        other.T_map_initial is not None or _needs_no_landmark(other) for other in others
     )
     return tied and any(
         sensor.enabled and kind.shared and robot.name in kind.robots_seen(sensor, fleet)
         for other in others
         for kind, sensor in sources_of(other)
+    )
+
+
+def has_fixed_reference(fleet: Fleet) -> bool:
+    """Whether anything but their starts ties its robots to the world."""
+    robots = fleet.robots.values()
+    return None in carriers(fleet) or any(is_fixed(r) or _needs_no_landmark(r) for r in robots)
+
+
+def _needs_no_landmark(robot: Robot) -> bool:
+    return bool(robot.pose_topic) or any(
+        kind.absolute and kind not in (CameraSource, Ranges) for kind, _ in sources_of(robot)
     )
 
 
@@ -97,9 +103,13 @@ def levelled_origin(force: Sequence[float], sigma: float) -> tuple[Array, Array]
 
 
 class Warmup:
-    """Waits for enough of the IMU to level the robot, or gives up on it."""
+    """Waits for enough of the IMU to level the robot, or gives up on it.
 
-    def __init__(self, imu_expected: bool) -> None:
+    There is no need to wait if the specific force at rest is `known`.
+    """
+
+    def __init__(self, imu_expected: bool, known: Array | None = None) -> None:
+        self._known = known
         self._patience = IMU_PATIENCE if imu_expected else 0.0
         self._force, self._count = np.zeros(3), 0
         self._first_imu = self._first_wheels = math.nan
@@ -108,6 +118,8 @@ class Warmup:
 
     def imu(self, reading: ImuReading) -> Array | None:
         """The mean specific force, once there is enough of it."""
+        if self._known is not None:
+            return self._known
         stamp, accel = reading.stamp, reading.accel
         if not self._first_imu <= stamp:
             self._first_imu = stamp
@@ -123,18 +135,18 @@ class Warmup:
         self._driven += min(max(stamp - self._last, 0.0), _LONGEST_PERIOD)
         self._last = stamp
         self._twists.append((0.0, 0.0, reading.turn, *reading.velocity))
+        if self._known is not None:
+            return (
+                self._known
+                if stamp - self._first_wheels >= min(self._patience, LEVELLING)
+                else None
+            )
         return np.array(_LEVEL) if stamp - self._first_wheels >= self._patience else None
 
     def displacement(self) -> Array:
         """How far the base has gone since the first sample, as a tangent."""
         twist = np.median(self._twists or np.zeros((1, 6)), axis=0)
         return twist * self._driven * (np.linalg.norm(twist) > _UNDER_WAY)
-
-
-def handed_over(estimate: Estimate) -> Array:
-    """Its covariance for a filter that has yet to start, and whose markers may stand elsewhere."""
-    way, turn = (_STARTING * math.hypot(*part) for part in np.split(estimate.twist, 2))
-    return estimate.covariance + np.diag(GIVEN_SIGMA**2 + np.square((way, way, 0, 0, 0, turn)))
 
 
 def given_pose(

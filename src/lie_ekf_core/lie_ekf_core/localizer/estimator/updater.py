@@ -52,7 +52,8 @@ class Updater:
     def is_urgent(self) -> bool:
         """Whether the pose is unknown, doubted or new: then a fix now beats order among fixes."""
         unsettled_at = max(self._relocalization.doubted_at, self._relocalization.moved_at)
-        return not self._relocalization.located or self._estimator.stamp - unsettled_at < FRESH
+        unproven = not self._relocalization.located or self._relocalization.remembered
+        return unproven or self._estimator.stamp - unsettled_at < FRESH
 
     def role(self, now: float) -> Role:
         """The best kind of thing fused lately."""
@@ -79,7 +80,9 @@ class Updater:
         if not (self.is_urgent() or self.recovery.is_adrift(fixes[0].stamp)):
             return self._fuse([fix for fix in fixes if self._prepare(fix)])
         for fix in filter(self._prepare, fixes):
-            if self._bears_on_pose(fix) and self.recovery.is_adrift(fix.stamp):
+            if self._bears_on_pose(fix) and self.recovery.is_beyond_gate(fix):
+                self._conclude(fix, self.recovery.try_by_teammate(fix))
+            elif self._bears_on_pose(fix) and self.recovery.is_adrift(fix.stamp):
                 self._conclude(fix, self.recovery.find(fix))
             else:
                 self._fuse([fix])
@@ -119,7 +122,9 @@ class Updater:
         if fix.neighbour is None and self._robot in (observer, carrier):
             # In a dispute, the robot that something fixed reached last is right.
             other = str(carrier) if observer == self._robot else observer
-            fix.may_reset = team.anchor(other) > self._graph.anchor_stamp
+            fix.may_reset = (
+                team.anchor(other) > self._graph.anchor_stamp or self._relocalization.remembered
+            )
         return True
 
     def _refusal(self, fix: Fix, name: str) -> Reason | None:

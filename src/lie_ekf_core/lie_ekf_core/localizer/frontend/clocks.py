@@ -48,6 +48,10 @@ class Stream:
         self._stray, self._strays, self._slow = math.nan, 0, (math.nan, math.nan)
         self._window_end, self._window_offset = -math.inf, -math.inf
 
+    def continue_from(self, other: Stream) -> None:
+        """Take over all that it has found out about the same sensor."""
+        vars(self).update(vars(other), log=self.log)
+
     def admit(self, stamp: float, received: float) -> bool:
         """Whether the stamp follows on. A jump is believed once a few samples agree on it."""
         step = stamp - self.last

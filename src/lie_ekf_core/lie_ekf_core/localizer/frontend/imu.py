@@ -93,6 +93,17 @@ class ImuInput:
             message = "the gyro and the wheels turn opposite ways; check imu.mount and the wheels"
             self.log.report(Level.WARN, Reason.WRONG_MOUNT, message)
 
+    @property
+    def mount(self) -> Array | None:
+        """T_base_sensor of the accelerometer's last sample."""
+        return self._mount
+
+    def continue_from(self, other: ImuInput) -> None:
+        """Take over all that it has found out about the same IMU."""
+        self.stream.continue_from(other.stream)
+        self.origin, self._mount = other.origin, other._mount
+        self._gyro, self._accel, self._held = other._gyro, other._accel, other._held
+
     def forget(self) -> None:
         """Time has jumped back."""
         self._waiting.clear()

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from typing import Any
 
+from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Fleet, Robot
 from lie_ekf_core.frames import Frames
 from lie_ekf_core.localizer.frontend.bugs import Bugs
@@ -198,6 +199,24 @@ class Inputs:
         return {
             log: log.problems(now, self._since if due else None) for log, due in expected.items()
         }
+
+    def mounts(self) -> dict[str, Array]:
+        """By topic, T_base_sensor of each sensor that has been heard and does not move."""
+        sensors = (self.imu, self.wheels, *self.sources.values())
+        return {each.log.name: each.mount for each in sensors if each.mount is not None}  # type: ignore[attr-defined]
+
+    def continue_from(self, other: Inputs, unchanged: Container[str]) -> None:
+        """Take over the frames, and what is known of the sensors with these topics."""
+        self.frames.continue_from(other.frames)
+        self.wheels.travel, self.wheels.driven = other.wheels.travel, other.wheels.driven
+        if self.imu.log.name in unchanged:
+            self.imu.continue_from(other.imu)
+        if self.wheels.log.name in unchanged:
+            self.wheels.continue_from(other.wheels)
+        for topic, reader in self.sources.items():
+            if reader.log.name in unchanged and topic in other.sources:
+                reader.continue_from(other.sources[topic])
+        self.some_wait = any(reader.waits for reader in self.sources.values())
 
     def forget(self) -> None:
         """Time has jumped back."""

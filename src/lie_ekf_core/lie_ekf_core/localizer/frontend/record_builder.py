@@ -85,6 +85,10 @@ class RecordBuilder:
         """Whether the IMU misses so much that no fault could be told from what it misses."""
         return self._imu.stream.period > 3 * _SAMPLED
 
+    def continue_from(self, other: RecordBuilder) -> None:
+        """Take over the noise that it has measured of the same sensors."""
+        self._memory[:] = other._memory
+
     def motion(self) -> Motion:
         """By the newest sample."""
         row = self._imu_rows[-1]

@@ -77,6 +77,8 @@ class SourceInput:
         self._mounting = Mounting(source.settings, self._frames, self.log)
         self._last: tuple[float, set[int | None]] = (-math.inf, set())
         self._gap_since = math.nan
+        self.mount: Array | None = None
+        """T_base_sensor of the last sample, unless that moves."""
         self._travel = context.travel
         self._latched: _Latched | None = None
 
@@ -123,11 +125,19 @@ class SourceInput:
             if mount is not None and now - stamp > self._max_delay + _OVERDUE:
                 self.log.verdict(stamp, Reason.STARTING)
             elif mount is not None and (found := self._read(measurement, stamp, mount)):
-                sweep = self._sweep(measurement, stamp, mount)
+                if (sweep := self._sweep(measurement, stamp, mount)) is not None:
+                    self.mount = None
                 for fix in found:
                     fix.sample._sweep = sweep
                 fixes += found
         return fixes
+
+    def continue_from(self, other: SourceInput) -> None:
+        """Take over what it has found out about the same sensor."""
+        self._last, self._latched, self.mount = other._last, other._latched, other.mount
+        self.log.received, self.log.last_heard = other.log.received, other.log.last_heard
+        for name in self.source._carried:
+            setattr(self.source, name, getattr(other.source, name))
 
     def forget(self) -> None:
         """Time has jumped back, so stamps will rightly come again."""
@@ -190,6 +200,7 @@ class SourceInput:
             self._bugs.note_in(self.source, error)
             self.log.verdict(stamp, Reason.BUG)
             return []
+        self.mount = T_base_sensor
         for sample in samples:
             if sample.robot is not None and sample.robot not in self.source.fleet.robots:
                 message = (

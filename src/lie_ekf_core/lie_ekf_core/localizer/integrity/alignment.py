@@ -61,6 +61,10 @@ class Alignment:
             self.clear()
         return bool(self._disputes)
 
+    def keeps_disputing(self, source: Hashable) -> bool:
+        """Whether its failures are more than a few strays."""
+        return source in self._disputes and self._disputes[source].keeps_failing
+
     def add(self, name: Hashable, stamp: float, clue: Clue, T_map_odom: Array) -> None:
         """Keep a clue in the frame of dead reckoning, which no correction moves."""
         R, kept = T_map_odom[:3, :3], self._clues.setdefault(name, [])

@@ -194,6 +194,8 @@ class Relocalization:
         self.located = located
         """Until then, the filter runs in a frame of its own."""
         self.confirmed = False
+        self.remembered = False
+        """Whether the pose is a saved one, and nothing has agreed with it yet."""
         self.doubted_at = self.moved_at = -math.inf
         self.resets_allowed = quorums is not None
         self._quorums = quorums or Quorums()
@@ -202,7 +204,7 @@ class Relocalization:
 
     def confirm(self, anchored: bool) -> None:
         """A fix has passed the gate."""
-        self.confirmed = True
+        self.confirmed, self.remembered = True, False
         if self._candidates:
             self._oppose(anchored, None)
 
@@ -220,11 +222,8 @@ class Relocalization:
         if unknown:
             # A pose source has no ids to get wrong, and AMCL speaks only once until it moves.
             agreed = chosen.reaches(first) or hypothesis.certain
-            return (
-                chosen.move(self.located)
-                if agreed and (self.located or chosen.has_heading())
-                else None
-            )
+            headed = self.located and not self.remembered
+            return chosen.move(headed) if agreed and (headed or chosen.has_heading()) else None
         if not (chosen.reaches(doubt) and chosen.refutes() and chosen.has_heading()):
             return None
         self.doubted_at = hypothesis.stamp
@@ -241,7 +240,7 @@ class Relocalization:
     def moved(self, stamp: float) -> None:
         """The pose starts afresh."""
         self.settle()
-        self.located, self.confirmed = True, False
+        self.located, self.confirmed, self.remembered = True, False, False
         self.doubted_at, self.moved_at = -math.inf, stamp
 
     def note_reset(self, stamp: float, yaw: float, distance: float) -> None:

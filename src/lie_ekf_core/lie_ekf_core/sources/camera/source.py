@@ -62,7 +62,7 @@ class CameraSource(Source):
 
     key, kind, Settings, message_types = "cameras", "camera", Camera, DETECTION_TYPES
     intermittent = shared = _may_move = True
-    _measurement = Detections
+    _measurement, _carried = Detections, ("noise", "told_focal_px")
 
     def __init__(self, settings: Camera, context: Context) -> None:
         super().__init__(settings, context)
