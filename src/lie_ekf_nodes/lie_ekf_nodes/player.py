@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import math
+import os
 import re
 import time
+from collections.abc import Collection, Iterator
 
 from rclpy.duration import Duration
 from rclpy.node import Node
@@ -13,8 +15,10 @@ from rclpy.qos import QoSProfile
 from rosgraph_msgs.msg import Clock
 
 from lie_ekf_core.errors import InputError
+from lie_ekf_core.fleet import load_fleet
 from lie_ekf_nodes import qos
 from lie_ekf_nodes.graph import message_class
+from lie_ekf_nodes.recorded_tf import RecordedTf
 from lie_ekf_nodes.runtime import parameter, path_parameter, run, text_parameter
 from lie_ekf_tools.bags import Bag, open_bag
 
@@ -36,6 +40,9 @@ class Player(Node):
         self._rate = parameter(self, "rate", "seconds of the bag for each real second", 1.0)
         self._loop = parameter(self, "loop", "start again at the end", False)
         self._wait_for = parameter(self, "wait_for", "topics that need a subscriber first", [""])
+        self._offset = parameter(self, "start_offset", "seconds of the bag to skip", 0.0)
+        fleet = text_parameter(self, "fleet", "a fleet file, whose localizers' TF is left out", "")
+        self._tf = RecordedTf(load_fleet(os.path.expanduser(fleet))) if fleet else None
         exclude = text_parameter(self, "exclude", "a pattern of topics to leave out", "^$")
         try:
             self._exclude = re.compile(exclude or "^$")
@@ -49,9 +56,16 @@ class Player(Node):
     def play(self) -> None:
         """Publish the bag once, or until interrupted."""
         with open_bag(self._path) as bag:
+            if self._offset and not 0 < self._offset < bag.end - bag.start:
+                raise InputError(
+                    f"parameter 'start_offset' must be from 0 to the bag's "
+                    f"{bag.end - bag.start:.1f} s, not {self._offset}"
+                )
             publishers = self._advertise(bag)
             self._await_subscribers(bag, publishers)
-            self.get_logger().info(f"Playing {bag.end - bag.start:.1f} s of {self._path}")
+            self.get_logger().info(
+                f"Playing {bag.end - bag.start - self._offset:.1f} s of {self._path}"
+            )
             self._play_once(bag, publishers)
             for warning in bag.warnings:
                 self.get_logger().warning(warning)
@@ -88,15 +102,33 @@ class Player(Node):
 
     def _play_once(self, bag: Bag, publishers: dict[str, Publisher]) -> None:
         self._began = time.monotonic()
-        tick = bag.start
-        for topic, data, recorded in bag.raw_messages(publishers):
+        tick = start = bag.start + self._offset
+        for topic, data, recorded in self._messages(bag, publishers, start):
             # The clock runs on through gaps between messages.
             while tick <= recorded:
-                self._sleep_until(tick - bag.start)
+                self._sleep_until(tick - start)
                 self._publish_clock(tick)
                 tick += CLOCK_PERIOD * max(1.0, self._rate)
-            self._sleep_until(recorded - bag.start)
-            publishers[topic].publish(bytes(data))
+            self._sleep_until(recorded - start)
+            publishers[topic].publish(data)
+
+    def _messages(
+        self, bag: Bag, topics: Collection[str], start: float
+    ) -> Iterator[tuple[str, bytes, float]]:
+        """Those from `start` on, after the static transforms from before it."""
+        sent: set[tuple[str, bytes]] = set()
+        for topic, raw, recorded in bag.raw_messages(topics):
+            data: bytes | None = bytes(raw)
+            if self._offset and recorded < start:
+                # The LIMO's driver repeats its own with every IMU sample, stamped anew.
+                if not topic.endswith("/tf_static") or (key := (topic, bytes(raw[16:]))) in sent:
+                    continue
+                sent.add(key)
+                recorded = start
+            if self._tf is not None and bag.topics[topic] == "tf2_msgs/msg/TFMessage":
+                data = self._tf.filter(topic, bytes(raw))
+            if data is not None:
+                yield topic, data, recorded
 
     def _sleep_until(self, offset: float) -> None:
         ahead = self._began + offset / self._rate - time.monotonic()

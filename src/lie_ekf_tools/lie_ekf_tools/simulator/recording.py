@@ -98,7 +98,7 @@ def _write_bag(simulation: Simulation, path: Path, storage: StoragePlugin, detec
         tqdm(total=seconds, unit="s", desc="simulating", leave=False, disable=None) as progress,
     ):
         done = 0
-        for topic, message, received in ros_messages(simulation, detector):
+        for topic, message, received in ros_messages(simulation, detector, odom_tf=True):
             kind = message.__msgtype__
             if topic not in connections:
                 qos = [_LATCHED] if topic == "/tf_static" else []

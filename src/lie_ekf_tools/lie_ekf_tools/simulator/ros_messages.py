@@ -35,8 +35,13 @@ DETECTORS = {
 }
 
 
-def ros_messages(simulation: Simulation, detector: str) -> Iterator[tuple[str, Any, float]]:
-    """(topic, message, received) in order of arrival, /tf_static first."""
+def ros_messages(
+    simulation: Simulation, detector: str, odom_tf: bool = False
+) -> Iterator[tuple[str, Any, float]]:
+    """(topic, message, received) in order of arrival, /tf_static first.
+
+    With `odom_tf`, each pose of the wheels is also on /tf, as a driver has it.
+    """
     make = _Factory()
     yield "/tf_static", make.transforms(_fixed(simulation)), simulation.start
     for received, robot, sample in simulation.events(corners=detector == "apriltag_ros"):
@@ -45,6 +50,9 @@ def ros_messages(simulation: Simulation, detector: str) -> Iterator[tuple[str, A
             yield settings.imu.topic, make.imu(sample), received
         elif isinstance(sample, VelocitySample):
             yield settings.odometry.topic, make.odometry(sample, f"{robot}/odom"), received
+            if odom_tf and sample.pose is not None:
+                link = Transform(sample.stamp, f"{robot}/odom", sample.frame, sample.pose)
+                yield "/tf", make.transforms([link]), received
         elif isinstance(sample, Transforms):
             yield "/tf", make.transforms(sample.transforms), received
         elif isinstance(sample, Detections) and detector == "apriltag_ros":
