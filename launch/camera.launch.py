@@ -1,4 +1,4 @@
-"""A LIMO's Orbbec camera, in colour only, under the topics that the example fleet file reads."""
+"""A LIMO's Orbbec camera, under the topics that the example fleet file reads."""
 
 from pathlib import Path
 
@@ -17,8 +17,8 @@ from launch.event_handlers import OnProcessExit
 from lie_ekf_core.errors import InputError
 from lie_ekf_nodes._install import dds_environment
 
-# The driver turns these on, and lie_ekf reads none of them.
-UNUSED = ("enable_depth", "enable_ir", "enable_point_cloud")
+# The driver turns these on, and lie_ekf reads neither.
+UNUSED = ("enable_ir", "enable_point_cloud")
 
 
 def generate_launch_description() -> LaunchDescription:
@@ -29,6 +29,12 @@ def generate_launch_description() -> LaunchDescription:
                 "model",
                 default_value="dabai",
                 description="Which of orbbec_camera's launch files. Its arguments hold here too.",
+            ),
+            DeclareLaunchArgument(
+                "enable_depth",
+                default_value="true",
+                description="Without depth, Orbbec's SDK may give no calibration of the colour "
+                "camera. Turn it off only with a color_info_url, or if camera_info stays filled.",
             ),
             *(DeclareLaunchArgument(name, default_value="false") for name in UNUSED),
             OpaqueFunction(function=actions),

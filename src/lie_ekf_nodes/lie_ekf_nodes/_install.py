@@ -10,6 +10,7 @@ from pathlib import Path
 from ament_index_python import get_package_share_directory
 
 from lie_ekf_core.errors import InputError
+from lie_ekf_nodes.discovery import discovery_environment
 
 __all__ = ["dds_environment", "play", "require_tools"]
 
@@ -21,11 +22,11 @@ _OWN_TRANSPORTS = (
 
 
 def dds_environment() -> dict[str, str]:
-    """The variables that select config/fastdds.xml; none if the user has chosen transports."""
+    """A robot's variables: discovery's, and config/fastdds.xml unless the user chose transports."""
     if any(map(os.environ.get, _OWN_TRANSPORTS)) or os.environ.get("ROS_LOCALHOST_ONLY") == "1":
-        return {}
+        return discovery_environment()
     profile = Path(get_package_share_directory("lie_ekf_nodes"), "config", "fastdds.xml")
-    return {"FASTRTPS_DEFAULT_PROFILES_FILE": str(profile)}
+    return {**discovery_environment(), "FASTRTPS_DEFAULT_PROFILES_FILE": str(profile)}
 
 
 def require_tools(user: str) -> None:

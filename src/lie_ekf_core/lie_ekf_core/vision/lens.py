@@ -51,7 +51,8 @@ class Lens:
         if not (bounded and min(K[0, 0], K[1, 1]) > _LEAST_FOCAL_PX):
             raise InputError(
                 "the CameraInfo holds no calibration; calibrate the camera, or remove "
-                "info_topic from the fleet file and give focal_px"
+                "info_topic from the fleet file and give focal_px. An Orbbec may need "
+                "enable_depth:=true to give one"
             )
         distorted = not rectified and bool(d.any())
         if distorted and d.size not in _COEFFICIENTS.get(info.distortion_model, ()):
