@@ -15,7 +15,7 @@ SOURCES := $(foreach package,core tools nodes,src/lie_ekf_$(package)/lie_ekf_$(p
 SOURCES += examples/landmarks/lie_ekf_landmarks.py
 
 help:
-	echo "make demo           three live localizers on simulated sensors, scored against truth"
+	echo "make demo           three live localizers on simulated sensors, beside the same robots alone"
 	echo "make test           ruff, mypy and pytest"
 	echo "make test-slow      the long end-to-end tests, which that leaves out"
 	echo "make test-network   live nodes under loss, delay, a partition and a restart (needs root)"
@@ -31,7 +31,8 @@ setup:
 setup-test:
 	scripts/setup.sh test
 
-demo: setup
+demo:
+	scripts/setup.sh demo
 	$(ENTER)
 	python scripts/demo.py --out out/demo
 

@@ -1,6 +1,6 @@
-# A simulated leader and two followers, with no ROS on the host.
+# Three simulated robots, with no ROS on the host.
 #
-#     docker compose -f docker/demo.compose.yaml run --rm demo    # errors, and a plot in out/demo
+#     docker compose -f docker/demo.compose.yaml run --rm demo    # errors, and out/demo/report.html
 #     docker compose -f docker/demo.compose.yaml run --rm rviz    # in RViz, on an X11 desktop
 #
 # For RViz, let the container's root use your display first: xhost +si:localuser:root

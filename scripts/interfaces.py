@@ -1,7 +1,7 @@
 """Source packages for the messages of other projects that this ROS installation lacks.
 
-    interfaces.py list        print the absent messages and their fields
-    interfaces.py write DIR   write one package for colcon under DIR for each absent package
+    interfaces.py list                    print the absent messages and their fields
+    interfaces.py write DIR [PACKAGE...]  write the absent packages, or these of them, under DIR
 
 A package that is installed is never generated, so that it is never shadowed.
 """
@@ -110,9 +110,10 @@ def main() -> None:
     match sys.argv[1:]:
         case ["list"]:
             print(absent_packages())
-        case ["write", folder]:
+        case ["write", folder, *only]:
             for package, messages in absent_packages().items():
-                write_package(Path(folder, package), messages)
+                if package in only or not only:
+                    write_package(Path(folder, package), messages)
         case _:
             sys.exit(__doc__)
 

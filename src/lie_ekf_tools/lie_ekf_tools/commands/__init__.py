@@ -5,6 +5,7 @@ __all__ = ["BAG_HELP", "COMMANDS"]
 BAG_HELP = "a rosbag2 folder, or a .mcap, .db3 or ROS 1 .bag file"
 
 COMMANDS = {
+    "demo": "localize three simulated robots together and alone, and write a report",
     "init": "write a starting fleet file from what a bag holds",
     "markers": "write a PDF of a fleet file's markers, to print",
     "survey": "measure the markers' places and the robots' calibration from a drive",

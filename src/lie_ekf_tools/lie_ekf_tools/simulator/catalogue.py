@@ -41,6 +41,16 @@ SCENARIOS: Mapping[str, Scenario] = MappingProxyType(
             _WANDER,
             summary="One robot drives, reverses, spins and stops at random, on a taped site",
         ),
+        "meeting": replace(
+            _WANDER,
+            summary="Three robots wander, part and meet; one is stuck from 26 s to 31 s",
+            duration=56.0,
+            robots=3,
+            sprint=5.0,
+            sprint_time=10.0,
+            start_known=True,
+            faults=(Fault("stuck", "limo2", 26.0, 31.0),),
+        ),
         "stuck": replace(
             _TAPED,
             summary="A follower is stuck from 10 s to 18 s, wheels spinning, and its leader waits",

@@ -10,7 +10,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.interpolate import CubicSpline
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_tools.simulator.easing import ramped
+from lie_ekf_tools.simulator.easing import covered, ramped
 from lie_ekf_tools.simulator.motion_faults import MotionFaults
 from lie_ekf_tools.simulator.scenario import AXLE, Scenario
 from lie_ekf_tools.simulator.wander import SHORTEST_TRACK, Moves, winding_heading
@@ -90,7 +90,8 @@ class Motion:
         self._scenario, self._track, self._behind, self._left = scenario, track, behind, left
         self.T_base_pivot = np.eye(4)
         self.T_base_pivot[0, 3] = pivot
-        self._phase = 2.0 * scenario.names.index(robot)
+        self._index = scenario.names.index(robot)
+        self._phase = 2.0 * self._index
         self._carries = scenario.faults_of(robot, "carry")
         self._teleports = scenario.faults_of(robot, "teleport")
         self._faults = MotionFaults(scenario, robot)
@@ -148,8 +149,16 @@ class Motion:
         """Metres driven along the track, and radians spun."""
         since, moves = np.maximum(clock - self._scenario.stand, 0), self._track.moves
         steady, spun = moves.at(since) if moves else (self._lapped(since), np.zeros(len(since)))
+        if self._scenario.sprint:
+            steady = steady + self._sprinted(since)
         k = math.tau / _SWING_LENGTH
         return steady + self._scenario.speed_swing * np.sin(k * steady) / k, spun
+
+    def _sprinted(self, since: Array) -> Array:
+        plan = self._scenario
+        rounds, since = np.divmod(since, (plan.robots + 1) * plan.sprint_time)
+        done = covered(since - (self._index + 1) * plan.sprint_time, plan.sprint_time, plan.ramp)
+        return np.asarray(plan.sprint * (rounds + done))
 
     def _lapped(self, since: Array) -> Array:
         plan = self._scenario

@@ -153,6 +153,10 @@ class Scenario:
     ramp: float = 1.0
     drive: float = math.inf
     pause: float = 0.0
+    # With a `sprint`, the robots part and meet again: after `sprint_time` together, each in its
+    # turn drives that much further in as long.
+    sprint: float = 0.0
+    sprint_time: float = 8.0
 
     # One ceiling marker hangs over the centre, several along the track; None: enough to see one.
     ceiling_markers: int | None = None
@@ -230,6 +234,8 @@ class Scenario:
                     f"'{first.kind}' and '{second.kind}' each halt every robot; "
                     f"leave {2 * BRAKING:g} s between them"
                 )
+        if self.sprint and not (0 < self.sprint < math.inf and self.sprint_time >= 2 * self.ramp):
+            raise InputError("sprint is 0 or more metres, and sprint_time two ramps or more")
         if not 0 <= self.speed_swing < 1:
             raise InputError(f"speed_swing is a share from 0 to under 1, not {self.speed_swing}")
         if self.wall_spacing is not None and not 0 < self.wall_marker_size < self.wall_spacing:
