@@ -43,6 +43,8 @@ services:
         source: ${FLEET_FOLDER:-${FLEET}}
         target: ${FLEET_FOLDER:-${FLEET}}
         read_only: true
+      # The saved pose and calibrations outlast the container.
+      - saved:/root/.ros/lie_ekf
     command: >-
       python3 -m lie_ekf_nodes.rejoin
       ros2 launch lie_ekf_nodes robot.launch.py driver:=true
@@ -62,3 +64,6 @@ services:
     command: >-
       python3 -m lie_ekf_nodes.rejoin
       ${CAMERA_COMMAND:-ros2 launch lie_ekf_nodes camera.launch.py robot:=${ROBOT}}
+
+volumes:
+  saved:

@@ -33,6 +33,12 @@ def generate_launch_description() -> LaunchDescription:
                 description="In place of the fleet file's.",
             ),
             DeclareLaunchArgument(
+                "remember",
+                default_value="true",
+                choices=BOOLEAN,
+                description="false: neither save nor resume, whatever the fleet file says.",
+            ),
+            DeclareLaunchArgument(
                 "detector",
                 default_value="auto",
                 choices=["auto", *BOOLEAN],
@@ -82,7 +88,9 @@ def nodes(context: LaunchContext) -> list[Node]:
     started = [
         Node(
             executable="localizer",
-            parameters=[{**common, "method": given["method"]}],
+            parameters=[
+                {**common, "method": given["method"], "remember": chosen("remember", True)}
+            ],
             remappings=list(tf.items()),
             **ours,
         )

@@ -122,7 +122,7 @@ class Feed:
         speed: float = 3.0,
         step: float = 0.1,
     ) -> None:
-        self._harness, self.publishers, self._speed, self._step = harness, publishers, speed, step
+        self._harness, self.publishers, self.speed, self._step = harness, publishers, speed, step
         self.clock_on = True
         self.edit: Callable[[Record], Iterable[Record]] = lambda record: [record]
         """Gives the records to publish in place of one."""
@@ -170,7 +170,7 @@ class Feed:
         return result
 
     def _advance(self) -> None:
-        due = time.monotonic() + self._step / self._speed
+        due = time.monotonic() + self._step / self.speed
         self.now += self._step
         while self._next is not None and self._next[2] <= self.now:
             self._run_clock(self._next[2])

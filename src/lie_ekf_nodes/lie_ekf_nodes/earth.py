@@ -27,7 +27,7 @@ class FixOutput:
     """The base's place, made only if someone listens."""
 
     def __init__(self, node: Node, robot: Robot, localizer: Localizer) -> None:
-        self._localizer, self._frame, self._message = localizer, robot.base_frame, NavSatFix()
+        self.localizer, self._message = localizer, NavSatFix()
         self._out = node.create_publisher(NavSatFix, f"/{robot.name}/lie_ekf/fix", qos.OUTPUT)
         self.refresh()
 
@@ -37,8 +37,8 @@ class FixOutput:
 
     def send(self, estimate: Estimate) -> None:
         """Nothing is sent before there is a datum."""
-        if self.wanted and (datum := self._localizer.datum) is not None:
-            fill_fix(self._message, estimate, datum, self._frame)
+        if self.wanted and (datum := self.localizer.datum) is not None:
+            fill_fix(self._message, estimate, datum, self.localizer.robot.base_frame)
             self._out.publish(self._message)
 
 

@@ -26,7 +26,7 @@ class Health:
 
     def __init__(self, node: Node, fleet: Fleet, robot: Robot) -> None:
         self._logger = node.get_logger()
-        self._frame = fleet.world_frame
+        self.frame = fleet.world_frame
         topic = f"/{robot.name}/lie_ekf/status"
         self._status_out = node.create_publisher(messages.Status, topic, qos.OUTPUT)
         self._diagnostics_out = node.create_publisher(DiagnosticArray, "/diagnostics", qos.OUTPUT)
@@ -39,7 +39,7 @@ class Health:
         """Log what is new and publish the rest; `ros_problems` are those only the node can see."""
         status = _with_problems(status, ros_problems)
         self._log(status)
-        header = Header(stamp=_time(now), frame_id=self._frame)
+        header = Header(stamp=_time(now), frame_id=self.frame)
         if self._status_out.get_subscription_count():
             self._status_out.publish(_status_message(status, header))
         if self._diagnostics_out.get_subscription_count():

@@ -16,7 +16,7 @@ from lie_ekf_core.localizer import Localizer
 from lie_ekf_core.messages import MESSAGE_TYPES, input_topics, neighbour_topic
 from lie_ekf_core.messages.reading import FOREIGN_TYPES
 from lie_ekf_core.results import Level, Problem, Reason
-from lie_ekf_nodes import qos
+from lie_ekf_nodes import played_bags, qos
 from lie_ekf_nodes.graph import decode, message_class, reader, subscribe
 
 Receiver = Callable[[str, str, Any], None]
@@ -36,6 +36,8 @@ class Input:
         self._receiver = receiver
         self.subscription: Subscription | None = None
         self._type: str | None = None
+        self._latched: Subscription | None = None
+        self._seeks_latched = kind == "pose"
         self._heard = False
         self.problem: Problem | None = None
         if len(types) == 1:
@@ -43,6 +45,8 @@ class Input:
 
     def refresh(self) -> None:
         """Subscribe with the type that is published, if that has changed."""
+        if self._seeks_latched or self._latched is not None:
+            self._follow_latched()
         if self._heard:
             self._heard, self.problem = False, None
             return
@@ -71,9 +75,31 @@ class Input:
 
     def close(self) -> None:
         """Stop listening."""
-        if self.subscription is not None:
-            self._node.destroy_subscription(self.subscription)
-            self.subscription = None
+        for subscription in filter(None, (self.subscription, self._latched)):
+            self._node.destroy_subscription(subscription)
+        self.subscription = self._latched = None
+
+    def _follow_latched(self) -> None:
+        """Ask for a pose that was sent before we came, until any has arrived.
+
+        Only of a publisher that keeps it: any other would complain of an incompatible QoS.
+        """
+        if self._latched is not None and not self._seeks_latched:
+            self._node.destroy_subscription(self._latched)
+            self._latched = None
+        if self._latched is not None or self.subscription is None or not self._seeks_latched:
+            return
+        for offer in self._node.get_publishers_info_by_topic(self._topic):
+            if offer.topic_type == self._type and qos.is_latched(offer.qos_profile):
+                kind, topic = self.subscription.msg_type, self._topic
+                self._latched = subscribe(
+                    self._node, kind, topic, self._on_latched, qos.LATCHED, True
+                )
+                return
+
+    def _on_latched(self, data: bytes) -> None:
+        if self._seeks_latched:
+            self._on_data(data)
 
     def _subscribe(self, type_name: str) -> None:
         self._type, self._read = type_name, reader(type_name)
@@ -83,7 +109,7 @@ class Input:
         )
 
     def _on_data(self, data: bytes) -> None:
-        self._heard = True
+        self._heard, self._seeks_latched = True, False
         self._receiver(self._kind, self._topic, self._read(data))
 
     def _complain(self, message: str) -> None:
@@ -98,6 +124,7 @@ class StaticTransforms:
         self._node, self._receiver = node, receiver
         self._last = b""
         self._latched = False
+        self._offered_at = math.inf
         subscribe(node, TFMessage, "/tf_static", self._on_latched, qos.STATIC, raw=True)
         # A bag that was recorded without its QoS is played back unlatched.
         self._unlatched: Subscription | None = subscribe(
@@ -109,6 +136,15 @@ class StaticTransforms:
         if self._latched and self._unlatched is not None:
             self._node.destroy_subscription(self._unlatched)
             self._unlatched = None
+
+    def problems(self) -> Iterator[Problem]:
+        """Whether a bag's player has long offered them, and sent none."""
+        if self._last or not played_bags.players(self._node, "/tf_static"):
+            self._offered_at = math.inf
+            return
+        self._offered_at = min(self._offered_at, time.monotonic())
+        if time.monotonic() - self._offered_at > CLOCK_PATIENCE:
+            yield played_bags.skipped_static_transforms()
 
     def _on_latched(self, data: bytes) -> None:
         self._latched = True
@@ -129,17 +165,30 @@ class Inputs:
         self._node, self._fleet, self._name, self._receiver = node, fleet, robot.name, receiver
         self._started = time.monotonic()
         self._own_topic = node.resolve_topic_name(neighbour_topic(robot))
+        self._replayed = 0
         self._static = StaticTransforms(node, receiver)
+        self._sensors: list[Input] = []
+        self._named: dict[str, str] = {}
+        self._neighbours: dict[str, Input] = {}
+        self._infos: dict[str, Input] = {}
+        self.configure(fleet, robot)
+
+    def configure(self, fleet: Fleet, robot: Robot) -> None:
+        """Take up a fleet file. A topic that stays keeps its subscription, and loses no message."""
+        old = dict(zip(self._named.items(), self._sensors, strict=True))
+        self._fleet, self._named, self._searched = fleet, input_topics(robot), -math.inf
+        for key in old.keys() - self._named.items():
+            old[key].close()
+        for found in (self._neighbours, self._infos):  # These will be looked for again.
+            while found:
+                found.popitem()[1].close()
         sensors = {
-            topic: Input(node, topic, kind, MESSAGE_TYPES[kind], receiver)
-            for topic, kind in input_topics(robot).items()
+            topic: old.get((topic, kind))
+            or Input(self._node, topic, kind, MESSAGE_TYPES[kind], self._receiver)
+            for topic, kind in self._named.items()
         }
         self._sensors = list(sensors.values())
         self._pacer = sensors.get((robot.imu if robot.imu.enabled else robot.odometry).topic)
-        self._neighbours: dict[str, Input] = {}
-        self._named = input_topics(robot).keys()
-        self._infos: dict[str, Input] = {}
-        self._searched = -math.inf
 
     @property
     def pacers(self) -> list[Subscription]:
@@ -150,7 +199,9 @@ class Inputs:
     def refresh(self, wanted_neighbours: frozenset[str]) -> None:
         """Follow the publishers, and listen to the wanted neighbours only."""
         # If another process has this robot's name, the localizer must hear it to say so.
-        if self._node.count_publishers(self._own_topic) > 1:
+        twins = self._node.count_publishers(self._own_topic) - 1
+        self._replayed = played_bags.players(self._node, self._own_topic) if twins > 0 else 0
+        if twins > self._replayed:
             wanted_neighbours |= {self._name}
         for name in self._neighbours.keys() - wanted_neighbours:
             self._neighbours.pop(name).close()
@@ -184,6 +235,9 @@ class Inputs:
                 "play the bag with --clock, or unset use_sim_time"
             )
             yield Problem(Level.WARN, "/clock", Reason.SILENT, message)
+        if self._replayed:
+            yield played_bags.recorded_outputs(self._own_topic)
+        yield from self._static.problems()
         for source in (*self._sensors, *self._neighbours.values()):
             if source.problem is not None:
                 yield source.problem

@@ -6,7 +6,6 @@ from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
 
-from lie_ekf_core.fleet import Fleet, Robot
 from lie_ekf_core.localizer import Localizer
 from lie_ekf_core.messages import (
     fill_header,
@@ -25,21 +24,34 @@ from lie_ekf_nodes.tf_output import TfOutput
 class Outputs:
     """Each topic has one message, which is filled again and again."""
 
-    def __init__(
-        self, node: Node, fleet: Fleet, robot: Robot, localizer: Localizer, tf: TfOutput
-    ) -> None:
-        self._localizer, self._tf, self._frame = localizer, tf, fleet.world_frame
+    def __init__(self, node: Node, localizer: Localizer, tf: TfOutput) -> None:
+        robot = localizer.robot
+        self._node, self._tf, self._reckoning = node, tf, False
         prefix = f"/{robot.name}/lie_ekf"
         self._pose = PoseWithCovarianceStamped()
-        self._odometry = Odometry(child_frame_id=robot.base_frame)
-        self._smooth = Odometry(child_frame_id=robot.base_frame)
+        self._odometry = Odometry()
+        self._smooth = Odometry()
         self._shared = Estimate()
         self._pose_out = node.create_publisher(type(self._pose), f"{prefix}/pose", qos.OUTPUT)
         self._odometry_out = node.create_publisher(Odometry, f"{prefix}/odometry", qos.OUTPUT)
         self._smooth_out = node.create_publisher(Odometry, f"{prefix}/odom", qos.OUTPUT)
-        self._reckoning = robot.output.odom_tf
         self._shared_out = node.create_publisher(Estimate, neighbour_topic(robot), qos.SHARED)
-        self._fix = FixOutput(node, robot, localizer) if is_on_earth(localizer) else None
+        self._fix: FixOutput | None = None
+        self.follow(localizer)
+
+    def follow(self, localizer: Localizer) -> None:
+        """Publish for this localizer from now on, with the same publishers."""
+        robot, self._localizer, self._frame = (
+            localizer.robot,
+            localizer,
+            localizer.fleet.world_frame,
+        )
+        self._odometry.child_frame_id = self._smooth.child_frame_id = robot.base_frame
+        self._reckoning |= robot.output.odom_tf
+        if self._fix is not None:
+            self._fix.localizer = localizer
+        elif is_on_earth(localizer):
+            self._fix = FixOutput(self._node, robot, localizer)
         self.refresh()
 
     def refresh(self) -> None:

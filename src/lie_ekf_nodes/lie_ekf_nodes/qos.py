@@ -2,7 +2,7 @@
 
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
-__all__ = ["OUTPUT", "SENSOR", "SHARED", "STATIC"]
+__all__ = ["LATCHED", "OUTPUT", "SENSOR", "SHARED", "STATIC", "is_latched"]
 
 SENSOR = QoSProfile(depth=100, reliability=ReliabilityPolicy.BEST_EFFORT)
 """For inputs: it matches reliable and best-effort publishers, and holds a second of an IMU."""
@@ -15,3 +15,13 @@ SHARED = QoSProfile(depth=10, reliability=ReliabilityPolicy.BEST_EFFORT)
 
 STATIC = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 """For /tf_static, and whatever else is said once and must reach those who come later."""
+
+LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+"""For the last pose of a source that keeps it, as AMCL does."""
+
+
+def is_latched(offered: QoSProfile) -> bool:
+    """Whether a publisher with this profile would match `LATCHED`."""
+    return bool(
+        (offered.durability, offered.reliability) == (LATCHED.durability, LATCHED.reliability)
+    )

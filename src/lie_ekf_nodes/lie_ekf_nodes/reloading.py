@@ -15,7 +15,7 @@ def reloaded_topic(robot: str) -> str:
 
 
 class RobotNode(PacedNode):
-    """What a subclass makes before `start` stays; all that it makes later goes at a reload."""
+    """What a subclass makes before `start` stays at a reload; `rewire` sees to the rest."""
 
     def __init__(self, name: str) -> None:
         super().__init__(name)
@@ -30,6 +30,18 @@ class RobotNode(PacedNode):
         """Make the subscriptions, publishers and timers."""
         raise NotImplementedError
 
+    def rewire(self, fleet: Fleet, robot: Robot) -> None:
+        """Destroy all that was made since `start`, and `wire` again."""
+        self.pacers = ()
+        for subscription in set(self.subscriptions) - self._lasting:
+            if subscription.topic_name != "/clock":  # It is rclpy's, and may have come later.
+                self.destroy_subscription(subscription)
+        for publisher in set(self.publishers) - self._lasting:
+            self.destroy_publisher(publisher)
+        for timer in set(self.timers) - self._lasting:
+            self.destroy_timer(timer)
+        self.wire(fleet, robot)
+
     def start(self) -> None:
         """Call it last in `__init__`."""
         self._lasting = {*self.subscriptions, *self.publishers, *self.timers}
@@ -42,15 +54,7 @@ class RobotNode(PacedNode):
         except InputError as error:
             self.get_logger().error(text := f"The old fleet file stays in force: {error}")
             return False, text
-        self.pacers = ()
-        for subscription in set(self.subscriptions) - self._lasting:
-            if subscription.topic_name != "/clock":  # It is rclpy's, and may have come later.
-                self.destroy_subscription(subscription)
-        for publisher in set(self.publishers) - self._lasting:
-            self.destroy_publisher(publisher)
-        for timer in set(self.timers) - self._lasting:
-            self.destroy_timer(timer)
-        self.wire(self._fleet, self._fleet.robots[self.robot_name])
+        self.rewire(self._fleet, self._fleet.robots[self.robot_name])
         self.get_logger().info(text := f"{self._path} was taken up.")
         return True, text
 

@@ -30,7 +30,7 @@ class TeamLinks:
     """Records are made only if someone listens, and cross a link only once."""
 
     def __init__(self, node: Node, localizer: Localizer, receiver: Receiver) -> None:
-        self._node, self._localizer, self._receiver = node, localizer, receiver
+        self._node, self.localizer, self._receiver = node, localizer, receiver
         self._topic, self._message = records_topic(localizer.robot.name), TeamRecords()
         self._records_out = advertise(node, TeamRecords, self._topic, qos.SHARED)
         self._records_wanted = False
@@ -41,7 +41,7 @@ class TeamLinks:
 
     def refresh(self) -> None:
         """Listen to the wanted teammates only, and note who listens to this robot."""
-        wanted = self._localizer.wanted_teammates
+        wanted = self.localizer.wanted_teammates
         for name in self._teammates.keys() - wanted:
             self._teammates.pop(name).close()
         for source in self._sources():
@@ -55,7 +55,7 @@ class TeamLinks:
         """Publish the localizer's records, if it has new ones."""
         if not (self._records_wanted or self._unaware):
             return
-        if (records := self._localizer.due_records()) is None:
+        if (records := self.localizer.due_records()) is None:
             return
         publishers = [self._records_out] if self._records_wanted else []
         if len(records.state):
@@ -71,8 +71,8 @@ class TeamLinks:
 
     def _follow_seen(self) -> None:
         """Find the robots in view that don't read this one's records."""
-        robots = self._localizer.fleet.robots
-        seen = {name for name in self._localizer.wanted_neighbours if not robots[name].pose_topic}
+        robots = self.localizer.fleet.robots
+        seen = {name for name in self.localizer.wanted_neighbours if not robots[name].pose_topic}
         self._unaware = []
         for name in self._seen.keys() - seen:
             self._node.destroy_publisher(self._seen.pop(name))

@@ -15,7 +15,7 @@ from rclpy.node import Node
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Fleet, Robot
-from lie_ekf_core.fleet.robots import odom_frame
+from lie_ekf_core.fleet.robots import is_fixed, odom_frame
 from lie_ekf_core.frames import Frames, Link, compose
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.groups.poses import to_xyz_quat
@@ -41,12 +41,8 @@ class TfOutput:
         """Whether there is something to send, and someone to hear it."""
         self.wanted_frames: frozenset[str] = frozenset()
         """Those whose messages on /tf must be passed to `on_tf` now."""
-        self._node, self._robot, self._world = node, robot, fleet.world_frame
-        self._topic = node.resolve_topic_name("/tf")
-        self._to_odom = robot.output.tf == "map_to_odom"
-        self.odom_frame = odom_frame(robot)
+        self._node, self._topic = node, node.resolve_topic_name("/tf")
         self._own_odom: Link | None = None
-        self._frames = frames
         self._heard: dict[str, float] = {}  # When each frame last had a parent on /tf.
         self._odometry: deque[Any] = deque(maxlen=10)
         self._sent: deque[tuple[str, int, float]] = deque(maxlen=400)
@@ -59,15 +55,27 @@ class TfOutput:
         self._trouble: str | None = None
         self._localized = self._audible = False
         self._broadcaster: TransformBroadcaster | None = None
+        self.configure(fleet, robot, frames)
+
+    def configure(self, fleet: Fleet, robot: Robot, frames: Frames) -> None:
+        """Take up a fleet file. What has been heard on /tf stays, so that nothing need pause."""
+        self._robot, self._world, self._frames = robot, fleet.world_frame, frames
+        self._to_odom = robot.output.tf == "map_to_odom" and not is_fixed(robot)  # It has no odom.
+        self.odom_frame = odom_frame(robot)
         twins = [r.name for r in fleet.robots.values() if r.base_frame == robot.base_frame]
         broadcasts = robot.output.tf != "none" or robot.output.odom_tf
+        self._trouble = None
         if broadcasts and len(twins) > 1 and self._topic == "/tf":
             self._trouble = (
                 f"{' and '.join(twins[:3])} all call their base '{robot.base_frame}'; give each "
                 f"its own frames, or its own tree by remapping /tf to /{robot.name}/tf"
             )
-        elif broadcasts:
-            self._broadcaster = TransformBroadcaster(node)
+        if broadcasts and not self._trouble:
+            self._broadcaster = self._broadcaster or TransformBroadcaster(self._node)
+        elif self._broadcaster is not None:
+            self._node.destroy_publisher(self._broadcaster.pub_tf)
+            self._broadcaster, self.wanted_frames = None, frozenset()
+            self.wanted = self._audible = False
 
     def on_tf(self, message: Any) -> None:
         """Take note of what others say on /tf of the frames above the base."""

@@ -34,7 +34,8 @@ class SimulatedFleet:
     """Localizers in simulated time. Change `description` and `types`, then `start` and `feed`."""
 
     def __init__(self, ros, folder, robots=1, detector="ros2_aruco", **changes):
-        scenario = replace(SCENARIOS["circle"], robots=robots, speed=0.3, stand=1.5, **changes)
+        plan = {"robots": robots, "speed": 0.3, "stand": 1.5, **changes}
+        scenario = replace(SCENARIOS["circle"], **plan)
         self.simulation, self.names = Simulation(scenario), scenario.names
         self.description = describe(self.simulation, detector)
         self.description["defaults"]["output"] = {"status_rate": 10}

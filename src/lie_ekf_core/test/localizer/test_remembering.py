@@ -9,13 +9,13 @@ import pytest
 from trial import Trial
 
 from lie_ekf_core.errors import InputError
-from lie_ekf_core.fleet import Datum
+from lie_ekf_core.fleet import Datum, PoseSource
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.groups.poses import from_xyz_quat, to_xyz_quat
 from lie_ekf_core.localizer import Localizer
 from lie_ekf_core.localizer.memory import Circumstances, decode, encode
 from lie_ekf_core.localizer.saving import SAVING_PERIOD, Schedule
-from lie_ekf_core.measurements import VelocitySample
+from lie_ekf_core.measurements import PoseSample, VelocitySample
 from lie_ekf_core.results import Level, Mode, Reason
 from lie_ekf_tools.simulator import Fault, Simulation
 
@@ -208,6 +208,22 @@ def test_after_a_reboot_the_key_gives_the_pose_at_which_it_stood():
     assert estimate.mode is Mode.RECOVERING and estimate.covariance[0, 0] < 0.1**2
 
 
+@pytest.mark.parametrize(("off", "resets"), [(0.1, 0), (2.0, 1)])
+def test_a_latched_pose_confirms_it_or_overrules_it(off, resets):
+    sources = (PoseSource(topic="/amcl_pose"),)
+    fleet = with_robot(driven().fleet, resume_after_reboot=True, pose_sources=sources)
+    localizer = started(fleet, REBOOTED)
+    T = localizer.estimate().T_map_base @ SE3.exp((0, 0, 0, off, 0, 0))
+    start, flat = driven().sim.start, np.diag((1e-3, 1e-3, 1e3, 1e3, 1e3, 1e-3))
+    localizer.add(PoseSample(start - 60, "map", "/amcl_pose", to_xyz_quat(T), flat), start + 1)
+    for received, _, sample in Trial("taped_ceiling", robots=1, duration=2.0).sim.events():
+        if received > start + 1 and getattr(sample, "topic", "") != CAMERA:
+            localizer.add(sample, received)
+    status = localizer.status()
+    assert status.mode is Mode.TRACKING and len(status.resets) == resets
+    np.testing.assert_allclose(localizer.estimate().T_map_base, T, atol=0.11)
+
+
 def test_a_lone_robots_first_fix_stays_its_datum():
     trial = Restarted("rtk_faults", duration=13.0, faults=())
     trial.fleet = replace(trial.fleet, datum=None)
@@ -364,7 +380,7 @@ def test_a_reload_neither_pauses_nor_moves_anything(change):
     (smooth, estimates, new), (unbroken, same, old) = reloaded(change, when=8.0)
     for outputs in (smooth, estimates):
         steps = np.diff([each.stamp for each in outputs])
-        assert 0 < steps.min() and steps.max() < 0.045
+        assert steps.min() > 0 and steps.max() < 0.045
     np.testing.assert_allclose(smooth[-1].T_odom_base, unbroken[-1].T_odom_base, atol=0.015)
     np.testing.assert_allclose(estimates[-1].T_map_base, same[-1].T_map_base, atol=0.02)
     assert not new.status().problems and not new.status().resets
