@@ -18,7 +18,7 @@ from lie_ekf_nodes import shapes
 from lie_ekf_nodes.shapes import Colour
 from lie_ekf_nodes.tracks import Track
 from lie_ekf_nodes.trouble import Trouble, is_refused, troubles
-from lie_ekf_nodes.view import View, fixed_place, landmarks
+from lie_ekf_nodes.view import EDGES, View, fixed_place, landmarks
 
 __all__ = ["Drawing", "Picture", "site"]
 
@@ -53,7 +53,7 @@ def site(fleet: Fleet, view: View) -> Drawing:
             T, place = marker.T_parent_marker, marker.T_parent_marker[:3, 3]
             pixel = view.pixel_at(place)
             size = max(marker.size, 5 * pixel)
-            yield "map", index, shapes.box(T, (size, size, 0), WHITE, 0.6)
+            yield "map", index, shapes.box(T, (size, size, 0), WHITE, 0.35)
             outlines += list(place + size / 2 * _SQUARE @ T[:3, :2].T)
             # The way that it faces, and its top: a wrong rpy shows at once.
             for ns, axis, colour in (("map/face", 2, WHITE), ("map/top", 1, GREY)):
@@ -211,7 +211,9 @@ class _Labels:
         options = np.array([(x + dx, y + dy, half_width, half_height) for dx, dy in steps])[:, None]
         taken = np.array(self._taken)
         overlaps = options[..., 2:] + taken[:, 2:] - np.abs(options[..., :2] - taken[:, :2])
-        x, y = options[overlaps.clip(0).prod(axis=2).sum(axis=1).argmin(), 0, :2].tolist()
+        covered = overlaps.clip(0).prod(axis=2).sum(axis=1)
+        cut_off = (np.abs(options[:, 0, :2]) + options[:, 0, 2:] > EDGES).any(axis=1)
+        x, y = options[np.lexsort((covered, cut_off))[0], 0, :2].tolist()
         self._taken.append((x, y, half_width, half_height))
         depth = max(depth - 2 * radius, view.distance / 4)  # In front of the bodies.
         height, top = LINE * view.pixel * depth / view.distance, y + half_height - LINE / 2

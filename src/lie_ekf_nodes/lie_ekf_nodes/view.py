@@ -15,6 +15,7 @@ from lie_ekf_core.fleet import Fleet, Robot
 from lie_ekf_core.fleet.robots import is_fixed
 
 __all__ = [
+    "EDGES",
     "FLOOR_FRAME",
     "FRAME",
     "View",
@@ -34,6 +35,8 @@ OUTDOORS = 25.0  # m to each side of a robot with GNSS, whose way is not known
 
 # The picture is 1000 by 800 pixels in the window of fleet.rviz, and 45 degrees high.
 _FOCAL_PX = 400 / math.tan(math.pi / 8)
+EDGES = (490, 385)
+"""Pixels from the middle to its side and its top, less a small border."""
 # Where the site goes, in pixels from the middle. Above it is room for labels and for trouble.
 _SIDE, _BOTTOM, _TOP = 465.0, -370.0, 220.0
 _PITCH = 1.0
@@ -79,7 +82,7 @@ class View:
     def shows(self, xyz: Array) -> bool:
         """Whether it is in the picture."""
         x, y, _ = self.project(xyz)
-        return abs(x) < 490 and abs(y) < 385
+        return abs(x) < EDGES[0] and abs(y) < EDGES[1]
 
     @property
     def camera(self) -> Array:

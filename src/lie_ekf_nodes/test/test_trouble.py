@@ -133,3 +133,11 @@ def test_the_labels_of_robots_in_a_row_keep_apart():
     view, labels = first_view(fleet, parse_area("")), drawn(fleet, tracks)["label"]
     places = [np.array([(p := label.pose.position).x, p.y, p.z]) for label in labels]
     assert abs(view.project(places[0])[1] - view.project(places[1])[1]) > 20
+
+
+def test_a_label_at_the_edge_stays_in_the_picture():
+    fleet = parse_fleet({"robots": {"one": {}}})
+    view, tracks = first_view(fleet, parse_area("")), {"one": track(Status(mode=Mode.LOST))}
+    tracks["one"].T_map_base[:3, 3] = view.place(0, 370, view.distance)
+    p = drawn(fleet, tracks)["label"][0].pose.position
+    assert view.shows(np.array([p.x, p.y, p.z]))
