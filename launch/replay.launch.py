@@ -1,6 +1,7 @@
 """A bag played to live localizers, one for each robot of the fleet file, with RViz."""
 
 import os
+from importlib import import_module
 from pathlib import Path
 
 from launch import Action, LaunchContext, LaunchDescription
@@ -14,8 +15,9 @@ from launch.actions import (
 )
 from launch_ros.actions import Node
 
-from lie_ekf_core.fleet import load_fleet
+from lie_ekf_core.fleet import Fleet, load_fleet
 from lie_ekf_nodes._install import require_tools
+from lie_ekf_nodes.area import place_topics, recorded_area
 
 BOOLEAN = ["true", "false"]
 
@@ -26,6 +28,9 @@ def generate_launch_description() -> LaunchDescription:
             DeclareLaunchArgument("bag", description="The path of the bag."),
             DeclareLaunchArgument("fleet", description="The path of the fleet file."),
             DeclareLaunchArgument("rate", default_value="1.0", description="Speed of playing."),
+            DeclareLaunchArgument(
+                "start_offset", default_value="0.0", description="Seconds of the bag to skip."
+            ),
             DeclareLaunchArgument(
                 "loop", default_value="false", choices=BOOLEAN, description="Play it endlessly."
             ),
@@ -63,13 +68,20 @@ def include(file: str, **arguments: str) -> GroupAction:
     return GroupAction([IncludeLaunchDescription(path, launch_arguments=arguments.items())])
 
 
+def area_of(fleet: Fleet, path: str) -> str:
+    if not (topics := place_topics(fleet)):
+        return ""
+    with import_module("lie_ekf_tools.bags").open_bag(Path(path).expanduser()) as bag:
+        return recorded_area(fleet, bag.messages(topics))
+
+
 def actions(context: LaunchContext) -> list[Action]:
     require_tools("replay.launch.py")
     given = context.launch_configurations
     fleet = load_fleet(Path(given["fleet"]).expanduser())
     robots = [robot for robot in fleet.robots.values() if robot.pose_topic is None]
 
-    # What the nodes publish now must not also come from the bag.
+    # What the nodes publish now must not also come from the bag. The player sees to their TF.
     exclude = ["/lie_ekf/"]
     if given["detector"] == "auto":
         exclude += [f"^{c.topic}$" for robot in robots for c in robot.cameras if c.image_topic]
@@ -79,6 +91,8 @@ def actions(context: LaunchContext) -> list[Action]:
         parameters=[
             {
                 "bag": str(Path(given["bag"]).expanduser().absolute()),
+                "fleet": str(Path(given["fleet"]).expanduser().absolute()),
+                "start_offset": float(given["start_offset"]),
                 "rate": float(given["rate"]),
                 "loop": given["loop"] == "true",
                 "wait_for": [robot.imu.topic for robot in robots if robot.imu.enabled] or [""],
@@ -98,6 +112,8 @@ def actions(context: LaunchContext) -> list[Action]:
             else SetEnvironmentVariable("ROS_AUTOMATIC_DISCOVERY_RANGE", "LOCALHOST")
         )
     common = {"fleet": given["fleet"], "use_sim_time": "true"}
-    started.append(include("rviz.launch.py", **common))  # first, since RViz may be missing
-    started += [include("robot.launch.py", robot=r.name, driver="false", **common) for r in robots]
+    area = area_of(fleet, given["bag"]) if given.get("area", "auto") == "auto" else given["area"]
+    started.append(include("rviz.launch.py", area=area, **common))  # first: RViz may be missing
+    common |= {"driver": "false", "remember": "false"}
+    started += [include("robot.launch.py", robot=r.name, **common) for r in robots]
     return [*started, player]

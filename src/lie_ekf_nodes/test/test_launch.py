@@ -13,10 +13,12 @@ import pytest
 import yaml
 from ament_index_python import get_package_share_directory, get_packages_with_prefixes
 from geometry_msgs.msg import PoseWithCovarianceStamped
+from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import MarkerArray
 
 from lie_ekf_core.fleet import load_fleet
 from lie_ekf_nodes.visualizer import TOPIC
+from lie_ekf_tools.simulator import Simulation
 
 SHARE = Path(get_package_share_directory("lie_ekf_nodes"))
 EXAMPLE = SHARE / "config" / "fleet.yaml"
@@ -164,7 +166,7 @@ def test_what_dies_starts_again_until_the_fleet_file_is_bad(ros, stand_in, tmp_p
 
 
 @needs_launch
-def test_the_camera_sends_only_colour_and_ends_with_its_driver(ros, stand_in, tmp_path):
+def test_the_camera_keeps_depth_for_its_calibration_and_ends_with_its_driver(ros, stand_in, tmp_path):
     saved = stand_in("orbbec_camera")
     (folder := tmp_path / "orbbec_camera/share/orbbec_camera/launch").mkdir(parents=True)
     (folder / "dabai.launch.py").write_text(CAMERA_DRIVER)
@@ -172,7 +174,7 @@ def test_the_camera_sends_only_colour_and_ends_with_its_driver(ros, stand_in, tm
     _, _, parameters = read_command(ros, saved)
     assert parameters == {
         "camera_name": "limo2",
-        "enable_depth": False,
+        "enable_depth": True,
         "enable_ir": True,
         "enable_point_cloud": False,
     }
@@ -247,15 +249,27 @@ def test_a_missing_package_leaves_no_node_behind(ros, package, file, arguments):
 @needs_launch
 def test_rviz_gets_the_world_frame_and_one_robots_initial_pose(ros, stand_in, tmp_path):
     saved = stand_in("rviz2")
-    (fleet := tmp_path / "fleet.yaml").write_text(f"world_frame: lab\n{STOCK_FRAMES}")
+    site = "world_frame: lab\nanchors: {far: {xyz: [400, -250, 0]}}"
+    (fleet := tmp_path / "fleet.yaml").write_text(f"{site}\n{STOCK_FRAMES}")
     process = launch(ros, "rviz.launch.py", fleet=fleet, robot="limo2", use_sim_time="true")
     words, remappings, parameters = read_command(ros, saved)
-    assert words[:4] == ["-d", str(SHARE / "config" / "fleet.rviz"), "-f", "lab"]
+    assert (words[0], *words[2:4]) == ("-d", "-f", "lab")
+    orbit = yaml.safe_load(Path(words[1]).read_text())["Visualization Manager"]["Views"]["Current"]
+    assert orbit["Focal Point"] == pytest.approx({"X": 400, "Y": -250, "Z": 0}, abs=1)
     assert (remappings["/initialpose"], remappings["/tf"]) == ("/limo2/initialpose", "/limo2/tf")
     assert parameters == {"use_sim_time": True}
     ros.wait(lambda: ros.node.count_publishers(TOPIC), "the visualizer")
     saved.unlink()
     ros.wait(lambda: not process.running, "everything to stop with RViz")
+    assert not Path(words[1]).exists()
+
+
+@needs_launch
+def test_an_rviz_config_of_ones_own_is_left_as_it_is(ros, stand_in, tmp_path):
+    saved, own = stand_in("rviz2"), tmp_path / "own.rviz"
+    launch(ros, "rviz.launch.py", fleet=EXAMPLE, rviz_config=own)
+    assert read_command(ros, saved)[0][:2] == ["-d", str(own)]
+    ros.wait(lambda: ros.node.count_publishers(TOPIC), "the visualizer")
 
 
 @needs_launch
@@ -265,5 +279,16 @@ def test_a_simulated_fleet_is_replayed_localized_and_drawn(ros):
     process = launch(ros, "simulation.launch.py", duration=8, rviz="false")
     ros.wait(lambda: not process.running, "the end of the bag", timeout=120)
     assert process.popen.returncode == 0 and "process has died" not in process.log
-    assert len(poses) > 20
+    assert len(poses) > 20 and not Path(os.environ["ROS_HOME"], "lie_ekf").exists()
     assert "sees/limo3" in {marker.ns for drawing in drawings for marker in drawing.markers}
+
+
+@needs_launch
+def test_a_replay_may_start_late_and_its_tf_reaches_the_base(ros):
+    heard = ros.record(TFMessage, "/tf")
+    process = launch(ros, "simulation.launch.py", duration=12, start_offset=4, rviz="false")
+    ros.wait(lambda: not process.running, "the end of the bag", timeout=120)
+    items = [item for message in heard for item in message.transforms]
+    links = {(item.header.frame_id, item.child_frame_id) for item in items}
+    assert {("map", "limo1/odom"), ("limo1/odom", "limo1/base_link")} <= links
+    assert min(item.header.stamp.sec for item in items) >= Simulation.start + 3
