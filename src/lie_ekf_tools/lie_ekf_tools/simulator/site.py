@@ -186,6 +186,7 @@ class Site:
             robot |= {"imu": {"enabled": False}, "odometry": {"enabled": False}}
             exact = {"position_sigma": 1e-3, "angle_sigma": 1e-3}  # Its camera's mount is flawed.
             robot["initial_pose"] = {"xyz": [*plan.origin, 0.0], **exact}
+            robot["cameras"][0]["mount"] = self.cameras[name][0].placement.keys()  # for RViz too
         elif plan.start_known:
             T = self.motions[name].poses(np.zeros(1))[0]
             start = Placement(T[:3, 3], Rotation.from_matrix(T[:3, :3]).as_euler("xyz"))
