@@ -132,7 +132,7 @@ def _errors(simulation: Simulation, robots: Mapping[str, Compared]) -> str:
                 y(_thinned(_cm(errors.errors))),
             )
             parts.append(path([curve], f"trail {colour}", f"{name}, {tip}"))
-        spans = [(f.start, f.end, f.kind, "lost") for f in plan.faults_of(name, "stuck")]
+        spans = [(f.start, f.end, str(f.kind), "lost") for f in plan.faults_of(name, "stuck")]
         if robot.sightings:
             edges = np.arange(0, plan.duration + _SIGHT_BIN, _SIGHT_BIN)
             seen = np.histogram(np.subtract(robot.sightings, simulation.start), edges)[0] > 0
