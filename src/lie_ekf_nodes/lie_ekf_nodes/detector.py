@@ -59,7 +59,7 @@ class DetectorNode(RobotNode):
         # OpenCV's threads double the CPU for an image, and take every core from the localizer.
         cv2.setNumThreads(1)
         self._period, self._stale = 1 / max_rate, False
-        subscribe(self, Empty, reloaded_topic(self.robot_name), self._on_reloaded, qos.OUTPUT)
+        subscribe(self, Empty, reloaded_topic(self.robot_name), self._on_reloaded, qos.LATCHED)
         self._diagnostics = self.create_publisher(DiagnosticArray, "/diagnostics", qos.OUTPUT)
         steady_timer(self, _REPORT_PERIOD, self._report)
         self.start()

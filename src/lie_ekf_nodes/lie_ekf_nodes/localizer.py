@@ -67,7 +67,7 @@ class LocalizerNode(RobotNode):
         prefix = f"/{self.robot_name}/lie_ekf"
         self.create_service(Trigger, f"{prefix}/reset", self._on_reset)
         self.create_service(Trigger, f"{prefix}/reload", self._on_reload)
-        self._reloaded = advertise(self, Empty, reloaded_topic(self.robot_name), qos.OUTPUT)
+        self._reloaded = advertise(self, Empty, reloaded_topic(self.robot_name), qos.LATCHED)
         self.start()
 
     def check(self, fleet: Fleet, robot: Robot) -> None:

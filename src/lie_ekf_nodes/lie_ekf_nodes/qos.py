@@ -17,7 +17,7 @@ STATIC = QoSProfile(depth=100, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 """For /tf_static, and whatever else is said once and must reach those who come later."""
 
 LATCHED = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-"""For the last pose of a source that keeps it, as AMCL does."""
+"""For the last of something that is seldom said: AMCL's pose, or the notice of a reload."""
 
 
 def is_latched(offered: QoSProfile) -> bool:
