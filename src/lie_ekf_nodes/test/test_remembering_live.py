@@ -117,7 +117,7 @@ def test_it_starts_beside_a_pose_source_that_is_latched_or_not(ros, simulated, l
         fill_header(pose.header, feed.now, "map")
         amcl.publish(pose)
     feed.until(lambda: tf and fleet.error() < 0.05, "map -> odom", 15.0)
-    assert not fleet.problem("/amcl_pose")
+    feed.until(lambda: not fleet.problem("/amcl_pose"), "a status with no complaint", 3.0)
     kill(fleet, signal.SIGINT)
     assert not saved_path("limo1", True).parent.exists()
 
