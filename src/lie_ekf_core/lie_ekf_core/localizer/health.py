@@ -37,10 +37,11 @@ _WHY_NOT = {
 _OBSTACLES = {
     "heading": "its heading is unknown until it has driven some way; else give it an initial_pose",
     "ambiguous": (
-        "its ranges or headings allow more than one pose; drive it through a bend, or bring three "
-        "anchors within reach"
+        "its ranges or headings allow more than one pose; drive it through a bend, bring three "
+        "anchors within reach that are not in one line, or give it an initial_pose"
     ),
     "misfit": "its ranges fit no pose; check the anchors' names and xyz, and the source's unit",
+    "erratic": "its positions fit no path that it drove; check their source, and its wheels",
 }
 _UNUSABLE = {
     Reason.NO_FIX: "its receiver has no fix",

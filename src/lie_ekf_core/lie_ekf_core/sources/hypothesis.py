@@ -38,7 +38,8 @@ class Clue(NamedTuple):
 
     it is at `point`, whose z may be NaN; it is a `distance` from that point; or with no point, the
     filter's world must `turn`. Of the `drift`'s variance, the share `renewal` is new each second.
-    It may be wrong for as long as its `patience` (s).
+    It may be wrong for as long as its `patience` (s). Its sensor has lately drifted `wander` times
+    as far as it claims, or less.
     """
 
     seen: Array
@@ -50,3 +51,4 @@ class Clue(NamedTuple):
     distance: float = math.nan
     turn: float = math.nan
     height_ratio: float = 1.0
+    wander: float = 1.0

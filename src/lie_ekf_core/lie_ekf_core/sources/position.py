@@ -59,9 +59,11 @@ class PositionModel:
         (z, ratio), site = height or (math.nan, 1.0), _site_share(white, own)
         noise, drift = claim * math.sqrt(white), claim * math.sqrt(site + own)
         renewal = (site / _SITE_TIME + own / _OWN_TIME) / (site + own)
-        patience *= math.sqrt(max(own, 1.0))  # One that wanders is likelier to be what is wrong.
+        wander = math.sqrt(max(own, 1.0))  # One that wanders is likelier to be what is wrong.
         seen, point = state.T_map_sensor[:3, 3], np.array((x, y, z))
-        return Clue(seen, noise, drift, renewal, patience, point, height_ratio=ratio)
+        return Clue(
+            seen, noise, drift, renewal, patience * wander, point, height_ratio=ratio, wander=wander
+        )
 
     def learn(self, sample: Sample, before: Array, after: Array) -> None:
         """As `Source.learn`."""

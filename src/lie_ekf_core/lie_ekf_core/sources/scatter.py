@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
+from typing import NamedTuple
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.filter.statistics import NoiseEstimator
@@ -26,18 +27,29 @@ _STRAY, _JUMP = 7.0, 6.0
 _HELD_WITHIN = 1.4
 
 
+class _Step(NamedTuple):
+    """A measurement, and the sum of the residual's steps so far: whole, and with jumps clipped."""
+
+    stamp: float
+    claim: float
+    place: Array
+    whole: Array
+    clipped: Array
+
+
 class Scatter:
     """Compares a sensor's steps with dead reckoning's, so a wrong pose is not taken for noise.
 
     `white` and `drift` are shares of the claimed variance. The drift has this time constant (s).
+    Over a lag, half the mean square of their difference is white + drift * lag / time_constant:
+    one sample's lag gives the first, and a long one the second.
     """
 
     def __init__(self, time_constant: float) -> None:
         self.claim, self.white, self.drift = 0.0, _FIRST, _LEAST
         self._time_constant, self._white = time_constant, NoiseEstimator(_FIRST, _MOST_WHITE)
         self._after: Array | None = None
-        self._steps: deque[tuple[float, float, Array, Array]] = deque()
-        """Stamp, claim, measurement, and the sum of the residual's steps so far."""
+        self._steps: deque[_Step] = deque()
 
     def hold(self, claim: float) -> float:
         """The sigma to go by."""
@@ -52,30 +64,42 @@ class Scatter:
     def note(self, stamp: float, claim: float, place: Array, before: Array, after: Array) -> None:
         """Take a residual before and after its update; `place` is what was measured."""
         steps, last, self._after = self._steps, self._after, after
-        if last is None or not 0 < (dt := stamp - steps[-1][0]) < _LAG:
+        if last is None or not 0 < (dt := stamp - steps[-1].stamp) < _LAG:
             steps.clear()
-            return steps.append((stamp, claim, place, 0 * before))
-        step, stray = (
-            before - last,
-            before @ before > _STRAY**2 * claim**2 * (1 + self.drift + self.white),
-        )
+            return steps.append(_Step(stamp, claim, place, 0 * before, 0 * before))
+        step, previous = before - last, steps[-1]
         most = _JUMP * claim * math.sqrt(self.white + self.drift * dt / self._time_constant)
-        step = step * (most / max(math.hypot(*step), most))
-        steps.append((stamp, claim, place, steps[-1][3] + step))
-        self._white.note(max(self._square_since(-2), 0.0), self.white)
+        clipped = previous.clipped + step * (most / max(math.hypot(*step), most))
+        steps.append(newest := _Step(stamp, claim, place, previous.whole + step, clipped))
+        stray = before @ before > _STRAY**2 * claim**2 * (1 + self.drift + self.white)
+        self._white.note(max(_half_square(previous, newest, 1.0), 0.0), self.white)
         self.white = max(self._white.variance, _LEAST)
         if stray:  # It, or the pose, has jumped, which is no drift.
-            self._steps = deque([steps[-1]])
-        elif (lag := stamp - steps[0][0]) >= _LAG:
-            renewed = lag / self._time_constant
-            square = min(self._square_since(0), _CLIP * (self.white + renewed * max(self.drift, 1)))
+            self._steps = deque([newest])
+        elif (lag := stamp - steps[0].stamp) >= _LAG:
+            oldest, renewed = steps.popleft(), lag / self._time_constant
+            square = _half_square(oldest, newest, _not_of_heading(oldest, newest))
+            square = min(square, _CLIP * (self.white + renewed * max(self.drift, 1)))
             surplus = max(square - _MARGIN * self.white, 0.0) / renewed - self.drift
             self.drift += surplus * dt / (_RISE if surplus > 0 else _FALL)
             self.drift = min(max(self.drift, _LEAST), _MOST * max(self.white, 1.0))
-            steps.popleft()
 
-    def _square_since(self, index: int) -> float:
-        """Half the mean square of a step to the newest, as a share of the claimed variance."""
-        (_, claim, place, total), (_, then, start, earlier) = self._steps[-1], self._steps[index]
-        step, way = total - earlier, _RECKONING * (place - start)
-        return float(step @ step - way @ way) / (2 * len(step) * max(claim, then) ** 2)
+
+def _half_square(first: _Step, last: _Step, weight: float) -> float:
+    """Half the mean square of the residual's change, as a share of the claimed variance."""
+    step, way = last.clipped - first.clipped, _RECKONING * (last.place - first.place)
+    square = float(weight * step @ step - way @ way)
+    return square / (2 * len(step) * max(first.claim, last.claim) ** 2)
+
+
+def _not_of_heading(first: _Step, last: _Step) -> float:
+    """The weight of a position's change that leaves out what a wrong heading would cause.
+
+    That turns the way but keeps its length. So under way only the length counts, for both axes.
+    """
+    step, way = last.whole - first.whole, last.place - first.place
+    if len(step) != 2 or not (square := float(step @ step)):
+        return 1.0
+    reckoned = math.dist(way, step)
+    under_way = reckoned**2 / (reckoned**2 + square / 16)
+    return 1 + under_way * (2 * (math.hypot(*way) - reckoned) ** 2 / square - 1)

@@ -104,12 +104,11 @@ class Alignment:
                     del kept[: len(kept) // 2]
             return None
         self._doubt = (stamp, fit.goal - fit.point)
-        refuted = fit.sigmas[0] < _HEADING and abs(fit.yaw) > max(
-            _REFUTED * fit.sigmas[0], _LEAST_TURN
-        )
-        return (
-            _move(fit) if stamp - dispute.first >= patience * (_HASTE if refuted else 1) else None
-        )
+        wander = max(kept[-1].clue.wander for kept in self._clues.values() if kept)
+        least_turn = max(_REFUTED * fit.sigmas[0], _LEAST_TURN * wander)
+        if fit.sigmas[0] < _HEADING and abs(fit.yaw) > least_turn:
+            patience *= _HASTE
+        return _move(fit) if stamp - dispute.first >= patience else None
 
     def widening(self, stamp: float) -> Array | None:
         """While a reset waits, either pose may be right: what to add to the ROS covariance."""

@@ -22,7 +22,7 @@ _OF_WAY, _WALK, _TURNING = 0.03, 0.003, 0.003
 # Their errors are correlated, so a sensor's positions count as no more than so many, as do the
 # ranges to an anchor, and its headings as one.
 _INDEPENDENT = {_X: 6, _RANGE: 12, _TURN: 1}
-# Where nothing gives the height, the sensor is about this near (m) to z = 0.
+# Where nothing gives the height, the filter's is kept to this sigma (m).
 _NEAR_FLOOR = 0.3
 # A pose that is disputed keeps its heading to this sigma (rad), unless the clues say otherwise.
 _KEPT_HEADING = 0.3
@@ -30,6 +30,9 @@ _KEPT_HEADING = 0.3
 _CAUCHY, _OUTLIER, _MOST_OUTLIERS = 2.0, 4.0, 0.3
 # Another pose is ruled out by this much more chi-square.
 _RULED_OUT = 12.0
+# Wandering fixes fit any small turn, so a compass vetoes one beyond its own error (rad). Past the
+# second, it is likelier that the compass has north for zero, or is mounted backwards.
+_COMPASS_ERROR, _MISCONFIGURED = 0.2, 1.0
 _STARTS, _ITERATIONS = 6, 16
 
 
@@ -43,7 +46,8 @@ class Placed(NamedTuple):
 class Fit(NamedTuple):
     """As a `Move`, with the `sigmas` of yaw, x, y and z.
 
-    Its `obstacle` is empty, or "heading", "ambiguous" or "misfit".
+    Its `obstacle` is empty, or "heading", "ambiguous", or for clues that fit no pose, "misfit"
+    with ranges and "erratic" without.
     """
 
     yaw: float
@@ -66,29 +70,62 @@ class _Rows(NamedTuple):
     anchor: Array
 
 
+class _Solution(NamedTuple):
+    """The best of all starts. Its rows' `misses` are in sigmas, and typically `spread` large."""
+
+    yaw: float
+    place: Array
+    sigmas: Array
+    misses: Array
+    spread: float
+    has_rival: np.bool_
+
+
 def fit_pose(groups: Sequence[Sequence[Placed]], T_map_odom: Array, located: bool) -> Fit:
     """Each group is of one sensor or anchor. If `located`, the filter's heading has a say."""
     R, newest = T_map_odom[:3, :3], max((group[-1] for group in groups), key=lambda p: p.stamp)
     point, last = R @ newest.clue.seen + T_map_odom[:3, 3], [group[-1].clue for group in groups]
     rows, ranged = _rows(groups, newest, R), [c for c in last if not math.isnan(c.distance)]
     points = [c for c in last if c.point is not None and math.isnan(c.distance)]
-    has_height = bool((rows.kind == _Z).any())
-    if not (
-        located or (rows.kind == _TURN).any() or abs(rows.way).max() > min(c.white for c in last)
-    ):
+    has_height, headings = bool((rows.kind == _Z).any()), rows.kind == _TURN
+    if not (located or headings.any() or abs(rows.way).max() > min(c.white for c in last)):
         return Fit(0.0, point, point, np.full(4, math.inf), has_height, "heading")
     if not (points or ranged):
         return Fit(0.0, point, point, np.full(4, math.inf), has_height, "ambiguous")
 
-    prior = np.zeros(6 + len(groups))
-    prior[3] = point[2] if located else 0.0
+    # Before the first pose, the filter has the base at z = 0, so its height is a prior either way.
+    prior = np.array([0.0, 0.0, 0.0, point[2], *np.zeros(2 + len(groups))])
     sigmas = [_KEPT_HEADING if located else 1e3, 1e6, 1e6, 1e6 if has_height else _NEAR_FLOOR]
     sigmas += [*SCALE.sigmas, *BIAS.sigmas, *(clue.drift or 1.0 for clue in last)]
-    x = _starts(points, ranged, prior)
+    best = _solve(rows, _starts(points, ranged, prior), prior, np.array(sigmas))
+    found, obstacle = best.sigmas, ""
+    outliers = best.misses[~headings] > _OUTLIER * (1.0 if located or ranged else best.spread)
+    if outliers.mean() > _MOST_OUTLIERS or (located and _vetoed(best.yaw, rows.value[headings])):
+        obstacle = "misfit" if ranged else "erratic"
+    elif best.has_rival or (not points and found[1:3].max() > min(c.distance for c in ranged) / 4):
+        obstacle = "ambiguous" if ranged and not points else "heading"
+    if points:  # Their drift is in every one of them.
+        surest = min(points, key=lambda clue: clue.drift)
+        drift = surest.drift * np.array((1, 1, surest.height_ratio * has_height))
+        found[1:] = np.hypot(found[1:], drift)
+    return Fit(best.yaw, point, best.place, found, has_height, obstacle)
+
+
+def _vetoed(yaw: float, asked_for: Array) -> bool:
+    """Whether a compass, which asks for these turns, is for the present heading and not `yaw`."""
+    if not len(asked_for) or abs(yaw) > _MISCONFIGURED:
+        return False
+    before, after = (np.median(abs(_wrapped(asked_for - turn))) for turn in (0.0, yaw))
+    return bool(after > before + _COMPASS_ERROR)
+
+
+def _solve(rows: _Rows, x: Array, prior: Array, sigmas: Array) -> _Solution:
+    """Each row of `x` is a start: the turn, x, y, z, the ranges' scale and bias, each group's."""
+    count = len(rows.kind)
     for _ in range(_ITERATIONS):
-        residual, J, share = _linearize(rows, x, prior, np.array(sigmas))
+        residual, J, share = _linearize(rows, x, prior, sigmas)
         # While a start is far off, its loss is as wide as its residuals.
-        spread = np.maximum(1.5 * np.median(abs(residual[:, : len(rows.kind)]), axis=1), 1.0)
+        spread = np.maximum(1.5 * np.median(abs(residual[:, :count]), axis=1), 1.0)
         weight = share / (1 + (residual / (_CAUCHY * spread[:, None])) ** 2)
         weighted = J.transpose(0, 2, 1) * weight[:, None]
         information = weighted @ J + 1e-12 * np.eye(len(prior))
@@ -97,27 +134,14 @@ def fit_pose(groups: Sequence[Sequence[Placed]], T_map_odom: Array, located: boo
         if abs(step[:, :4]).max() < 1e-3:
             break
 
-    residual, _, share = _linearize(rows, x, prior, np.array(sigmas))
+    residual, _, share = _linearize(rows, x, prior, sigmas)
     cost = _CAUCHY**2 * np.log1p((residual / (_CAUCHY * spread.min())) ** 2) @ share
-    best = int(cost.argmin())
+    best, yaws, places = int(cost.argmin()), _wrapped(x[:, 0]), x[:, 1:4]
     found = spread[best] * np.sqrt(np.linalg.inv(information[best]).diagonal()[:4])
-    apart = abs(np.column_stack((_wrapped(x[:, 0] - x[best, 0]), x[:, 1:3] - x[best, 1:3])))
+    apart = abs(np.column_stack((_wrapped(yaws - yaws[best]), (places - places[best])[:, :2])))
     rivals = (apart > _OUTLIER * found[:3]).any(axis=1) & (cost < cost[best] + _RULED_OUT)
-    misses = abs(residual[best, : len(rows.kind)])
-    obstacle = ""
-    outliers = misses > _OUTLIER * (1.0 if located or ranged else spread[best])
-    # A compass that disagrees can't keep a robot from starting, but it can from being reset.
-    opposed = located and outliers[rows.kind == _TURN].sum() > (rows.kind == _TURN).sum() / 2
-    if outliers.mean() > _MOST_OUTLIERS or opposed:
-        obstacle = "misfit"
-    elif rivals.any() or (not points and found[1:3].max() > min(c.distance for c in ranged) / 4):
-        obstacle = "ambiguous" if ranged and not points else "heading"
-    if points:  # Their drift is in every one of them.
-        surest = min(points, key=lambda clue: clue.drift)
-        found[1:] = np.hypot(
-            found[1:], surest.drift * np.array((1, 1, surest.height_ratio * has_height))
-        )
-    return Fit(float(_wrapped(x[best, 0])), point, x[best, 1:4], found, has_height, obstacle)
+    misses = abs(residual[best, :count])
+    return _Solution(float(yaws[best]), places[best], found, misses, spread[best], rivals.any())
 
 
 def _rows(groups: Sequence[Sequence[Placed]], newest: Placed, R_map_odom: Array) -> _Rows:
