@@ -86,8 +86,10 @@ class Member:
         self._moving: list[Hashable] = [self.name, *self._units]
         dim, noise = kalman.n - place.span.start, imu_noise(robot, gravity)
         self.body = Body(place, dim, noise, base, wheel_gate(robot), limit, stamp)
-        self._needing_motion = {imu.topic, wheels.topic, *(each.topic for each in robot.cameras)}
-        beyond = robot.gnss_sources or robot.range_sources
+        self._cameras = {camera.topic for camera in robot.cameras}
+        self._needing_motion = {each.topic for each in (imu, wheels, *robot.gnss_sources)}
+        self._needing_motion |= self._cameras
+        beyond = any(each.enabled for each in (*robot.gnss_sources, *robot.range_sources))
         self._memory = _LONG_MEMORY if beyond and not robot.cameras else _MEMORY
         for source in sources:
             for block in source.calibrations if source.settings.enabled else ():
@@ -139,10 +141,8 @@ class Member:
                 (robot, topic, kind)
                 for robot, topic, kind in self._units
                 if troubled
-                or (
-                    topic in self._needing_motion
-                    and (kind in hidden or (kind == kinds.DELAY and topic not in swept))
-                )
+                or (topic in self._needing_motion and kind in hidden)
+                or (topic in self._cameras and kind == kinds.DELAY and topic not in swept)
             )
         self._learning += (len(self.held) < len(self._units)) / RECORDS_A_SECOND
         if self._learning >= _FORGETTING_STEP:

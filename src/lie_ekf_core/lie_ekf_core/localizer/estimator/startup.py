@@ -23,7 +23,7 @@ from lie_ekf_core.sources.checks import Refusal, checked_covariance, is_rigid
 from lie_ekf_core.sources.ranges import Ranges
 from lie_ekf_core.sources.registry import sources_of
 
-# A ground robot is about level, which is better known than a cheap accelerometer's bias. Only a
+# A floor is about level, which is better known than a cheap accelerometer's bias. Only a
 # tilt (rad) too steep for any bias is taken from gravity.
 LEVEL_SIGMA, STEEP, SLOPE_SIGMA = 0.035, 0.2, 0.1
 SPEED_SIGMA = 1.0
@@ -74,7 +74,8 @@ def initial_state(
     robot: Robot, force: Sequence[float], T_body_base: Array, moved: Array
 ) -> tuple[Array, Array]:
     """Mean and covariance, at a local origin, or having `moved` from the initial pose."""
-    T_map_base, covariance = levelled_origin(force, robot.initial_position_sigma)
+    outdoors = any(source.enabled for source in robot.gnss_sources) and robot.imu.enabled
+    T_map_base, covariance = levelled_origin(force, robot.initial_position_sigma, outdoors)
     if robot.T_map_initial is not None:
         T_map_base = robot.T_map_initial @ SE3.exp(moved)
         given = (robot.initial_angle_sigma, robot.initial_position_sigma)
@@ -89,10 +90,10 @@ def initial_state(
     return state.pack(T_map_body, np.zeros(3), np.zeros(3), np.zeros(3)), P
 
 
-def levelled_origin(force: Sequence[float], sigma: float) -> tuple[Array, Array]:
+def levelled_origin(force: Sequence[float], sigma: float, outdoors: bool) -> tuple[Array, Array]:
     """The origin, level or as this specific force tilts it, and the pose's covariance."""
     x, y, z = force
-    T, tilt_sigma = np.eye(4), LEVEL_SIGMA
+    T, tilt_sigma = np.eye(4), SLOPE_SIGMA if outdoors else LEVEL_SIGMA
     if math.atan2(math.hypot(x, y), z) > STEEP:
         T = from_xyz_rpy((0, 0, 0), (math.atan2(y, z), math.atan2(-x, math.hypot(y, z)), 0))
         tilt_sigma = SLOPE_SIGMA
