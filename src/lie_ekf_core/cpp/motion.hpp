@@ -105,6 +105,7 @@ struct Mean {
   }
 
   Vector3 coast(const Motion& motion, double dt, ByState<9>& F) const {
+    // With no IMU, the gyro's z bias (x[17]) is the veer per metre, and x[21] the turn's scale.
     const double speed = motion.accel.y(), reading = motion.turns_by_wheels() * motion.gyro.z();
     Vector3 rate = motion.gyro;
     if (motion.turns_by_wheels()) rate.z() -= x[17] * speed + (calibrated ? x[21] * reading : 0);

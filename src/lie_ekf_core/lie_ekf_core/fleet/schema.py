@@ -32,7 +32,7 @@ from lie_ekf_core.settings.robot import (
     Tag,
     UnplacedMarker,
 )
-from lie_ekf_core.settings.sensor import ON_ROBOT
+from lie_ekf_core.settings.sensor import ON_ROBOT, Sensor
 from lie_ekf_core.settings.tags import codes_of
 from lie_ekf_core.sources import registry
 
@@ -219,6 +219,10 @@ def _robot(
     for key in [key for key in registry.KINDS if key in given]:
         listed = [registry.KINDS[key].Settings(**_sensor(name, each)) for each in given.pop(key)]
         (given if key in registry.BUILT_IN else given["other_sources"])[key] = tuple(listed)
+    if "heading_sources" in given:
+        given["heading_sources"] = tuple(
+            _as_its_imu(each, given["imu"]) for each in given["heading_sources"]
+        )
     given["output"] = Output(**given.get("output", {}))
     if given["output"].odom_tf and given["output"].tf == "map_to_base":
         entry.fail("output.odom_tf would give the base a second parent; set output.tf: map_to_odom")
@@ -238,6 +242,14 @@ def _robot(
                 entry.fail(f"two sources read {sensor.topic}; give each a topic of its own")
             topics.add(sensor.topic)
     return robot
+
+
+def _as_its_imu(heading: Sensor, imu: Imu) -> Sensor:
+    """A heading in the IMU's own messages has its mount and its clock, unless it says otherwise."""
+    if heading.topic != imu.topic:
+        return heading
+    mount = imu.T_base_sensor if heading.T_base_sensor is None else heading.T_base_sensor
+    return replace(heading, T_base_sensor=mount, time_offset=heading.time_offset or imu.time_offset)
 
 
 def _sensor(robot: str, given: dict[str, Any]) -> dict[str, Any]:

@@ -159,6 +159,8 @@ class Localizer:
                 self._supervisor.advance(now)
             except NUMERICAL:
                 self._supervisor.restart(Reason.RESET_NUMERICAL)
+            except Exception as error:
+                self._inputs.note_bug(error)
 
     def drop(self, topic: str, cause: str) -> None:
         """Count and report a message that could not even be read."""

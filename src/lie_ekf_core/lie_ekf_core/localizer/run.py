@@ -31,6 +31,7 @@ from lie_ekf_core.localizer.team.team import Team
 from lie_ekf_core.localizer.team.writer import Writer
 from lie_ekf_core.models import state
 from lie_ekf_core.results import Reason
+from lie_ekf_core.settings.robot import carriers
 from lie_ekf_core.sources.registry import sources_of
 from lie_ekf_core.sources.source import Source
 
@@ -88,7 +89,9 @@ class Run:
         )
 
         self.locatable = can_be_located(inputs.fleet, robot)
-        kinds = (kind for each in inputs.fleet.robots.values() for kind, _ in sources_of(each))
+        # Where robots see each other, one may have its pose from another's sources.
+        robots = inputs.fleet.robots.values() if carriers(inputs.fleet) - {None} else (robot,)
+        kinds = (kind for each in robots for kind, sensor in sources_of(each) if sensor.enabled)
         self.lost_beyond = max([Source._lost_beyond, *(kind._lost_beyond for kind in kinds)])
         """The sigma (m) beyond which a position is of no use to anyone."""
         located = robot.T_map_initial is not None or not self.locatable

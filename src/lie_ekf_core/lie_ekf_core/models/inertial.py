@@ -201,7 +201,10 @@ def coasting_step(x: Array, motion: Motion, dt: float) -> tuple[Array, Array]:
 
 
 def turns_by_wheels(motion: Motion) -> bool:
-    """Whether it is of a robot with no IMU, which learns the errors of its wheels' turn."""
+    """Whether it is of a robot with no IMU, which learns the errors of its wheels' turn.
+
+    Its record has no force to carry, so `accel` holds that turn's noise density, and the speed.
+    """
     return motion.kind == WHEELS and motion.accel[0] > 0
 
 

@@ -21,7 +21,7 @@ from lie_ekf_core.sources.position import PositionModel
 from lie_ekf_core.sources.source import Block, Context, PartialSource, Residual, Sample, State
 
 FIX_TYPE = "sensor_msgs/msg/NavSatFix"
-_NO_FIX = -1
+_NO_FIX, _UNKNOWN = -1, 0  # A status, and a type of covariance.
 # Further from the datum (m), the world's z axis is half a degree from gravity.
 _FARTHEST = 50_000.0
 # No receiver is better than this (m), whatever it claims.
@@ -57,6 +57,8 @@ class Gnss(PartialSource):
     def __init__(self, settings: GnssSource, context: Context) -> None:
         super().__init__(settings, context)
         self._model, self._wrong_height = PositionModel(), FailureCounter(2, _WRONG_FOR)
+        self._support = 0
+        """For a datum that it took from a fix: how many more fixes were near that than far."""
 
     def read(self, message: Any) -> list[Sample]:
         if not has_fix(message):
@@ -64,6 +66,8 @@ class Gnss(PartialSource):
         self._log.resolve(Reason.NO_FIX)
         place = (float(message.latitude), float(message.longitude), float(message.altitude))
         east, north, up = np.asarray(message.position_covariance, float)[::4].tolist()
+        if message.position_covariance_type == _UNKNOWN and not math.isfinite(east + north):
+            east = north = up = 0.0
         if not math.isfinite(place[0] + place[1] + east + north) or math.isinf(place[2]):
             raise Refusal(Reason.NOT_FINITE, "a fix holds NaN or infinity; check its driver")
         datum = self._datum_for(*place)
@@ -117,7 +121,13 @@ class Gnss(PartialSource):
                 cause = "has its latitude and longitude swapped"
             message = f"a fix at {latitude:.6g}, {longitude:.6g} {cause}; check its driver"
             raise Refusal(Reason.OUT_OF_RANGE, message)
+        if self._support and frames.datum is not None:
+            near = math.hypot(*frames.datum.to_map(latitude, longitude)) < _FARTHEST
+            self._support += 1 if near else -1
+            if not self._support:  # Most fixes are far from the first, so that one was wild.
+                frames.datum = None
         if frames.datum is None:
+            self._support = 2
             known = None if math.isnan(altitude) else altitude
             frames.datum = Datum(latitude=latitude, longitude=longitude, altitude=known)
         return frames.datum

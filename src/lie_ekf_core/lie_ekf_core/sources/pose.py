@@ -116,6 +116,7 @@ class Poses(Source):
         self._white = [NoiseEstimator(_WHITE, _MOST) for _ in range(6)]
         self._last: tuple[WorldPose, Array] | None = None
         self._positions = PositionModel()
+        self._by_paper = context.fleet.robots[context.robot].method == "paper"
 
     def linearize(self, sample: Any, state: State) -> Residual:
         """value = Log(predicted^-1 measured) = the pose's error + the map's error + white noise."""
@@ -181,7 +182,9 @@ class Poses(Source):
     def _samples(self, measurement: PoseSample, stamp: float, T_base_sensor: Array) -> list[Sample]:
         check_world_frame(measurement.frame, self.fleet.world_frame)
         given = without_rounding(measurement.covariance, measurement.pose)
-        oriented = self.settings.orientation and not lacks_orientation(given)
+        # The paper's method has no model of a position, so it takes any orientation that is given.
+        absent = given.diagonal().min() == -1 if self._by_paper else lacks_orientation(given)
+        oriented = self.settings.orientation and not absent
         sample = (self._pose if oriented else self._position)(measurement.pose, given)
         # The fault modes take a witness to move truly, so a frozen one would outvote the wheels.
         if (unmoved := self._travel - self._changed[1]) > 0:
@@ -205,7 +208,7 @@ class Poses(Source):
         return WorldPose((), T_map_sensor=T_map_sensor, covariance=covariance, flat=flat)
 
     def _position(self, pose: Sequence[float], given: Array) -> Sample:
-        if self.fleet.robots[self._context.robot].method == "paper":
+        if self._by_paper:
             message = "it gives no orientation, which `method: paper` needs; remove one of the two"
             raise Refusal(Reason.MALFORMED, message)
         xyz = checked_pose((*pose[:3], 0.0, 0.0, 0.0, 1.0))[:3, 3].tolist()

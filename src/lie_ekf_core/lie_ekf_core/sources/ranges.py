@@ -47,7 +47,7 @@ _ECHO, _ECHO_SHARE, _ECHO_TIME = 0.03, 0.25, 3.0
 _INTERVAL = 0.09
 # No ranging radio reaches further (m), unless the anchors are as far apart.
 REACH = 300.0
-# Anchors near one plane tell little of the height, so it is held within this sigma (m).
+# Anchors near one plane tell little of the height, so it is kept to this sigma (m).
 _HEIGHT = 0.3
 # Ranges that agree on another pose reset it after this long (s).
 _PATIENCE = 2.0
@@ -143,7 +143,7 @@ class Ranges(PartialSource):
                 "reach; if its ranges are in millimetres or centimetres, set its unit to mm or cm",
             )
         # Drivers say so that an anchor gave no answer, or that it is this robot's own.
-        unanswered = not 0 < given < math.inf or 0 < message.max_range <= given
+        unanswered = not 0 < given < math.inf or given == message.max_range
         if unanswered or self.fleet.anchors[name].robot == self._context.robot:
             self._log.tally(Reason.OUT_OF_RANGE)
             return False

@@ -99,6 +99,43 @@ def test_the_covariance_widens_for_a_receiver_that_errs_five_times_its_claim():
     assert sigma(Fault("fix_lies", amount=5)) > 0.18 and sigma() < 0.12
 
 
+def test_a_compass_that_reads_zero_facing_north_gives_way_to_the_fixes():
+    trial = rtk(compasses=ONE, gnss_sigma=0.5, path="circle", radius=30, speed=1.0, duration=40.0)
+    turned = replace(trial.fleet.robots["limo1"].heading_sources[0], yaw_offset=-math.pi / 2)
+    errors = trial.configure(heading_sources=(turned,)).play().errors("limo1", 30.0)
+    assert np.abs(errors.errors[:, 5]).max() < 0.2 and "yaw_offset: 1.5708" in said(trial)
+
+
+def test_a_heading_in_the_imus_messages_has_its_mount_and_its_clock():
+    imu = {"mount": {"rpy": [0, 0, 1]}, "time_offset": 0.2}
+    headings = [{"topic": "imu"}, {"topic": "compass"}]
+    robot = parse_fleet({"robots": {"a": {"imu": imu, "heading_sources": headings}}}).robots["a"]
+    same, other = robot.heading_sources
+    assert same.T_base_sensor is robot.imu.T_base_sensor and same.time_offset == 0.2
+    assert other.T_base_sensor is None and other.time_offset == 0
+
+
+def test_with_no_altitude_the_base_starts_on_the_ground_and_not_the_antenna():
+    trial = rtk(compasses=ONE, duration=4.0)
+    trial.fleet = replace(trial.fleet, datum=replace(trial.fleet.datum, altitude=None))
+    (source,) = trial.fleet.robots["limo1"].gnss_sources
+    T_base_mast = source.T_base_sensor.copy()
+    T_base_mast[2, 3] = 2.0
+    trial.configure(gnss_sources=(replace(source, T_base_sensor=T_base_mast),)).play()
+    assert abs(trial.estimates("limo1")[-1].T_map_base[2, 3]) < 0.2
+
+
+def test_a_wild_first_fix_does_not_stay_the_datum():
+    def wild_at_first(sample):
+        sample.message.latitude += sample.stamp < Simulation.start + 0.5
+
+    trial = rtk(duration=12.0)
+    latitude, trial.fleet = trial.fleet.datum.latitude, replace(trial.fleet, datum=None)
+    trial.play(edit=spoilt("fix", wild_at_first))
+    assert abs(trial.run.localizers["limo1"].datum.latitude - latitude) < 0.001
+    assert trial.roles("limo1", 10.0) == {Role.LEADER}
+
+
 def test_a_magnet_is_named_and_not_followed():
     trial, words = rtk(Fault("magnet", start=10, end=25, amount=0.6), gnss=(), compasses=ONE), []
     trial.play(at=24.0, action=lambda _: words.append(said(trial)))
@@ -266,7 +303,6 @@ def test_a_wrong_altitude_of_the_datum_is_named_and_costs_no_position():
 def test_the_unit_and_a_topic_for_each_anchor_give_the_same_path():
     def split(sample):
         in_millimetres(sample)
-        sample.message.max_range = 0.0
         sample.topic, sample.frame = f"/{sample.frame}/ranges", ""
 
     plain, other = Trial("uwb", duration=10.0).play(), Trial("uwb", duration=10.0)
