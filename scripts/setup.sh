@@ -97,7 +97,10 @@ build_interfaces() {
 build_workspace() {
     # Links to files that have since been removed.
     if [[ -d install ]]; then find install -xtype l -delete; fi
-    colcon_build --base-paths src
+    # The extension is one file and takes longest, so the messages leave it a core.
+    local cores
+    cores=$(getconf _NPROCESSORS_ONLN)
+    MAKEFLAGS=-j$((cores > 1 ? cores - 1 : 1)) colcon_build --base-paths src
 }
 
 sources() {

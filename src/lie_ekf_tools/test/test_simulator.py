@@ -292,8 +292,13 @@ def test_the_recording_holds_the_same_run(tmp_path, storage, detector):
     assert simulate(tmp_path, "--seed", "7", "--storage", storage, "--detector", detector) == 0
     sim = Simulation(replace(SCENARIOS["circle"], duration=2.0), seed=7)
     with open_bag(tmp_path / "bag") as bag:
-        (_, tf, _), *rest = bag.messages(bag.topics)
+        (_, tf, _), *rest = bag.messages(bag.topics.keys() - {"/tf"})
+        links = [message.transforms[0] for _, message, _ in bag.messages(["/tf"])]
         assert bag.topics["/limo1/up/aruco_markers"].startswith(detector)
+    wheels = [m for topic, m, _ in rest if topic.endswith("/odom")]
+    assert [(m.header, m.child_frame_id, m.transform.translation.x) for m in links] == [
+        (m.header, m.child_frame_id, m.pose.pose.position.x) for m in wheels
+    ]
     assert [t for _, _, t in rest] == pytest.approx([t for t, _, _ in sim.events()], abs=1e-6)
     gyro = [m.angular_velocity.z for topic, m, _ in rest if topic == "/limo2/imu"]
     assert gyro == [m.gyro[2] for m in samples(sim, ImuSample, "limo2")]
