@@ -6,7 +6,10 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
 from lie_ekf_core.arrays import Array
+from lie_ekf_core.filter.gate import gate
 from lie_ekf_core.localizer.estimator.interfaces import Estimator, Outcome
 from lie_ekf_core.localizer.frontend.bugs import Bugs
 from lie_ekf_core.localizer.frontend.source_input import Fix
@@ -28,6 +31,8 @@ from lie_ekf_core.sources.source import Source
 _ADRIFT, _UNTESTABLE = 1.0, (0.2, 0.3)
 # Beyond this sigma of the heading (rad), no update finds its way by itself.
 _NONLINEAR = 0.7
+# Nor does it from this far (m), which is about a marker's distance.
+_NONLINEAR_SHIFT = 1.0
 # A pose that nothing has confirmed gives way to clues after this long (s).
 _UNCONFIRMED = 1.0
 # A teammate confirms a saved pose within so few sigmas, since being overruled costs little.
@@ -39,6 +44,13 @@ def wider(P: Array, sigmas: tuple[float, float]) -> bool:
     """Whether any angle or the position along the floor is less certain than these."""
     a, b, c, x, y, *_ = P.diagonal().tolist()
     return max(a, b, c) > sigmas[0] ** 2 or max(x, y) > sigmas[1] ** 2
+
+
+def _is_expected(move: Move, x: Array, P: Array) -> bool:
+    """Whether the covariance allows for a shift that is too long for the gate's linearization."""
+    shift = (move.goal - move.point) @ state.rotation(x)
+    distance = shift @ np.linalg.solve(P[3:6, 3:6], shift)
+    return bool(math.hypot(*shift) > _NONLINEAR_SHIFT and distance < gate(0.999, 3))
 
 
 def _places(source: Source) -> bool:
@@ -91,7 +103,7 @@ class Recovery:
         if linear and estimator.fuse([replace(fix, fuse=False)])[0].ratio <= 1:
             relocalization.settle()
         else:
-            self.move(move, linear)
+            self.move(move, linear and not _is_expected(move, *estimator.robot()))
         return self._force(fix)
 
     def is_beyond_gate(self, fix: Fix) -> bool:

@@ -41,13 +41,13 @@ class Alignment:
         """Why the clues give no pose yet."""
         self._clues: dict[Hashable, list[Placed]] = {}
         self._disputes: dict[Hashable, FailureCounter] = {}
-        self._tried_at, self._doubt = -math.inf, (-math.inf, np.zeros(3))
+        self._tried_at, self._rival = -math.inf, (-math.inf, np.zeros(3))
 
     def clear(self) -> None:
         """The pose has been moved, or a whole one has confirmed it."""
         if self._clues or self._disputes:
             self._clues, self._disputes, self.obstacle = {}, {}, ""
-            self._doubt = (-math.inf, self._doubt[1])
+            self._rival = (-math.inf, self._rival[1])
 
     def is_disputed(self, source: Hashable, failed: bool, stamp: float) -> bool:
         """Take a fix's fate at the gate; gives whether `add` wants its clue."""
@@ -103,7 +103,7 @@ class Alignment:
                 for kept in self._clues.values():
                     del kept[: len(kept) // 2]
             return None
-        self._doubt = (stamp, fit.goal - fit.point)
+        self._rival = (stamp, fit.goal - fit.point)
         wander = max(kept[-1].clue.wander for kept in self._clues.values() if kept)
         least_turn = max(_REFUTED * fit.sigmas[0], _LEAST_TURN * wander)
         if fit.sigmas[0] < _HEADING and abs(fit.yaw) > least_turn:
@@ -112,8 +112,8 @@ class Alignment:
 
     def widening(self, stamp: float) -> Array | None:
         """While a reset waits, either pose may be right: what to add to the ROS covariance."""
-        doubted_at, shift = self._doubt
-        if stamp - doubted_at > _MEMORY / 10:
+        found_at, shift = self._rival
+        if stamp - found_at > _MEMORY / 10:
             return None
         return np.pad(np.outer(shift, shift) / 4, (0, 3))
 

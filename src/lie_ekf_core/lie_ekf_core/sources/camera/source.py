@@ -35,7 +35,7 @@ _MIN_PIXELS = 2.0
 # So many markers in a row must be askew before the frame is blamed.
 _ASKEW = 15
 # More sightings of a marker add cost and little else. The least time (s) between two of them, for
-# each marker in the image, and its bounds: 15 a second of one marker, 5 of each of many.
+# each marker in the image, and its bounds: 18 a second of one marker, 5 of each of many.
 _INTERVAL_EACH, _INTERVALS = 0.03, (0.055, 0.19)
 # A hypothesis allows for this share of the range.
 _RANGE = 0.02
