@@ -171,13 +171,19 @@ class LocalizerNode(RobotNode):
             elif kind == "tf":
                 self._tf.on_tf(message)
         except Exception:
-            # A robot is better served by the next estimate than by a node that has died.
-            text = f"A message on {topic} met a bug in lie_ekf:\n{traceback.format_exc()}"
-            self.get_logger().error(text, throttle_duration_sec=60.0)
+            self._log_bug(f"A message on {topic}")
 
     def _tick(self) -> None:
-        self._localizer.advance(self._now() or 0.0)
-        self._publish_due()
+        try:
+            self._localizer.advance(self._now() or 0.0)
+            self._publish_due()
+        except Exception:
+            self._log_bug("A tick of the clock")
+
+    def _log_bug(self, cause: str) -> None:
+        """A robot is better served by the next estimate than by a node that has died."""
+        text = f"{cause} met a bug in lie_ekf:\n{traceback.format_exc()}"
+        self.get_logger().error(text, throttle_duration_sec=60.0)
 
     def _publish_due(self) -> None:
         self._outputs.publish_due()
