@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from geometry_msgs.msg import TransformStamped
 from rclpy.node import Node
-from rclpy.qos import DurabilityPolicy, QoSProfile
 from tf2_msgs.msg import TFMessage
 
 from lie_ekf_core.arrays import Array
+from lie_ekf_nodes import qos
 from lie_ekf_nodes.view import FLOOR_FRAME, FRAME, View
 
 __all__ = ["Follower"]
@@ -27,8 +27,7 @@ class Follower:
     def __init__(self, node: Node, world_frame: str, first: View, site: Array) -> None:
         self._world_frame, self._first, self._site = world_frame, first, site
         self._visited = site
-        latched = QoSProfile(depth=1, durability=DurabilityPolicy.TRANSIENT_LOCAL)
-        self._publisher = node.create_publisher(TFMessage, "/tf_static", latched)
+        self._publisher = node.create_publisher(TFMessage, "/tf_static", qos.LATCHED)
         self._look(first)
 
     def follow(self, robots: list[Array]) -> None:

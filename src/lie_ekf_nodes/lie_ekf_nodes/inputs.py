@@ -18,12 +18,15 @@ from lie_ekf_core.messages.reading import FOREIGN_TYPES
 from lie_ekf_core.results import Level, Problem, Reason
 from lie_ekf_nodes import played_bags, qos
 from lie_ekf_nodes.graph import decode, message_class, reader, subscribe
+from lie_ekf_nodes.view import FRAME
 
 Receiver = Callable[[str, str, Any], None]
 """Takes the kind, the topic and the message, which is None if its bytes make no sense."""
 
 CLOCK_PATIENCE = 8.0  # s; a player or a simulator takes a while to start.
 _SEARCH_EVERY = 1.0  # s; listing a fleet's topics takes milliseconds.
+# The visualizer moves RViz's camera on /tf_static, which tells nothing of the robot's publishers.
+_OF_RVIZ = FRAME.encode()
 
 
 class Input:
@@ -147,12 +150,12 @@ class StaticTransforms:
             yield played_bags.skipped_static_transforms()
 
     def _on_latched(self, data: bytes) -> None:
-        self._latched = True
+        self._latched |= _OF_RVIZ not in data
         self._on_data(data)
 
     def _on_data(self, data: bytes) -> None:
         unstamped = data[:8] + data[16:]  # In CDR, the first transform's stamp lies between.
-        if unstamped != self._last:
+        if unstamped != self._last and _OF_RVIZ not in data:
             self._last = unstamped
             if (message := decode(data, TFMessage)) is not None:
                 self._receiver("tf_static", "/tf_static", message)

@@ -18,7 +18,7 @@ def recorded_outputs(topic: str) -> Problem:
     """For a bag that holds what this localizer published when it was recorded."""
     message = (
         f"{topic}: a bag is playing what a localizer published then, which mixes with what this "
-        "one does; play it with replay.launch.py, or with -x '.*/lie_ekf/.*|/tf|/clock'"
+        "one does; play it with replay.launch.py, or on Jazzy with -x '.*/lie_ekf/.*|/tf|/clock'"
     )
     return Problem(Level.ERROR, topic, Reason.DUPLICATE_NAME, message)
 

@@ -1,4 +1,4 @@
-"""A bag's TF, less what the localizers that ran then broadcast, and those of today will again."""
+"""A bag's TF, less what our nodes broadcast when it was recorded, since they now do so again."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from tf2_msgs.msg import TFMessage
 from lie_ekf_core.fleet import Fleet, Robot
 from lie_ekf_core.fleet.robots import odom_frame
 from lie_ekf_nodes.graph import decode
+from lie_ekf_nodes.view import FRAME
 
 
 class RecordedTf:
@@ -32,7 +33,8 @@ class RecordedTf:
         for parent, child in links:
             self._parents[child].add(parent)
         if topic.endswith("/tf_static"):
-            return data
+            # Where the visualizer had put RViz's camera then; that message holds nothing else.
+            return None if any(child == FRAME for _, child in links) else data
         robots = [r for r in self._robots if self._owners.get(topic, r.name) == r.name]
         kept = [
             item

@@ -16,7 +16,9 @@ from tf2_msgs.msg import TFMessage
 from lie_ekf_core.fleet import parse_fleet
 from lie_ekf_msgs.msg import Estimate
 from lie_ekf_nodes import qos
+from lie_ekf_nodes.inputs import StaticTransforms
 from lie_ekf_nodes.recorded_tf import RecordedTf
+from lie_ekf_nodes.view import FLOOR_FRAME, FRAME
 from lie_ekf_tools.bags import open_bag, typestore
 from lie_ekf_tools.simulator import SCENARIOS, Simulation, write_recording
 
@@ -103,6 +105,28 @@ def test_only_what_a_localizer_will_broadcast_is_left_out(output, topic, left_ou
     recorded = [("map", "wheels"), ("wheels", "foot"), ("base", "pan"), ("map", "b/odom")]
     kept = pairs_of(deserialize_message(tf.filter(topic, links(*recorded)), TFMessage))
     assert kept == [pair for pair in recorded if pair not in left_out]
+
+
+RVIZ_CAMERA = links(("map", FRAME), ("map", FLOOR_FRAME))
+
+
+def test_a_bag_does_not_move_the_camera_of_rviz():
+    tf = RecordedTf(parse_fleet({"robots": {"a": {}}}))
+    assert tf.filter("/tf_static", RVIZ_CAMERA) is None
+
+
+def test_static_transforms_that_are_not_latched_are_heard_beside_rviz(ros):
+    visualizer = ros.node.create_publisher(TFMessage, "/tf_static", qos.LATCHED)
+    visualizer.publish(RVIZ_CAMERA)
+    heard = []
+    static = StaticTransforms(ros.node, lambda kind, topic, message: heard.append(message))
+    witness = ros.record(TFMessage, "/tf_static", qos.STATIC)
+    visualizer.publish(RVIZ_CAMERA)
+    ros.wait(lambda: len(witness) == 2, "the visualizer's frames")
+    static.refresh()
+    player = ros.node.create_publisher(TFMessage, "/tf_static", qos.OUTPUT)
+    ros.wait(lambda: player.publish(links(("base", "imu"))) or heard, "the bag's", timeout=10)
+    assert [pairs_of(message) for message in heard] == [[("base", "imu")]]
 
 
 @pytest.mark.slow
