@@ -166,7 +166,7 @@ def test_what_dies_starts_again_until_the_fleet_file_is_bad(ros, stand_in, tmp_p
 
 
 @needs_launch
-def test_the_camera_keeps_depth_for_its_calibration_and_ends_with_its_driver(ros, stand_in, tmp_path):
+def test_the_camera_keeps_its_depth_and_ends_with_its_driver(ros, stand_in, tmp_path):
     saved = stand_in("orbbec_camera")
     (folder := tmp_path / "orbbec_camera/share/orbbec_camera/launch").mkdir(parents=True)
     (folder / "dabai.launch.py").write_text(CAMERA_DRIVER)
