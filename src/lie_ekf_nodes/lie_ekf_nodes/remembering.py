@@ -4,21 +4,25 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from rclpy.node import Node
 
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.localizer import Localizer
-from lie_ekf_core.localizer.memory import Circumstances, decode, encode
+from lie_ekf_core.localizer.memory import Circumstances, Memory, decode, encode
 from lie_ekf_core.localizer.saving import Schedule
-from lie_ekf_core.results import Level, Problem, Reason
+from lie_ekf_core.results import Level, Mode, Problem, Reason
 from lie_ekf_nodes import saved_file
 
 # How often (s) to ask whether anything is worth saving; until a pose has been saved, at each call.
 _EVERY = 1.0
 # At exit, a disk gets this long (s) for each write: launch loses patience after five seconds.
 _EXIT_PATIENCE = 2.0
+# The system's clock has been set if it gains or loses so much (s) on the steady one at once.
+_STEP = 1.0
 
 
 def _boot_id() -> str:
@@ -29,6 +33,10 @@ def _boot_id() -> str:
         return ""
 
 
+def _clock_offset() -> float:
+    return time.time() - time.monotonic()
+
+
 class Remembering:
     """Its `localizer` is replaced at a reload. Nothing is read or written unless it `remember`s."""
 
@@ -36,6 +44,8 @@ class Remembering:
         self.localizer, self._node, self._simulated = localizer, node, simulated
         self._writer = saved_file.Writer(saved_file.saved_path(localizer.robot.name, simulated))
         self._boot, self._schedule, self._asked_at = _boot_id(), Schedule(), 0.0
+        self._latest: Memory | None = None
+        self._offset, self._step = _clock_offset(), 0.0
         if localizer.robot.remember:
             self._recall(self._writer.path)
 
@@ -43,6 +53,12 @@ class Remembering:
         """Log what the localizer has kept or dropped, and save if that is due."""
         for note in self.localizer.take_notes():
             self._node.get_logger().info(note)
+        before, self._offset = self._offset, _clock_offset()
+        if not self._simulated and abs(self._offset - before) > _STEP:
+            self._step += self._offset - before
+            return  # Messages with the old time may still be waiting.
+        if self._step:
+            self._bridge_step()
         now, saved = time.monotonic(), self._schedule.saved
         due = saved is None or saved.pose is None or now - self._asked_at >= _EVERY
         if not (due and self.localizer.robot.remember and self._writer.is_idle()):
@@ -50,7 +66,7 @@ class Remembering:
         self._asked_at = now
         if self._writer.error is not None:
             self._schedule.saved = None
-        memory = self.localizer.remember(self._circumstances())
+        memory = self._latest = self.localizer.remember(self._circumstances())
         if memory is not None and self._schedule.take(memory, now):
             self._writer.write(encode(memory))
 
@@ -73,6 +89,19 @@ class Remembering:
                 "a folder that can be written, or `remember: false` in the fleet file"
             )
             yield Problem(Level.WARN, str(self._writer.path), Reason.NOT_SAVED, message)
+
+    def _bridge_step(self) -> None:
+        """NTP sets a clock soon after a boot. If that has cost the pose, go on as at a restart."""
+        memory, status, step, self._step = self._latest, self.localizer.status(), self._step, 0.0
+        self._node.get_logger().info(f"The computer's clock was set by {step:+.1f} s.")
+        if memory is None:
+            return
+        carried = memory.pose is not None and memory.pose.T_odom_base is not None
+        dropped = step < 0 and Reason.RESET_TIME_JUMP in status.resets
+        if dropped or (carried and status.mode is Mode.LOST):
+            memory = replace(memory, stamp=memory.stamp + step)
+            with suppress(InputError):  # A reload has just changed the world.
+                self.localizer.recall(memory, self._circumstances)
 
     def _recall(self, path: Path) -> None:
         try:

@@ -6,21 +6,24 @@ import signal
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 from geometry_msgs.msg import PoseWithCovarianceStamped
+from nav_msgs.msg import Odometry
 from tf2_msgs.msg import TFMessage
 
 from lie_ekf_core.groups.poses import to_xyz_quat
+from lie_ekf_core.localizer import Localizer
 from lie_ekf_core.localizer.memory import decode
 from lie_ekf_core.messages import fill_header
 from lie_ekf_core.ros_fields import raw_transform
 from lie_ekf_msgs.msg import Estimate
-from lie_ekf_nodes import qos
+from lie_ekf_nodes import qos, remembering
 from lie_ekf_nodes.saved_file import saved_path
-from lie_ekf_tools.simulator import Fault
+from lie_ekf_tools.simulator import SCENARIOS, Fault, Simulation
 
 CAMERA = "/limo1/up/aruco_markers"
 
@@ -135,6 +138,29 @@ def test_a_damaged_file_and_a_disk_that_refuses_are_named(simulated):
     obstacle.rmdir()
     kill(fleet, signal.SIGTERM)
     assert saved().pose is not None
+
+
+@pytest.mark.parametrize("step", [3 * 86400.0, -3600.0])
+def test_the_pose_outlasts_a_clock_that_is_set(ros, monkeypatch, step):
+    plan = {"robots": 1, "speed": 0.3, "duration": 8.0, "faults": (Fault("no_ceiling", start=4.0),)}
+    simulation, shift = Simulation(replace(SCENARIOS["circle"], **plan)), 0.0
+    ros.node.create_publisher(Odometry, "/limo1/odom", qos.OUTPUT)
+    ros.wait(lambda: ros.node.count_publishers("/limo1/odom"), "the driver")
+    monkeypatch.setattr(remembering, "_clock_offset", lambda: shift)
+    monkeypatch.setattr(remembering, "_EVERY", 0.0)
+    localizer, due = Localizer(simulation.fleet, "limo1"), 0.0
+    keeper = remembering.Remembering(ros.node, localizer, simulated=False)
+    for received, _, sample in simulation.events():
+        shift = step * (received > simulation.start + 6)
+        localizer.add(replace(sample, stamp=sample.stamp + shift), received + shift)
+        if received > due:
+            due = received + 0.25
+            keeper.refresh()
+    keeper.close()
+    estimate = localizer.estimate()
+    T_true = simulation.truth("limo1", [estimate.stamp - step])[0]
+    np.testing.assert_allclose(estimate.T_map_base, T_true, atol=0.1)
+    assert localizer.status().message.startswith("unconfirmed")
 
 
 KILLS = """

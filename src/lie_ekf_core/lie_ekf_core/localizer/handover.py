@@ -9,6 +9,7 @@ from lie_ekf_core.fleet import Fleet, Imu, Robot
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.localizer.estimator.startup import GIVEN_SIGMA, initial_state
 from lie_ekf_core.localizer.frontend.inputs import Inputs
+from lie_ekf_core.localizer.memory import World
 from lie_ekf_core.localizer.run import Run
 from lie_ekf_core.models import state
 from lie_ekf_core.results import Estimate
@@ -67,9 +68,10 @@ class Handover:
         old, robot = self.old, self._robot
         if self._located:
             run.locate()
-            run.relocalization.remembered = (
-                old.relocalization.remembered and run.relocalization.resets_allowed
-            )
+            # Either the markers have moved, or the world's origin has: only a fix can tell.
+            moved = World.of(old.inputs.fleet).has_moved(self._inputs.fleet)
+            unconfirmed = old.relocalization.remembered or moved
+            run.relocalization.remembered = unconfirmed and run.relocalization.resets_allowed
             run.graph.anchor_stamp = old.graph.anchor_stamp
         elif run.relocalization.located:
             sigmas = (robot.initial_angle_sigma, *(robot.initial_position_sigma,) * 3)

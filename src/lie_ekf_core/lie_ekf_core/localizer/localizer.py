@@ -196,14 +196,14 @@ class Localizer:
         )
 
     def recall(self, memory: Memory, circumstances: Callable[[], Circumstances]) -> None:
-        """Before any input: start from what an earlier process saved, as far as that still holds.
+        """Start from what was saved, as far as that still holds: at first, or after a clock's step.
 
         `InputError` says why none of it does. `take_notes` will tell what became of its parts.
         """
         saved = Saved(memory, circumstances)
         if (objection := saved.objection(self.fleet, self.robot)) is not None:
             raise InputError(objection)
-        self._supervisor.saved = saved
+        self._supervisor.start_from(saved)
 
     def take_notes(self) -> list[str]:
         """Sentences for the log, each once, on what `recall` and `continue_from` have kept."""

@@ -56,15 +56,19 @@ class World(NamedTuple):
             return f"its frame is '{self.frame[:60]}', not '{fleet.world_frame}'"
         if self.datum != fingerprint(fleet.datum):
             return "the datum has changed"
+        if self.has_moved(fleet):
+            return "its markers and anchors are others, or stand elsewhere"
+        return None
+
+    def has_moved(self, fleet: Fleet) -> bool:
+        """Whether half of the landmarks are elsewhere in a fleet file, or it has only others."""
         places = landmarks(fleet)
         moved = [
             math.dist(xyz, places[name]) > _SAME_PLACE
             for name, xyz in self.landmarks.items()
             if name in places
         ]
-        if self.landmarks and places and 2 * sum(moved) >= len(moved):
-            return "its markers and anchors are others, or stand elsewhere"
-        return None
+        return bool(self.landmarks and places) and 2 * sum(moved) >= len(moved)
 
 
 def landmarks(fleet: Fleet) -> dict[str, tuple[float, ...]]:

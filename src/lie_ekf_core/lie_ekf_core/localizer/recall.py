@@ -159,6 +159,9 @@ class Resumption:
             self._say(f"The saved pose is not used, since {obstacle} and the fleet has no datum.")
             return True
         T_map_base, covariance = self._carried(None if obstacle else T_odom_base, stamp)
+        if obstacle and T_odom_base is not None:
+            way, turn = self._driven(T_odom_base)
+            covariance += np.diag(np.square((way, way, 0.0, 0.0, 0.0, turn)))
         inputs.frames.datum = self._pose.datum or inputs.frames.datum
         run.place(*given_pose(T_map_base, covariance, None))
         # Where nothing could ever confirm it, it is as good as an initial pose.
@@ -185,6 +188,13 @@ class Resumption:
         else:  # Another process may pass on the same odometry, as a bridge to the firmware does.
             ran_on = apart < _ORIGIN < out / 2
         return None if ran_on else "the odometry has begun anew"
+
+    def _driven(self, T_odom_base: Array) -> tuple[float, float]:
+        """The least way and turn since, whether the odometry began at zero or where it had been."""
+        moves = [T_odom_base]
+        if self._pose.T_odom_base is not None:
+            moves.append(SE3.inverse(self._pose.T_odom_base) @ T_odom_base)
+        return min(math.hypot(*T[:2, 3]) for T in moves), min(abs(heading(T)) for T in moves)
 
     def _carried(self, T_odom_base: Array | None, stamp: float) -> tuple[Array, Array]:
         """The saved pose, moved as the odometry has. The robot may have gone a longer way."""

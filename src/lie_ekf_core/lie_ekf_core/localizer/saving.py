@@ -45,6 +45,8 @@ class Schedule:
 
 def _is_urgent(saved: Memory, memory: Memory) -> bool:
     """The robot has come to rest, where it may be switched off; or the file would mislead."""
+    if saved.world != memory.world:
+        return True
     old, new = saved.pose, memory.pose
     if old is None or new is None:
         return old is not new

@@ -102,6 +102,12 @@ class Supervisor:
         if waiting is not None and waiting.saved.objection(inputs.fleet, robot) is None:
             self.resumption = Resumption(robot, inputs, waiting.saved, self.notes.append)
 
+    def start_from(self, saved: Saved) -> None:
+        """The next run takes it up. One that is under way has met a jump in time, and ends."""
+        if self.run is not None:
+            self._jump()
+        self.saved = saved
+
     def learning(self) -> Learning | None:
         """What has been learnt, and what it belongs to."""
         run, recall = self.run, self.recall
@@ -118,9 +124,7 @@ class Supervisor:
         assert T_map_base is not None
         force, inputs.now, self._latest = inputs.fleet.gravity * T_map_base[2, :3], now, None
         if self.run is not None and abs(now - self.run.builder.newest) > _JUMP:
-            inputs.forget()
-            self.restart(Reason.RESET_TIME_JUMP)
-            self._pace()
+            self._jump()
         if (run := self.run or self._start(now, force)) is not None and now > run.builder.newest:
             run.builder.add_imu(ImuReading(now, (0.0, 0.0, 0.0), tuple(force.tolist()), True))
             run.updater.hold(now)
@@ -239,11 +243,14 @@ class Supervisor:
         """The run that a stream's stamp belongs to. A stream that merely lags will catch up."""
         behind = 0.0 if self.run is None else self.run.builder.newest - stamp
         if behind > _JUMP and (stream.rewound or behind > _LONG_JUMP):
-            self._inputs.forget()
-            self.restart(Reason.RESET_TIME_JUMP)
-            self._pace()
-            self.resumption = None
+            self._jump()
         return self.run
+
+    def _jump(self) -> None:
+        self._inputs.forget()
+        self.restart(Reason.RESET_TIME_JUMP)
+        self._pace()
+        self.resumption = None
 
     def _start(self, stamp: float, force: Array | None) -> Run | None:
         if force is not None and self.saved is not None:

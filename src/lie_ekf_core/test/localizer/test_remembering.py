@@ -208,6 +208,15 @@ def test_after_a_reboot_the_key_gives_the_pose_at_which_it_stood():
     assert estimate.mode is Mode.RECOVERING and estimate.covariance[0, 0] < 0.1**2
 
 
+def test_a_drive_between_the_boot_and_the_nodes_start_widens_the_pose():
+    faults = (Fault("no_ceiling", start=3.5),)
+    trial = Restarted("circle", robots=1, duration=8.0, stand=4.0, speed=0.3, faults=faults)
+    fleet = with_robot(trial.fleet, resume_after_reboot=True)
+    errors = trial.go(3.4, 3.5, 7.0, REBOOTED, fleet, edit=zeroed(3.6)).errors(ROBOT, 7)
+    assert trial.misses(ROBOT, 7).min() > 0.4
+    assert 0.3 < abs(errors.errors / errors.sigmas)[:, [0, 1, 5]].max() < 2
+
+
 @pytest.mark.parametrize(("off", "resets"), [(0.1, 0), (2.0, 1)])
 def test_a_latched_pose_confirms_it_or_overrules_it(off, resets):
     sources = (PoseSource(topic="/amcl_pose"),)
@@ -347,6 +356,13 @@ def test_it_saves_when_it_matters_and_never_often():
     assert len(writes([at(t % 2, 0) for t in range(600)])) <= 5 + 600 / SAVING_PERIOD
 
 
+def test_a_parked_robot_saves_when_a_reload_changes_its_world():
+    schedule, first = Schedule(), memory()
+    second = replace(first, world=first.world._replace(datum="another"))
+    taken = [schedule.take(each, t) for t, each in enumerate((first, first, second, second))]
+    assert taken == [True, False, True, False]
+
+
 def reloaded(change, name="taped_ceiling", when=12.0, **plan):
     """Smooth odometry and estimates, with and without a new fleet file; and both localizers."""
     trial = Trial(name, **{"robots": 1, "duration": when + 0.7, **plan})
@@ -402,6 +418,13 @@ def test_a_reload_to_another_world_drops_only_the_pose():
         lambda f: replace(f, world_frame="hall"), when=6.0, faults=faults
     )
     assert new.estimate() is None and np.diff([each.stamp for each in smooth]).max() < 0.045
+
+
+@pytest.mark.parametrize(("shift", "mode"), [(0.1, Mode.DEAD_RECKONING), (3.0, Mode.RECOVERING)])
+def test_a_reload_that_moves_the_site_leaves_the_pose_unconfirmed(shift, mode):
+    faults = (Fault("no_ceiling", start=4.0),)
+    (_, estimates, _), _ = reloaded(lambda f: moved_site(f, shift), when=6.0, faults=faults)
+    assert estimates[-1].mode is mode and np.diff([e.stamp for e in estimates]).max() < 0.045
 
 
 def test_a_reload_confirms_no_saved_pose():
