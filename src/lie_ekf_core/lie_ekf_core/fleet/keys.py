@@ -75,6 +75,8 @@ ODOMETRY = {
     "rear_axle": length(-5, 5),
     "scale": signed_factor,
     "pivot": pair(length(-5, 5)),
+    "axis_scales": vector(within(-100, 100, "")),
+    "from_pose": flag,
     "tolerances": tolerances.of_part("odometry"),
 }
 OUTPUT = {

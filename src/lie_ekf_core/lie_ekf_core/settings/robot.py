@@ -135,6 +135,10 @@ class Odometry(Sensor):
     tolerances: OdometryTolerances = field(default_factory=OdometryTolerances)
     scale: float = 1.0
     pivot: tuple[float, float] = (0.0, 0.0)
+    axis_scales: Vector3 = (1.0, 1.0, 1.0)
+    """Further factors for the twist's linear.x, linear.y and angular.z."""
+    from_pose: bool = False
+    """Whether the twist is always taken from the messages' poses."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -12,6 +12,7 @@ import numpy as np
 from lie_ekf_core.arrays import Array, identity
 from lie_ekf_core.filter.statistics import NoiseEstimator
 from lie_ekf_core.groups import SE3
+from lie_ekf_core.groups.poses import from_xyz_rpy, to_xyz_quat
 from lie_ekf_core.measurements import PoseSample
 from lie_ekf_core.models.state import heading
 from lie_ekf_core.results import Learnt, Level, Reason
@@ -56,6 +57,12 @@ _DRIFT = 0.01
 _MAP_ERROR = Block("map error", (1.0,) * 6, time_constant=300.0, distance=5.0)
 
 
+def _origin(entry: Entry) -> Array:
+    readers = {"xyz": values.vector(values.length(-1e7, 1e7)), "rpy": values.vector(values.angle)}
+    given = values.read_keys(entry, readers)
+    return from_xyz_rpy(given.get("xyz", (0.0, 0.0, 0.0)), given.get("rpy", (0.0, 0.0, 0.0)))
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PoseSource(Sensor):
     """World poses from motion capture or AMCL. The sigmas stand in for a zero variance.
@@ -68,6 +75,8 @@ class PoseSource(Sensor):
     angle_sigma: float = key(0.02, values.angle_sigma)
     flat: bool | None = key(None, values.optional(values.flag))
     orientation: bool = key(True, values.flag)
+    origin: Array | None = key(None, values.optional(_origin))
+    """T_map_world, for a source whose own world is not ours."""
     point_sigma: float = 0.1
     """For positions alone: the file's `position_sigma`, or else a beacon system's."""
 
@@ -180,12 +189,18 @@ class Poses(Source):
         return True
 
     def _samples(self, measurement: PoseSample, stamp: float, T_base_sensor: Array) -> list[Sample]:
-        check_world_frame(measurement.frame, self.fleet.world_frame)
         given = without_rounding(measurement.covariance, measurement.pose)
         # The paper's method has no model of a position, so it takes any orientation that is given.
         absent = given.diagonal().min() == -1 if self._by_paper else lacks_orientation(given)
         oriented = self.settings.orientation and not absent
-        sample = (self._pose if oriented else self._position)(measurement.pose, given)
+        pose = measurement.pose
+        if (T_map_world := self.settings.origin) is None:
+            check_world_frame(measurement.frame, self.fleet.world_frame)
+        else:
+            T_world_sensor = checked_pose(pose if oriented else (*pose[:3], 0.0, 0.0, 0.0, 1.0))
+            turn = np.kron(identity(2), T_map_world[:3, :3])
+            pose, given = to_xyz_quat(T_map_world @ T_world_sensor), turn @ given @ turn.T
+        sample = (self._pose if oriented else self._position)(pose, given)
         # The fault modes take a witness to move truly, so a frozen one would outvote the wheels.
         if (unmoved := self._travel - self._changed[1]) > 0:
             if unmoved > _FROZEN:

@@ -33,11 +33,14 @@ class Twist(NamedTuple):
 class Twists:
     """`level` is that of the problem which says that the pose stands in; None if it is none.
 
-    Poses further apart than `longest` (s) give no twist.
+    Poses further apart than `longest` (s) give no twist. With `from_pose`, it always stands in.
     """
 
-    def __init__(self, log: SourceLog, level: Level | None, longest: float) -> None:
-        self._log, self._level, self._longest = log, level, longest
+    def __init__(
+        self, log: SourceLog, level: Level | None, longest: float, from_pose: bool = False
+    ) -> None:
+        self._log, self._level, self._longest = log, None if from_pose else level, longest
+        self._only_pose = from_pose
         self._has_twist = False
         self._last_pose: tuple[float, Array] | None = None
         self._travelled = 0.0
@@ -51,6 +54,10 @@ class Twists:
         (u, v, w), (p, q, r) = sample.linear, sample.angular
         twist = Twist((u, v, w), (p, q, r))
         speed, rate = math.hypot(u, v, w), math.hypot(p, q, r)
+        if self._only_pose:
+            if sample.pose is None or not any(sample.pose):
+                raise Refusal(Reason.MALFORMED, "its messages have no pose; remove `from_pose`")
+            speed = rate = 0.0
         if not math.isfinite(speed + rate):
             raise Refusal(Reason.NOT_FINITE, "a twist holds NaN or infinity; check the driver")
         if speed + rate > 1e-6:

@@ -32,6 +32,7 @@ class VelocitySource(Sensor):
 
     sigma: float = key(0.02, values.within(1e-6, 1e6, "m/s"))
     scale: float = key(1.0, values.signed_factor)
+    from_pose: bool = key(False, values.flag)
 
 
 class Velocities(Source):
@@ -46,7 +47,7 @@ class Velocities(Source):
     def __init__(self, settings: VelocitySource, context: Context) -> None:
         super().__init__(settings, context)
         # Such odometry often gives only its pose, so that is no problem.
-        self._twists = Twists(context.log, None, _LONGEST_SPAN)
+        self._twists = Twists(context.log, None, _LONGEST_SPAN, settings.from_pose)
         self._noise = [NoiseEstimator(settings.sigma**2) for _ in range(3)]
         self._before: list[Array] = []
 

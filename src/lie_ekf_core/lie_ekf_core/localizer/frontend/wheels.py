@@ -69,7 +69,7 @@ class WheelInput:
         self._last: tuple[WheelReading, float, RawPose | None] | None = None
         self._R: Array | None = None
         self._point: Sequence[float] = _ZERO
-        self._twists = Twists(log, Level.WARN, LONGEST_SPAN)
+        self._twists = Twists(log, Level.WARN, LONGEST_SPAN, settings.from_pose)
 
     def read(self, sample: VelocitySample, received: float) -> WheelReading | None:
         """None for a sample that was counted as dropped."""
@@ -89,6 +89,10 @@ class WheelInput:
         variance = (self.variance[0] + surplus, *self.variance[1:]) if surplus else self.variance
         if settings.model == "limo_ackermann":
             linear = (rear_axle_speed(linear[0], linear[1]), 0.0, 0.0)
+        if settings.axis_scales != (1, 1, 1):
+            x, y, yaw = settings.axis_scales
+            linear = (x * linear[0], y * linear[1], linear[2])
+            angular = (angular[0], angular[1], yaw * angular[2])
         if settings.scale != 1:
             linear = [settings.scale * value for value in linear]
         if self._R is not None:
