@@ -25,13 +25,13 @@ from scipy.sparse.linalg import splu
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import load_fleet, parse_fleet
+from lie_ekf_tools.drive.drive import drive_of, read_drives
+from lie_ekf_tools.drive.solver import NormalEquations
 from lie_ekf_tools.simulator import SCENARIOS, Simulation, write_recording
 from lie_ekf_tools.survey import scoring
 from lie_ekf_tools.survey.fit import Fit
 from lie_ekf_tools.survey.motion import KNOT_WIDTH
-from lie_ekf_tools.survey.recording import drive_of, read_drives
 from lie_ekf_tools.survey.run import survey
-from lie_ekf_tools.survey.solver import NormalEquations
 from lie_ekf_tools.survey.start import start
 
 RECORDINGS = Path(__file__).resolve().parents[2] / "shared/recordings"

@@ -18,10 +18,11 @@ from lie_ekf_core.localizer.frontend.imu_halves import Accelerometer
 from lie_ekf_core.measurements import VelocitySample
 from lie_ekf_tools.bags import typestore
 from lie_ekf_tools.cli import main
-from lie_ekf_tools.inspection import draft_markers, signals
+from lie_ekf_tools.drive import signals
+from lie_ekf_tools.drive.streams import Stream
+from lie_ekf_tools.inspection import draft_markers
 from lie_ekf_tools.inspection.calibration import calibrate, local_gravity
 from lie_ekf_tools.inspection.discovery import discover
-from lie_ekf_tools.inspection.streams import Stream
 from lie_ekf_tools.simulator import SCENARIOS, Simulation, write_recording
 
 IMU, ODOMETRY = "sensor_msgs/msg/Imu", "nav_msgs/msg/Odometry"

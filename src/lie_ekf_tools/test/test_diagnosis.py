@@ -20,12 +20,12 @@ from lie_ekf_core.vision.distortion import undistorted_pose
 from lie_ekf_tools.diagnosis.lens import through_lens
 from lie_ekf_tools.diagnosis.recording import Recording
 from lie_ekf_tools.diagnosis.verdict import diagnose
+from lie_ekf_tools.drive.drive import drive_of
+from lie_ekf_tools.drive.streams import Stream
 from lie_ekf_tools.evaluation import Trajectory, compare, read_csv, read_tum
 from lie_ekf_tools.fleet_run import FleetRun
-from lie_ekf_tools.inspection.streams import Stream
 from lie_ekf_tools.simulator import SCENARIOS, Fault, Fixed, Flaws, Simulation, write_recording
 from lie_ekf_tools.survey.corners import mirrored
-from lie_ekf_tools.survey.recording import drive_of
 
 pytestmark = pytest.mark.slow
 

@@ -8,8 +8,8 @@ import pytest
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.measurements import Detections, ImuSample
 from lie_ekf_core.results import Level
+from lie_ekf_tools.drive.drive import drive_of
 from lie_ekf_tools.simulator import SCENARIOS, Fault, Flaws, Simulation
-from lie_ekf_tools.survey.recording import drive_of
 from lie_ekf_tools.survey.run import survey
 from lie_ekf_tools.survey.scoring import (
     built_markers,

@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from lie_ekf_tools.drive import rotations
+from lie_ekf_tools.drive.drive import drive_of
+from lie_ekf_tools.drive.solver import Block, NormalEquations
 from lie_ekf_tools.simulator import SCENARIOS, Flaws, Simulation
-from lie_ekf_tools.survey import corners, motion, rotations
+from lie_ekf_tools.survey import corners, motion
 from lie_ekf_tools.survey.fit import Fit
 from lie_ekf_tools.survey.motion import KNOT_WIDTH, Bodies, motion_sigmas
 from lie_ekf_tools.survey.parameters import DELAY, changed
-from lie_ekf_tools.survey.recording import drive_of
-from lie_ekf_tools.survey.solver import Block, NormalEquations
 from lie_ekf_tools.survey.start import start
 
 

@@ -15,10 +15,10 @@ from lie_ekf_core.fleet import Fleet, Robot, load_fleet, parse_fleet
 from lie_ekf_core.messages import input_topics
 from lie_ekf_tools.bags import Bag, open_bag
 from lie_ekf_tools.commands import BAG_HELP
-from lie_ekf_tools.inspection import signals
+from lie_ekf_tools.drive import signals
+from lie_ekf_tools.drive.inspection import Inspection
 from lie_ekf_tools.inspection.calibration import calibrate, local_gravity, standing
 from lie_ekf_tools.inspection.discovery import discover
-from lie_ekf_tools.inspection.inspection import Inspection
 from lie_ekf_tools.inspection.roles import roles_of
 
 __all__ = ["add_arguments", "run"]

@@ -18,10 +18,10 @@ from lie_ekf_tools.commands import BAG_HELP
 from lie_ekf_tools.diagnosis.recording import recording_of
 from lie_ekf_tools.diagnosis.symptoms import with_causes
 from lie_ekf_tools.diagnosis.verdict import diagnose
-from lie_ekf_tools.inspection.inspection import Inspection
+from lie_ekf_tools.drive.inspection import Inspection
+from lie_ekf_tools.drive.streams import Stream
 from lie_ekf_tools.inspection.quirks import robot_quirks
 from lie_ekf_tools.inspection.site import site_findings, unknown_markers, unseen_markers
-from lie_ekf_tools.inspection.streams import Stream
 from lie_ekf_tools.replay.findings import Finding, why_not
 from lie_ekf_tools.replay.playback import Playback
 from lie_ekf_tools.replay.topics import topic_findings

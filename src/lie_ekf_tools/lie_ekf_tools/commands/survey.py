@@ -12,15 +12,13 @@ from pathlib import Path
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import load_fleet
 from lie_ekf_core.fleet.document import read_text
-from lie_ekf_core.results import Level
 from lie_ekf_tools.commands import BAG_HELP
+from lie_ekf_tools.drive.drive import Progress, read_drives
 from lie_ekf_tools.evaluation import write_tum
-from lie_ekf_tools.replay.findings import Finding
 from lie_ekf_tools.report.survey_page import render
 from lie_ekf_tools.staging import refuse_to_replace, staged, write_new
 from lie_ekf_tools.survey import summary
 from lie_ekf_tools.survey.advice import about_initial_poses
-from lie_ekf_tools.survey.recording import Progress, read_drives
 from lie_ekf_tools.survey.rewrite import FleetText
 from lie_ekf_tools.survey.run import survey
 
@@ -49,14 +47,13 @@ def run(args: argparse.Namespace) -> int:
     if folder == args.out:
         raise InputError(f"{folder} is the name of the report's folder; end --out in .yaml.")
     document = FleetText(read_text(args.config))
-    warnings: list[str] = []
     names = []
     with staged(folder) as result_file:
         with _progress() as progress:
-            result = survey(fleet, read_drives(args.bags, fleet, warnings, progress), progress)
+            drives = read_drives(args.bags, fleet, progress)
+            result = survey(fleet, drives, progress)
         text, check = document.surveyed(result), result_file("fleet.yaml")
         check.write_text(text, encoding="utf-8")
-        result.findings[:0] = [Finding(Level.WARN, "", warning) for warning in warnings]
         result.findings.extend(about_initial_poses(load_fleet(check), result.trajectories))
         check.unlink()
         for (robot, drive), trajectory in result.trajectories.items():

@@ -16,7 +16,7 @@ from lie_ekf_tools.diagnosis.sightings import Sightings, choose
 from lie_ekf_tools.diagnosis.sources import Poses, Speeds
 from lie_ekf_tools.diagnosis.unknowns import Part, Unknowns
 from lie_ekf_tools.diagnosis.views import Views
-from lie_ekf_tools.survey.recording import surveyed_robots
+from lie_ekf_tools.drive.drive import surveyed_robots
 
 __all__ = ["Evidence"]
 

@@ -9,7 +9,7 @@ from __future__ import annotations
 import numpy as np
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_tools.survey.rotations import hat, inverse
+from lie_ekf_tools.drive.rotations import hat, inverse
 
 __all__ = ["through_lens"]
 

@@ -17,7 +17,7 @@ from lie_ekf_core.settings.robot import STANDARD_GRAVITY
 from lie_ekf_tools.diagnosis.comparison import Comparison, Memo, evenly
 from lie_ekf_tools.diagnosis.readings import Readings
 from lie_ekf_tools.diagnosis.unknowns import Part, Unknowns
-from lie_ekf_tools.inspection.signals import wheel_point
+from lie_ekf_tools.drive.signals import wheel_point
 
 __all__ = ["Inertial", "Path", "Places", "drift"]
 

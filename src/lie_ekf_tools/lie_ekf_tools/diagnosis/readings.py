@@ -13,8 +13,8 @@ from scipy.ndimage import maximum_filter1d, median_filter, uniform_filter1d
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Robot, Sensor
 from lie_ekf_tools.diagnosis.recording import Recording
-from lie_ekf_tools.inspection import signals
-from lie_ekf_tools.inspection.streams import Stream
+from lie_ekf_tools.drive import signals
+from lie_ekf_tools.drive.streams import Stream
 
 __all__ = ["STEP", "Integral", "Readings", "Timed"]
 

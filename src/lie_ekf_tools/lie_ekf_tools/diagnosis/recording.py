@@ -13,10 +13,10 @@ from lie_ekf_core.fleet import Camera, Fleet, PoseSource
 from lie_ekf_core.messages import MESSAGE_TYPES
 from lie_ekf_core.sources.camera.detections import CORNERS_TYPE
 from lie_ekf_tools.bags import Bag
-from lie_ekf_tools.inspection.images import detect
-from lie_ekf_tools.inspection.inspection import Inspection
+from lie_ekf_tools.drive.drive import Drive, surveyed_robots
+from lie_ekf_tools.drive.images import detect
+from lie_ekf_tools.drive.inspection import Inspection
 from lie_ekf_tools.replay.topics import IMAGE_TYPES, info_candidates, needs_detector
-from lie_ekf_tools.survey.recording import Drive, surveyed_robots
 
 __all__ = ["Recording", "recording_of"]
 

@@ -11,9 +11,9 @@ from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Fleet
 from lie_ekf_tools.diagnosis.comparison import evenly
 from lie_ekf_tools.diagnosis.readings import Readings
-from lie_ekf_tools.survey.rotations import from_quaternions
+from lie_ekf_tools.drive.rotations import from_quaternions
+from lie_ekf_tools.drive.tables import Table, groups
 from lie_ekf_tools.survey.sightings import undistorted
-from lie_ekf_tools.survey.tables import Table, groups
 
 __all__ = ["Sightings", "choose", "pair_up"]
 

@@ -20,8 +20,8 @@ from lie_ekf_tools.diagnosis.lens import through_lens
 from lie_ekf_tools.diagnosis.motion import Path, Places, drift
 from lie_ekf_tools.diagnosis.sightings import Sightings, pair_up
 from lie_ekf_tools.diagnosis.unknowns import Part, Unknowns
+from lie_ekf_tools.drive.rotations import about_z, exp, heading_of, inverse, rotate
 from lie_ekf_tools.survey.corners import mirrored
-from lie_ekf_tools.survey.rotations import about_z, exp, heading_of, inverse, rotate
 
 __all__ = ["Views"]
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
-from lie_ekf_tools.inspection.signals import longest_run
-from lie_ekf_tools.inspection.streams import Stream
+from lie_ekf_tools.drive.signals import longest_run
+from lie_ekf_tools.drive.streams import Stream
 
 __all__ = ["Calibration", "calibrate", "local_gravity", "standing"]
 

@@ -16,8 +16,8 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_tools.inspection.signals import gravity_reading, has_gravity
-from lie_ekf_tools.inspection.streams import Stream
+from lie_ekf_tools.drive.signals import gravity_reading, has_gravity
+from lie_ekf_tools.drive.streams import Stream
 
 __all__ = ["Carrier", "Watcher", "guess_carriers"]
 

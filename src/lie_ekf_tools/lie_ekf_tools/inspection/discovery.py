@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from lie_ekf_core.messages import MESSAGE_TYPES
 from lie_ekf_tools.bags import Bag
-from lie_ekf_tools.inspection.inspection import topics_of
+from lie_ekf_tools.drive.inspection import topics_of
 from lie_ekf_tools.replay.topics import IMAGE_TYPES, radio_topics
 
 __all__ = ["FoundRobot", "discover", "info_topic"]

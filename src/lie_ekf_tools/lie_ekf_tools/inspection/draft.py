@@ -14,7 +14,9 @@ from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Odometry
 from lie_ekf_core.messages import MESSAGE_TYPES
 from lie_ekf_tools.bags import Bag
-from lie_ekf_tools.inspection import signals
+from lie_ekf_tools.drive import signals
+from lie_ekf_tools.drive.inspection import Inspection, topics_of
+from lie_ekf_tools.drive.streams import Stream
 from lie_ekf_tools.inspection.discovery import FoundRobot, discover
 from lie_ekf_tools.inspection.draft_cameras import (
     Tags,
@@ -26,9 +28,7 @@ from lie_ekf_tools.inspection.draft_cameras import (
 from lie_ekf_tools.inspection.draft_imu import imu_lines, noise_line
 from lie_ekf_tools.inspection.draft_markers import marker_lines
 from lie_ekf_tools.inspection.draft_radio import RadioDraft
-from lie_ekf_tools.inspection.inspection import Inspection, topics_of
 from lie_ekf_tools.inspection.roles import Roles, roles_of
-from lie_ekf_tools.inspection.streams import Stream
 
 __all__ = ["STAND_IN_POSE", "UNUSED", "draft_fleet"]
 

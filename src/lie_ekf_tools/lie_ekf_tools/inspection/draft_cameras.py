@@ -18,8 +18,8 @@ from lie_ekf_core.messages.reading import to_transforms
 from lie_ekf_core.settings.tags import named_in
 from lie_ekf_core.sources.camera.detections import CORNERS_TYPE
 from lie_ekf_tools.bags import Bag
+from lie_ekf_tools.drive.inspection import Inspection, topics_of
 from lie_ekf_tools.inspection.discovery import FoundRobot, info_topic
-from lie_ekf_tools.inspection.inspection import Inspection, topics_of
 from lie_ekf_tools.replay.topics import tf_topics
 
 __all__ = ["Tags", "camera_lines", "fixed_camera_lines", "quoted", "tags_on_tf"]

@@ -11,9 +11,9 @@ from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Imu
 from lie_ekf_core.groups.poses import from_xyz_rpy, to_xyz_rpy
-from lie_ekf_tools.inspection import signals
+from lie_ekf_tools.drive import signals
+from lie_ekf_tools.drive.streams import Stream
 from lie_ekf_tools.inspection.calibration import calibrate, standing
-from lie_ekf_tools.inspection.streams import Stream
 
 __all__ = ["imu_lines", "noise_line"]
 

@@ -10,11 +10,11 @@ import yaml
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Fleet, parse_fleet
 from lie_ekf_tools.bags import Bag
-from lie_ekf_tools.inspection import signals
+from lie_ekf_tools.drive import signals
+from lie_ekf_tools.drive.images import detect
+from lie_ekf_tools.drive.inspection import Inspection
 from lie_ekf_tools.inspection.carriers import Carrier, Watcher, guess_carriers
 from lie_ekf_tools.inspection.draft_cameras import Tags, quoted
-from lie_ekf_tools.inspection.images import detect
-from lie_ekf_tools.inspection.inspection import Inspection
 from lie_ekf_tools.replay.topics import needs_detector
 
 __all__ = ["entries", "marker_lines"]

@@ -12,9 +12,9 @@ from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Fleet, Robot, Sensor
 from lie_ekf_core.localizer.frontend.clocks import TOLERANCE
 from lie_ekf_core.results import Level, Reason
-from lie_ekf_tools.inspection import signals
-from lie_ekf_tools.inspection.inspection import Inspection
-from lie_ekf_tools.inspection.streams import Stream
+from lie_ekf_tools.drive import signals
+from lie_ekf_tools.drive.inspection import Inspection
+from lie_ekf_tools.drive.streams import Stream
 from lie_ekf_tools.replay.findings import Finding
 
 __all__ = ["robot_quirks"]

@@ -11,7 +11,7 @@ from lie_ekf_core.fleet import Camera, Fleet, Robot
 from lie_ekf_core.results import Level, Reason
 from lie_ekf_core.settings.robot import carriers
 from lie_ekf_core.sources.registry import sources_of
-from lie_ekf_tools.inspection.inspection import Inspection
+from lie_ekf_tools.drive.inspection import Inspection
 from lie_ekf_tools.replay.findings import Finding
 from lie_ekf_tools.replay.words import listing
 

@@ -10,15 +10,15 @@ import numpy as np
 
 from lie_ekf_core.fleet import Fleet
 from lie_ekf_core.results import Level
+from lie_ekf_tools.drive.drive import Drive, surveyed_robots
+from lie_ekf_tools.drive.rotations import angle_of
+from lie_ekf_tools.drive.tracks import INTERVAL
 from lie_ekf_tools.evaluation import Trajectory
 from lie_ekf_tools.replay.findings import Finding
 from lie_ekf_tools.replay.words import listing
 from lie_ekf_tools.survey.fit import Fit
-from lie_ekf_tools.survey.recording import Drive, surveyed_robots
 from lie_ekf_tools.survey.result import SurveyedMarker, SurveyedSensor
-from lie_ekf_tools.survey.rotations import angle_of
 from lie_ekf_tools.survey.start import Start
-from lie_ekf_tools.survey.tracks import INTERVAL
 from lie_ekf_tools.survey.weights import SURPRISE
 
 _BOTH_WAYS = "Turn both ways, fast and slowly, with markers in view."
@@ -112,6 +112,7 @@ def about_sensors(sensors: Sequence[SurveyedSensor]) -> Iterator[Finding]:
 
 def about_drives(fleet: Fleet, drives: Sequence[Drive], fit: Fit) -> Iterator[Finding]:
     problem = fit.problem
+    yield from (_warning(warning) for drive in drives for warning in drive.warnings)
     if not fit.settled:
         yield _warning("the fit did not settle; look at the residuals before you trust it.")
     tracked = {track.robot.name for track in problem.tracks}

@@ -8,9 +8,9 @@ from __future__ import annotations
 import numpy as np
 
 from lie_ekf_core.arrays import Array
+from lie_ekf_tools.drive.rotations import hat, inverse, left_jacobian, rotate
 from lie_ekf_tools.survey.motion import Bodies
 from lie_ekf_tools.survey.parameters import ANGLE, DELAY, FOCAL, POSITION, RANGE
-from lie_ekf_tools.survey.rotations import hat, inverse, left_jacobian, rotate
 
 # The eight rows are orthonormal sums of the corners' x and y. Only PERSPECTIVE tells a pose from
 # its mirror image, and only CENTRE changes much when the camera turns.

@@ -5,15 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from lie_ekf_core.arrays import Array
+from lie_ekf_tools.drive.drive import Progress
+from lie_ekf_tools.drive.solver import Block, NormalEquations
+from lie_ekf_tools.drive.tables import groups
 from lie_ekf_tools.survey import weights
 from lie_ekf_tools.survey.motion import DISTANCE, ROWS, VELOCITY, WHEELS, motion_sigmas
 from lie_ekf_tools.survey.parameters import ANGLE
 from lie_ekf_tools.survey.placing import mend_orientations
 from lie_ekf_tools.survey.problem import Problem
-from lie_ekf_tools.survey.recording import Progress
 from lie_ekf_tools.survey.second_places import assign_places
-from lie_ekf_tools.survey.solver import Block, NormalEquations
-from lie_ekf_tools.survey.tables import groups
 
 _SLACKS = (0.2, 0.05, 0.015, 0.005)  # m by which poses may be off, at each of the first steps
 _WHEEL_SLACK = 0.3  # of that, so that the IMU and the cameras can show where the wheels slipped

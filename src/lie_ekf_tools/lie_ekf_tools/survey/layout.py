@@ -14,12 +14,13 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_tools.survey.motion import KNOT_WIDTH, SHIFT, Knots, Reckoning
+from lie_ekf_tools.drive.reckoning import Reckoning
+from lie_ekf_tools.drive.rotations import about_z, heading_of, inverse, rotate
+from lie_ekf_tools.drive.tables import groups
+from lie_ekf_tools.drive.tracks import CELLS, INTERVAL
+from lie_ekf_tools.survey.motion import KNOT_WIDTH, SHIFT, Knots
 from lie_ekf_tools.survey.parameters import Parameters
-from lie_ekf_tools.survey.rotations import about_z, heading_of, inverse, rotate
 from lie_ekf_tools.survey.sightings import FIXED, Sightings
-from lie_ekf_tools.survey.tables import groups
-from lie_ekf_tools.survey.tracks import CELLS, INTERVAL
 
 # Sightings first count for little, so that the wheels hold the shape against a wrong one.
 _SLACKS = (3.0, 1.5, 0.8, 0.4, 0.2, 0.1, 0.05, 0.05)  # m, and rad

@@ -8,23 +8,24 @@ from typing import NamedTuple
 import numpy as np
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_tools.survey.parameters import (
-    ANGLE,
-    GYRO_SCALE,
-    PIVOT,
-    ROBOT_WIDTH,
-    WHEEL_SCALE,
-)
-from lie_ekf_tools.survey.rotations import (
+from lie_ekf_tools.drive.reckoning import Reckoning
+from lie_ekf_tools.drive.rotations import (
     exp,
     hat,
     inverse,
     left_jacobian,
     log,
     rotate,
-    running_product,
 )
-from lie_ekf_tools.survey.tracks import CELL, CELLS, INTERVAL, Track
+from lie_ekf_tools.drive.tracks import CELL, CELLS, INTERVAL, Track
+from lie_ekf_tools.survey.parameters import (
+    ANGLE,
+    GYRO_SCALE,
+    PIVOT,
+    ROBOT_WIDTH,
+    WHEEL_ANGLE,
+    WHEEL_SCALE,
+)
 
 # A knot's columns. It turns about the world's axes; the velocity is the IMU's, in the world.
 TURN, SHIFT, SPEED, GYRO_BIAS, ACCEL_BIAS = (slice(i, i + 3) for i in range(0, 15, 3))
@@ -77,38 +78,16 @@ class Bodies(NamedTuple):
         return cls(R, p, rate, velocity, knot, np.zeros(count), bulge, np.zeros((count, 6)))
 
 
-class Reckoning:
-    """A track's corrected readings, integrated in the frame of its start. `R` has a row an edge."""
+class Path(Reckoning):
+    """A reckoned path that can be bent through knots."""
 
     def __init__(self, track: Track, calibration: Array, biases: Array) -> None:
-        """`biases` are the gyro's and the accelerometer's, for each interval."""
-        self.track = track
-        R_imu, biases = exp(calibration[ANGLE]), np.repeat(biases, CELLS, axis=0)
-        self.rate = (1 + calibration[GYRO_SCALE]) * track.gyro @ R_imu.T - biases[:, :3]
-        self.accel = track.accel @ R_imu.T
-        self.force = self.accel - biases[:, 3:]
-        self.imu_jacobian = left_jacobian(calibration[ANGLE])
-        self.wheel_point = track.wheel_point + np.r_[calibration[PIVOT], 0]
-        self.wheel_gain = 1 + calibration[WHEEL_SCALE]
-        half = exp(self.rate * CELL / 2)
-        self.R = running_product(half @ half)
-        self.R_middle = self.R[:-1] @ half
-        steps = rotate(self.R_middle, track.velocity) * CELL * self.wheel_gain
-        self.wheel_path = np.r_[np.zeros((1, 3)), np.cumsum(steps, axis=0)]
-        self.p = self.wheel_path - self.R @ self.wheel_point
-
-    @classmethod
-    def first_guess(cls, track: Track) -> Reckoning:
-        biases = np.tile(np.r_[track.gyro_bias, track.accel_bias], (track.intervals, 1))
-        return cls(track, np.zeros(ROBOT_WIDTH), biases)
-
-    def at(self, stamps: Array) -> tuple[Array, Array]:
-        """The reckoned R and p."""
-        cells = (stamps - self.track.start) / CELL
-        cell = np.clip(cells.astype(int), 0, len(self.rate) - 1)
-        part = (cells - cell)[:, None]
-        p = self.p[cell] + part * (self.p[cell + 1] - self.p[cell])
-        return self.R[cell] @ exp(part * CELL * self.rate[cell]), p
+        """`calibration` has the robot's columns."""
+        angle, gains = calibration[ANGLE], 1 + calibration[[GYRO_SCALE.start, WHEEL_SCALE.start]]
+        super().__init__(
+            track, biases, angle, *gains, calibration[PIVOT], calibration[WHEEL_ANGLE][0]
+        )
+        self.imu_jacobian = left_jacobian(angle)
 
     def between(self, knots: Knots, stamps: Array) -> tuple[Array, Array, Array, Array]:
         """R and p in the world: the reckoned path, bent to pass through the knots on both sides."""
@@ -141,11 +120,11 @@ class Reckoning:
         return Bodies(R, p, rate, velocity, self.track.first_knot + k, share, bulge, jitter)
 
 
-def reckon(track: Track, knots: Knots, calibration: Array) -> Reckoning:
-    return Reckoning(track, calibration, knots.x[:-1, GYRO_BIAS.start :])
+def reckon(track: Track, knots: Knots, calibration: Array) -> Path:
+    return Path(track, calibration, knots.x[:-1, GYRO_BIAS.start :])
 
 
-def motion_residuals(reckoning: Reckoning, knots: Knots, gravity: float) -> tuple[Array, Array]:
+def motion_residuals(reckoning: Path, knots: Knots, gravity: float) -> tuple[Array, Array]:
     """Each interval's residuals, and their Jacobian by its two knots and the robot's columns.
 
     With the increments dR, dv, dp and d that the readings give in the first knot's axes, T the
@@ -217,6 +196,7 @@ def motion_residuals(reckoning: Reckoning, knots: Knots, gravity: float) -> tupl
         fitted = rotate(back, gained), residual[:, DISTANCE] + dp, residual[:, WHEELS] + d
         column = -np.hstack(fitted)[..., None] / reckoning.wheel_gain
         J_robot[:, VELOCITY.start : WHEELS.stop, WHEEL_SCALE] = column
+        J_robot[:, WHEELS, WHEEL_ANGLE.start] = -np.cross((0, 0, 1), fitted[2])
     if _significant(rate, noise[:, :3] * _DRIVING).any():
         J_robot[:, WHEELS, PIVOT] = (back @ R1 - np.eye(3))[:, :, :2]
     return residual, J

@@ -11,13 +11,13 @@ import numpy as np
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Camera, Marker, Robot
-from lie_ekf_tools.survey.rotations import exp
+from lie_ekf_tools.drive.rotations import exp
 
-# Within a marker's six columns, a camera's nine and a robot's seven.
+# Within a marker's six columns, a camera's nine and a robot's eight.
 ANGLE, POSITION = slice(0, 3), slice(3, 6)
 DELAY, RANGE, FOCAL = slice(6, 7), slice(7, 8), slice(8, 9)
-GYRO_SCALE, WHEEL_SCALE, PIVOT = slice(3, 4), slice(4, 5), slice(5, 7)
-MARKER_WIDTH, CAMERA_WIDTH, ROBOT_WIDTH = 6, 9, 7
+GYRO_SCALE, WHEEL_SCALE, PIVOT, WHEEL_ANGLE = slice(3, 4), slice(4, 5), slice(5, 7), slice(7, 8)
+MARKER_WIDTH, CAMERA_WIDTH, ROBOT_WIDTH = 6, 9, 8
 
 EXACT = 1e-7
 """Stands in for a tolerance of zero."""
@@ -152,4 +152,4 @@ def changed(T_nominal: Array, values: Array) -> Array:
 
 def _sigma(robot: Robot) -> Array:
     imu, wheels = robot.imu.tolerances, robot.odometry.tolerances
-    return np.r_[imu.angle, imu.gyro_scale, wheels.scale, wheels.pivot, wheels.pivot]
+    return np.r_[imu.angle, imu.gyro_scale, wheels.scale, wheels.pivot, wheels.pivot, wheels.angle]

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from lie_ekf_core.arrays import Array
+from lie_ekf_tools.drive.rotations import angle_of, inverse, rotate
+from lie_ekf_tools.drive.tables import groups
 from lie_ekf_tools.survey import corners
 from lie_ekf_tools.survey.parameters import FOCAL, RANGE
 from lie_ekf_tools.survey.problem import Problem
-from lie_ekf_tools.survey.rotations import angle_of, inverse, rotate
 from lie_ekf_tools.survey.sightings import Sightings
-from lie_ekf_tools.survey.tables import groups
 
 _MOST_VOTERS, _MOST_CANDIDATES = 100, 12
 _SAME_SPOT, _SAME_SPOT_PER_METRE = 0.1, 0.05

@@ -8,6 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lie_ekf_core.arrays import Array
+from lie_ekf_tools.drive.rotations import heading_of, inverse
+from lie_ekf_tools.drive.solver import Block
+from lie_ekf_tools.drive.tables import groups
+from lie_ekf_tools.drive.tracks import INTERVAL, Track
 from lie_ekf_tools.survey import corners
 from lie_ekf_tools.survey.motion import (
     ACCEL_BIAS,
@@ -17,16 +21,12 @@ from lie_ekf_tools.survey.motion import (
     TURN,
     Bodies,
     Knots,
-    Reckoning,
+    Path,
     motion_residuals,
     reckon,
 )
 from lie_ekf_tools.survey.parameters import DELAY, Parameters
-from lie_ekf_tools.survey.rotations import heading_of, inverse
 from lie_ekf_tools.survey.sightings import FIXED, Sightings
-from lie_ekf_tools.survey.solver import Block
-from lie_ekf_tools.survey.tables import groups
-from lie_ekf_tools.survey.tracks import INTERVAL, Track
 
 _ORIGIN_SIGMA = 1e-5
 _ADRIFT_SIGMA = 10.0  # keeps a track solvable whose sightings are all rejected
@@ -60,7 +60,7 @@ class Problem:
     parameters: Parameters
     gravity: float
     origin: Origin | None = None
-    reckonings: list[Reckoning] = field(init=False)
+    reckonings: list[Path] = field(init=False)
 
     def __post_init__(self) -> None:
         self.move(np.zeros(self.size))

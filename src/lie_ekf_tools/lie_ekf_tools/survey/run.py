@@ -11,15 +11,15 @@ import numpy as np
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Fleet
+from lie_ekf_tools.drive.drive import Drive, Progress
+from lie_ekf_tools.drive.rotations import to_quaternions
 from lie_ekf_tools.evaluation import Trajectory
 from lie_ekf_tools.survey import advice
 from lie_ekf_tools.survey import parameters as columns
 from lie_ekf_tools.survey.fit import Fit
 from lie_ekf_tools.survey.parameters import ANGLE, POSITION, changed
 from lie_ekf_tools.survey.problem import Problem
-from lie_ekf_tools.survey.recording import Drive, Progress
 from lie_ekf_tools.survey.result import Quantity, Residuals, Result, SurveyedMarker, SurveyedSensor
-from lie_ekf_tools.survey.rotations import to_quaternions
 from lie_ekf_tools.survey.search import solve
 from lie_ekf_tools.survey.start import start
 from lie_ekf_tools.survey.uncertainty import Conclusion, conclude
@@ -45,6 +45,8 @@ _NO_FIT = (
 
 
 def survey(fleet: Fleet, drives: Sequence[Drive], progress: Progress = lambda _: None) -> Result:
+    if unfixed := [why for drive in drives for why in drive.unfixed]:
+        raise InputError(unfixed[0])
     progress("laying out the site")
     begun = start(fleet, drives)
     try:

@@ -11,9 +11,9 @@ from scipy.spatial.transform import Rotation
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Fleet, UnplacedMarker
+from lie_ekf_tools.drive.rotations import log
 from lie_ekf_tools.simulator import Simulation
 from lie_ekf_tools.survey.result import Quantity, Result
-from lie_ekf_tools.survey.rotations import log
 
 
 def sizes_only(fleet: Fleet) -> Fleet:

@@ -7,11 +7,11 @@ import copy
 import numpy as np
 from scipy.ndimage import label, maximum_filter1d
 
+from lie_ekf_tools.drive.drive import Progress
+from lie_ekf_tools.drive.tables import groups
 from lie_ekf_tools.survey.fit import Fit
 from lie_ekf_tools.survey.problem import Problem
-from lie_ekf_tools.survey.recording import Progress
 from lie_ekf_tools.survey.second_places import add_second_places, merge_places, split_nudged
-from lie_ekf_tools.survey.tables import groups
 
 _MOST_SEARCHES = 5
 _AROUND, _OFTEN = 25, 0.1  # intervals about a slip, and a share of one marker's sightings

@@ -9,14 +9,14 @@ from itertools import combinations
 import numpy as np
 
 from lie_ekf_core.arrays import Array
+from lie_ekf_tools.drive.rotations import angle_of, inverse, rotate
+from lie_ekf_tools.drive.solver import Block, NormalEquations
+from lie_ekf_tools.drive.tables import groups
 from lie_ekf_tools.survey.corners import MARKER
 from lie_ekf_tools.survey.parameters import POSITION, Place, changed
 from lie_ekf_tools.survey.placing import Votes
 from lie_ekf_tools.survey.problem import Problem
-from lie_ekf_tools.survey.rotations import angle_of, inverse, rotate
 from lie_ekf_tools.survey.sightings import FIXED
-from lie_ekf_tools.survey.solver import Block, NormalEquations
-from lie_ekf_tools.survey.tables import groups
 from lie_ekf_tools.survey.weights import judge
 
 NUDGE = 0.3

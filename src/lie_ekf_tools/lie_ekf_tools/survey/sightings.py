@@ -10,12 +10,13 @@ import numpy as np
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Camera
-from lie_ekf_tools.survey.motion import Reckoning
+from lie_ekf_tools.drive.cleaning import credible
+from lie_ekf_tools.drive.drive import Drive
+from lie_ekf_tools.drive.reckoning import Reckoning
+from lie_ekf_tools.drive.rotations import from_quaternions, rotate
+from lie_ekf_tools.drive.tables import Table, groups
+from lie_ekf_tools.drive.tracks import Track
 from lie_ekf_tools.survey.parameters import MountedCamera, Parameters
-from lie_ekf_tools.survey.recording import Drive
-from lie_ekf_tools.survey.rotations import from_quaternions, rotate
-from lie_ekf_tools.survey.tables import Table, groups
-from lie_ekf_tools.survey.tracks import Track, credible
 
 FIXED = -1
 """The carrier of a marker that no robot carries."""

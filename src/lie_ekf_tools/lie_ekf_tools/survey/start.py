@@ -14,16 +14,17 @@ from scipy.sparse.csgraph import connected_components
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Fleet
+from lie_ekf_tools.drive.drive import Drive, surveyed_robots
+from lie_ekf_tools.drive.reckoning import Reckoning
+from lie_ekf_tools.drive.rotations import about_z, heading_of
+from lie_ekf_tools.drive.tables import groups
+from lie_ekf_tools.drive.tracks import INTERVAL, Track, make_tracks
 from lie_ekf_tools.survey.layout import lay_out
-from lie_ekf_tools.survey.motion import ACCEL_BIAS, GYRO_BIAS, SHIFT, SPEED, Knots, Reckoning
+from lie_ekf_tools.survey.motion import ACCEL_BIAS, GYRO_BIAS, SHIFT, SPEED, Knots
 from lie_ekf_tools.survey.parameters import POSITION, MountedCamera, Parameters, Place
 from lie_ekf_tools.survey.placing import Votes, mend_orientations
 from lie_ekf_tools.survey.problem import Origin, Problem
-from lie_ekf_tools.survey.recording import Drive, surveyed_robots
-from lie_ekf_tools.survey.rotations import about_z, heading_of
 from lie_ekf_tools.survey.sightings import FIXED, Sightings, gather
-from lie_ekf_tools.survey.tables import groups
-from lie_ekf_tools.survey.tracks import INTERVAL, Track, make_tracks
 
 # A placed marker is elsewhere if the first layout misses it by more than this: metres, a share of
 # its distance from the others, and its tolerances.
@@ -48,7 +49,7 @@ def start(fleet: Fleet, drives: Sequence[Drive]) -> Start:
         for index, drive in enumerate(drives)
         for track in make_tracks(drive, index, robot, fleet.gravity)
     ]
-    guesses = [Reckoning.first_guess(track) for track in _numbered(tracks)]
+    guesses = [Reckoning(track) for track in _numbered(tracks)]
     seen, unknown_ids = gather(drives, guesses, parameters)
     if seen is None:
         ids = ", ".join(str(number) for number, _ in unknown_ids.most_common(20))

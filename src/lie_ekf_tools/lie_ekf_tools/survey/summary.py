@@ -7,8 +7,8 @@ import math
 import numpy as np
 
 from lie_ekf_core.arrays import Array
+from lie_ekf_tools.drive.rotations import angle_of
 from lie_ekf_tools.survey.result import Result
-from lie_ekf_tools.survey.rotations import angle_of
 
 # Each quantity's unit, how many make one of the fleet file's, and the digits to show.
 _UNITS = {

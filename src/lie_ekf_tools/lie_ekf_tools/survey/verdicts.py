@@ -10,11 +10,11 @@ from scipy.spatial import cKDTree
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Fleet
 from lie_ekf_core.results import Level
+from lie_ekf_tools.drive.drive import Drive
+from lie_ekf_tools.drive.tables import groups
 from lie_ekf_tools.replay.findings import Finding
 from lie_ekf_tools.survey.fit import Fit
-from lie_ekf_tools.survey.recording import Drive
 from lie_ekf_tools.survey.second_places import NUDGE
-from lie_ekf_tools.survey.tables import groups
 
 _ENOUGH, _LEAST_SHARE = 5, 0.5  # accepted sightings: of a place, and of all that have its id
 _OVERLAP = 5  # percent of a place's sightings that may fall in the other's time

@@ -9,12 +9,12 @@ from scipy.spatial.distance import cdist
 from scipy.stats import norm
 
 from lie_ekf_core.arrays import Array
+from lie_ekf_tools.drive.rotations import inverse, rotate
+from lie_ekf_tools.drive.tables import groups
 from lie_ekf_tools.survey.corners import CARRIER, CENTRE, OBSERVER, PERSPECTIVE, SHAPE
 from lie_ekf_tools.survey.parameters import Parameters
 from lie_ekf_tools.survey.problem import Comparison, Problem
-from lie_ekf_tools.survey.rotations import inverse, rotate
 from lie_ekf_tools.survey.sightings import Sightings
-from lie_ekf_tools.survey.tables import groups
 
 SURPRISE = 4.0
 """Tolerances by which a value may change before its prior gives way."""

@@ -1,4 +1,4 @@
-"""Linear least squares over the knots' states and the parameters.
+"""Robust least squares: of a few unknowns, or of the knots' states and the parameters.
 
 In order of time the knots' part of the normal equations is a band, which LAPACK factors; the
 parameters are then solved from their Schur complement. The cost is linear in the drive's length.
@@ -7,16 +7,41 @@ parameters are then solved from their Schur complement. The cost is linear in th
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg, optimize, sparse
 
 from lie_ekf_core.arrays import Array
 
 _COLUMNS_AT_ONCE, _ENTRIES_AT_ONCE = 64, 2_000_000  # bound the memory
+
+
+def trust(ratio: Array) -> Array:
+    """A factor's weight, from its chi-square over the one at which it has half."""
+    return 1 / (1 + ratio**2)
+
+
+class Solution(NamedTuple):
+    """`cost` is a chi-square in which an outlier counts only by its logarithm."""
+
+    x: Array
+    covariance: Array
+    cost: float
+
+
+def robust_fit(
+    misses: Callable[[Array], Array], x: Array, sigma: Array, knee: float = 2.0
+) -> Solution:
+    """A few unknowns, from `x` and with a prior of `sigma` about it. `misses` are in sigmas."""
+    found = optimize.least_squares(
+        lambda z: np.r_[misses(x + sigma * z), z], 0 * x, loss="cauchy", f_scale=knee, max_nfev=30
+    )
+    J = found.jac[: -len(x)]
+    covariance = np.linalg.inv(J.T @ J + np.eye(len(x))) * np.outer(sigma, sigma)
+    return Solution(x + sigma * found.x, covariance, 2 * float(found.cost))
 
 
 class Block(NamedTuple):

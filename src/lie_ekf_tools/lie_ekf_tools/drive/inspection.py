@@ -18,14 +18,13 @@ from lie_ekf_core.messages import MESSAGE_TYPES, to_measurement
 from lie_ekf_core.ros_fields import seconds
 from lie_ekf_core.sources.camera.detections import MarkerReader
 from lie_ekf_tools.bags import Bag
-from lie_ekf_tools.inspection.streams import Stream
+from lie_ekf_tools.drive.streams import Stream
 from lie_ekf_tools.replay.reading import needs_reading, read_detections, read_moving
 from lie_ekf_tools.replay.topics import IMAGE_TYPES
 
 __all__ = ["Inspection", "topics_of"]
 
-_KINDS = ("imu", "accelerometer", "odometry", "velocity", "camera", "pose")
-_TYPES = {kind: MESSAGE_TYPES[kind] for kind in _KINDS} | {"image": IMAGE_TYPES}
+_TYPES = {kind: MESSAGE_TYPES[kind] for kind in Stream.KINDS} | {"image": IMAGE_TYPES}
 _MOST_SAMPLES = 2_000_000  # Shared among the topics; 64 bytes each.
 
 

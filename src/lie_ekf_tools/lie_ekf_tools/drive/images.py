@@ -9,7 +9,7 @@ from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Camera, Fleet
 from lie_ekf_core.sources.camera.detections import MarkerReader
 from lie_ekf_tools.bags import Bag
-from lie_ekf_tools.inspection.streams import Stream
+from lie_ekf_tools.drive.streams import Stream
 
 __all__ = ["detect"]
 

@@ -11,7 +11,7 @@ from lie_ekf_core.fleet import Imu, Odometry
 from lie_ekf_core.groups.poses import from_xyz_rpy
 from lie_ekf_core.localizer.frontend.imu_halves import WEIGHTLESS
 from lie_ekf_core.settings.robot import STANDARD_GRAVITY
-from lie_ekf_tools.inspection.streams import Stream
+from lie_ekf_tools.drive.streams import Stream
 
 __all__ = [
     "ENOUGH",

@@ -12,26 +12,27 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
-from scipy.ndimage import median_filter, uniform_filter1d
+from scipy.ndimage import uniform_filter1d
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Robot, Sensor
-from lie_ekf_tools.inspection import signals
-from lie_ekf_tools.survey.recording import Drive
+from lie_ekf_tools.drive import signals
+from lie_ekf_tools.drive.cleaning import IMU_SPIKE, TWIST_SPIKE, calm, credible, standing
+from lie_ekf_tools.drive.drive import Drive
 
 INTERVAL, CELLS = 0.4, 20
 CELL = INTERVAL / CELLS
 
 _BREAK = 2.0  # s without any reading that end a track
 _HOLE = 0.25  # s between two samples, beyond which the readings between them are unknown
-_STRAY_STAMP = 2.0  # s by which a stamp's latency may differ from its topic's usual one
-_IMU_SPIKE, _WHEEL_SPIKE = np.repeat([3.0, 50.0], 3), np.repeat([1.0, 3.0], 3)
 _MOST_TILT = math.radians(45)
 _NOISE_WINDOW = 1.0  # s
 # Densities that stand in for a missing sensor's: the robot is level, and turns as its wheels say.
 _NO_GYRO, _NO_ACCEL, _NO_WHEELS = (0.02, 0.02, 0.1), 0.5, 1.0
-_STANDING_SPEED, _STANDING_RATE, _LEAST_STANDING = 0.01, 0.02, 1.0
+# With no IMU at all, wheels misjudge a turn by so much (rad a root second), and by a share of it.
+_WHEEL_TURN, _WHEEL_TURN_SHARE = 0.005, 0.05
+_LEAST_STANDING = 1.0  # s that show the gyro's bias
 
 
 @dataclass(eq=False)
@@ -39,6 +40,7 @@ class Track:
     """Readings are in the base's axes, a row a cell; `noise` has a row an interval.
 
     Its nine columns are the densities of the gyro, the accelerometer and the wheels' velocity.
+    `known` says for each cell whether each of these three was read; if not, a stand-in is there.
     """
 
     robot: Robot
@@ -46,12 +48,14 @@ class Track:
     start: float
     gyro: Array
     accel: Array
-    velocity: Array
     noise: Array
     imu_point: Array
     wheel_point: Array
     gyro_bias: Array
     accel_bias: Array
+    twist: Array
+    standing: Array
+    known: Array
     first_knot: int = 0
 
     @property
@@ -86,12 +90,6 @@ def make_tracks(drive: Drive, index: int, robot: Robot, gravity: float) -> Itera
             yield _track(robot, index, edges, imu, accel, wheels, gravity)
 
 
-def credible(stamps: Array, received: Array) -> Array:
-    """False for a stamp of zero, or one far in the future."""
-    latency = received - stamps
-    return np.asarray(abs(latency - np.median(latency)) < _STRAY_STAMP)
-
-
 def _track(
     robot: Robot,
     drive: int,
@@ -107,9 +105,10 @@ def _track(
         force, force_noise, no_accel = _resample(accel, edges)
         inertial[:, 3:], inertial_noise[:, 3:] = force[:, 3:], force_noise[:, 3:]
     twist, wheel_noise, no_wheels = _resample(wheels, edges)
-    gyro_bias = _standing_bias(inertial[:, :3], twist, ~(no_imu | no_wheels))
-    if gyro_bias is None:
-        gyro_bias = imu.T_base_sensor[:3, :3] @ robot.imu.gyro_bias
+    still = standing(twist, CELL) & ~no_wheels
+    gyro_bias = imu.T_base_sensor[:3, :3] @ robot.imu.gyro_bias
+    if (still & ~no_imu).sum() * CELL > _LEAST_STANDING:
+        gyro_bias = np.median(inertial[still & ~no_imu, :3], axis=0)
     accel_bias = accel.T_base_sensor[:3, :3] @ robot.imu.accel_bias
     inertial[no_imu, :3] = twist[no_imu, 3:] + gyro_bias
     inertial[no_accel, 3:] = accel_bias + np.array([0, 0, gravity])
@@ -120,18 +119,22 @@ def _track(
         np.maximum(inertial_noise, least_imu), np.maximum(wheel_noise[:, :3], least_wheels)
     ]
     noise[no_imu, :3], noise[no_accel, 3:6], noise[no_wheels, 6:] = _NO_GYRO, _NO_ACCEL, _NO_WHEELS
+    if no_imu.all():
+        noise[~no_wheels, 2] = _WHEEL_TURN + _WHEEL_TURN_SHARE * abs(twist[~no_wheels, 5])
     return Track(
         robot=robot,
         drive=drive,
         start=float(edges[0]),
         gyro=inertial[:, :3],
         accel=inertial[:, 3:],
-        velocity=twist[:, :3],
         noise=np.sqrt((noise**2).reshape(-1, CELLS, 9).mean(axis=1)),
         imu_point=accel.T_base_sensor[:3, 3],
         wheel_point=signals.wheel_point(robot.odometry, wheels.T_base_sensor),
         gyro_bias=gyro_bias,
         accel_bias=accel_bias,
+        twist=twist,
+        standing=still,
+        known=~np.c_[no_imu, no_accel, no_wheels],
     )
 
 
@@ -139,7 +142,7 @@ def _imu(drive: Drive, robot: Robot, topic: str) -> _Samples:
     if not (robot.imu.enabled and (stream := drive.streams.get(topic))):
         return _no_samples()
     values = signals.as_set(stream, robot.imu)
-    return _clean(drive, robot, robot.imu, topic, values, _IMU_SPIKE, signals.fresh(values))
+    return _clean(drive, robot, robot.imu, topic, values, IMU_SPIKE, signals.fresh(values))
 
 
 def _with_gravity(accel: _Samples, robot: Robot, gravity: float) -> _Samples:
@@ -166,7 +169,7 @@ def _wheels(drive: Drive, robot: Robot) -> _Samples:
     values = signals.unsteered(stream.values, settings)
     values[:, :3] *= settings.scale
     every = np.ones(len(values), bool)
-    return _clean(drive, robot, settings, settings.topic, values, _WHEEL_SPIKE, every)
+    return _clean(drive, robot, settings, settings.topic, values, TWIST_SPIKE, every)
 
 
 def _no_samples() -> _Samples:
@@ -178,14 +181,16 @@ def _clean(
 ) -> _Samples:
     """In order of time and in the base's axes, with no repeat, stray stamp or spike."""
     stream, T_base_sensor = drive.streams[topic], drive.mounts[robot.name, topic]
-    keep = keep & credible(stream.stamps, stream.received)
+    keep = drive.keep(topic, keep, "they repeat the one before exactly")
+    keep = keep & drive.keep(topic, credible(stream.stamps, stream.received), "their stamps stray")
     stamps, rows = np.unique(stream.stamps[keep] + sensor.time_offset, return_index=True)
     if len(stamps) < signals.ENOUGH:
         return _no_samples()
     values = values[keep][rows]
-    calm = (abs(values - median_filter(values, (5, 1))) < spike).all(axis=1)
-    values = (values[calm].reshape(-1, 3) @ T_base_sensor[:3, :3].T).reshape(-1, 6)
-    return _Samples(stamps[calm], values, (stamps[-1] - stamps[0]) / len(stamps), T_base_sensor)
+    drive.keep(topic, np.isin(np.arange(keep.sum()), rows), "their stamps repeat")
+    sound = drive.keep(topic, calm(values, spike), "they are spikes")
+    values = (values[sound].reshape(-1, 3) @ T_base_sensor[:3, :3].T).reshape(-1, 6)
+    return _Samples(stamps[sound], values, (stamps[-1] - stamps[0]) / len(stamps), T_base_sensor)
 
 
 def _resample(samples: _Samples, edges: Array) -> tuple[Array, Array, Array]:
@@ -210,10 +215,3 @@ def _resample(samples: _Samples, edges: Array) -> tuple[Array, Array, Array]:
     unknown = steps[np.searchsorted(stamps, middles)] > max(_HOLE, 2 * period)
     means[abs(beyond[1:, 0]) > _HOLE] = 0
     return means, noise, unknown
-
-
-def _standing_bias(gyro: Array, twist: Array, known: Array) -> Array | None:
-    """A first guess: what the gyro reads while the wheels stand."""
-    smooth = abs(uniform_filter1d(twist, CELLS, axis=0))
-    still = known & (smooth[:, :2].max(axis=1) < _STANDING_SPEED) & (smooth[:, 5] < _STANDING_RATE)
-    return np.median(gyro[still], axis=0) if still.sum() * CELL > _LEAST_STANDING else None

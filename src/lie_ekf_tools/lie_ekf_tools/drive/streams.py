@@ -7,6 +7,7 @@ from array import array
 from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
@@ -32,6 +33,8 @@ __all__ = ["Stream"]
 @dataclass
 class Stream:
     """A topic's samples. `values` are gyro and accelerometer, a twist, or xyz and rpy."""
+
+    KINDS: ClassVar = ("imu", "accelerometer", "odometry", "velocity", "camera", "pose")
 
     topic: str
     kind: str

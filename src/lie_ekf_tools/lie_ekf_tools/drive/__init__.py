@@ -1,0 +1,1 @@
+"""One cleaned drive as arrays, for `init`, `check` and `survey`."""
