@@ -5,25 +5,25 @@ from __future__ import annotations
 import argparse
 from collections import ChainMap, Counter
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from lie_ekf_core.fleet import Fleet, load_fleet
 from lie_ekf_core.messages import input_topics
-from lie_ekf_core.results import Level, Mode, Reason, Status
-from lie_ekf_core.sources.registry import BY_KIND
+from lie_ekf_core.results import Level, Reason
 from lie_ekf_tools.bags import Bag, open_bag
 from lie_ekf_tools.commands import BAG_HELP
-from lie_ekf_tools.diagnosis.recording import recording_of
 from lie_ekf_tools.diagnosis.symptoms import with_causes
+from lie_ekf_tools.diagnosis.trial import Trial, harmless, play
 from lie_ekf_tools.diagnosis.verdict import diagnose
+from lie_ekf_tools.drive.drive import read_drive
 from lie_ekf_tools.drive.inspection import Inspection
 from lie_ekf_tools.drive.streams import Stream
 from lie_ekf_tools.inspection.quirks import robot_quirks
-from lie_ekf_tools.inspection.site import site_findings, unknown_markers, unseen_markers
-from lie_ekf_tools.replay.findings import Finding, why_not
-from lie_ekf_tools.replay.playback import Playback
+from lie_ekf_tools.inspection.site import site_findings, unseen_markers
+from lie_ekf_tools.replay.findings import Finding
 from lie_ekf_tools.replay.topics import topic_findings
 
 __all__ = ["add_arguments", "run"]
@@ -31,7 +31,7 @@ __all__ = ["add_arguments", "run"]
 _BETTER_TOLD_WHOLE = (Reason.SILENT, Reason.UNKNOWN_MARKER, Reason.OUT_OF_RANGE)
 # Errors on a live robot, but in a recording only a bad stretch, with no setting to mend.
 _MISHAPS = (Reason.SILENT, Reason.FROZEN)
-_REFUSED_SHARE, _FEW_REFUSED = 0.1, 5  # of a source's samples, which chance explains
+_IMAGE_PERIOD = 0.15  # s between the images that are searched
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -71,11 +71,23 @@ def _examine(fleet: Fleet, bag: Bag) -> Iterator[tuple[list[str], list[Finding]]
         topics = dict.fromkeys([*kinds[name], *(camera.topic for camera in robot.cameras)])
         streams[name] = [stream for topic in topics if (stream := inspection.streams.get(topic))]
     unusable = {f.source for found in missing.values() for f in found if f.level is Level.ERROR}
-    found = mended = _run(fleet, bag, inspection, unusable)
-    diagnosis = diagnose(fleet, recording_of(fleet, bag, inspection))
-    if diagnosis.mended is not fleet:
-        mended = _run(diagnosis.mended, bag, inspection, unusable)
-    findings = with_causes(diagnosis.causes, found, mended)
+    trials: dict[Fleet, Trial] = {}
+
+    def tried(its: Fleet) -> Trial:
+        if its not in trials:
+            trials[its] = play(its, bag, unusable)
+        return trials[its]
+
+    def said(its: Fleet) -> dict[str, list[Finding]]:
+        """What each robot's localizer says, and what its streams show."""
+        return {
+            name: _merged([*robot_quirks(its, its.robots[name], inspection, bag)], theirs)
+            for name, theirs in tried(its).findings.items()
+        }
+
+    read = partial(read_drive, bag, inspection=inspection, image_period=_IMAGE_PERIOD)
+    diagnosis = harmless(fleet, diagnose(fleet, read, lambda its: tried(its).routes), tried)
+    findings = with_causes(diagnosis, said(fleet), said(diagnosis.mended))
 
     heading = [f"{bag.path}: {bag.end - bag.start:.1f} s, {bag.counts.total():,} messages"]
     general = [Finding(Level.WARN, "", warning) for warning in bag.warnings]
@@ -94,26 +106,6 @@ def _examine(fleet: Fleet, bag: Bag) -> Iterator[tuple[list[str], list[Finding]]
         yield [name, *rows], others + missing[name]
 
 
-def _run(
-    fleet: Fleet, bag: Bag, inspection: Inspection, unusable: set[str]
-) -> dict[str, list[Finding]]:
-    """What each robot's localizer says, and what its streams show."""
-    playback = Playback(fleet, bag, lambda *_: None, lambda *_: None, skip=unusable)
-    localized = set()
-    for _ in playback.play():
-        localized |= {name for name, s in playback.statuses.items() if s.mode is not Mode.STARTING}
-    findings = {}
-    for name, status in playback.statuses.items():
-        robot = fleet.robots[name]
-        found = [*unknown_markers(fleet, robot, inspection)]
-        found += robot_quirks(fleet, robot, inspection, bag.start)
-        found = [*_merged(found, playback.findings(name)), *_rejections(status)]
-        if name not in localized and status.mode is Mode.STARTING:
-            found.append(Finding(Level.ERROR, "", f"never localized: {why_not(status)}"))
-        findings[name] = found
-    return findings
-
-
 def _merged(ours: list[Finding], localizers: list[Finding]) -> list[Finding]:
     """Say each thing once. The localizer's words win, but where the whole bag tells more."""
     whole = {(f.source, f.reason) for f in ours if f.reason in _BETTER_TOLD_WHOLE}
@@ -123,23 +115,6 @@ def _merged(ours: list[Finding], localizers: list[Finding]) -> list[Finding]:
             finding.level = Level.WARN
     said = {(f.source, f.reason) for f in theirs if f.reason}
     return theirs + [f for f in ours if (f.source, f.reason) not in said]
-
-
-def _rejections(status: Status) -> Iterator[Finding]:
-    remedies = {
-        "camera": "check its mount, detector_marker_size, focal_px and the markers' places",
-        "pose": "check its frame, its mount and its covariance",
-        "velocity": "check its frame, its mount and its sigma",
-    }
-    for source in status.sources:
-        refused = source.counts.get(Reason.OUTLIER, 0)
-        tested = refused + sum(count for reason, count in source.counts.items() if reason.used)
-        if refused > _REFUSED_SHARE * tested + _FEW_REFUSED and source.kind in BY_KIND:
-            message = (
-                f"{refused / tested:.0%} of it disagrees with the other sensors, and no one "
-                f"setting is found to explain that; {remedies.get(source.kind, 'check its keys')}."
-            )
-            yield Finding(Level.WARN, source.name, message, Reason.OUTLIER)
 
 
 def _describe(stream: Stream) -> str:

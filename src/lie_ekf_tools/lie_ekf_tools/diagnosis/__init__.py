@@ -1,14 +1,15 @@
-"""Finds the setting that makes a recording's sensors disagree, without running the filter.
+"""Finds the setting, or the event, that makes a drive's sensors disagree.
 
-recording, readings,  each robot's samples, as the fleet file says to take them
-  sightings
+clocks, twists,       faults that show without a fit, and spans that no setting explains
+  worlds, events
+readings, sightings   each robot's tracks and markers, ready to be compared
 unknowns              every correction to the fleet file, as one vector
 motion, views,        comparisons between sensors over a few seconds, given that vector
-  sources, evidence
+  fixes, evidence
 hypotheses            the simple explanations
 screening, fitting,   which of them fits
   search
 remedies, edits       that one in words, and as lines for the fleet file
 verdict               `diagnose`, which does it all
-symptoms              the causes in place of what the localizers made of them
+trial, symptoms       replays with and without the remedies, and the causes in place of symptoms
 """

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,7 @@ __all__ = [
     "MISHAP",
     "Comparison",
     "Memo",
+    "Placings",
     "apart_from_a_mishap",
     "cost_of",
     "disagree",
@@ -28,6 +29,19 @@ MISHAP = 3.0
 _Value = TypeVar("_Value")
 _KNEE = 2.0  # standard deviations, beyond which a miss counts less and less
 _DISAGREEMENT = 4.0  # standard deviations
+
+
+class Placings(NamedTuple):
+    """Where a source puts dead reckoning's frame at some times, as complex numbers.
+
+    The point that is `reckoned` is `in_world`, and the frame must `turn`, within `sigma`.
+    """
+
+    times: Array
+    turn: Array
+    sigma: Array
+    in_world: Array
+    reckoned: Array
 
 
 class Memo(Generic[_Value]):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -13,10 +13,9 @@ from scipy.spatial.transform import Rotation
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.localizer.frontend.clocks import TOLERANCE
 from lie_ekf_tools.diagnosis.comparison import disagree
+from lie_ekf_tools.diagnosis.edits import Part
 from lie_ekf_tools.diagnosis.evidence import Evidence
-from lie_ekf_tools.diagnosis.motion import Inertial
-from lie_ekf_tools.diagnosis.sources import Speeds
-from lie_ekf_tools.diagnosis.unknowns import Part
+from lie_ekf_tools.diagnosis.fixes import Fixes
 
 __all__ = ["Hypothesis", "hypotheses"]
 
@@ -25,6 +24,7 @@ _SIGNED = np.r_[_FACTORS, -0.5, -1, -2]
 _DEGREES = np.array([math.radians(1), math.degrees(1)])
 _DELAYS = np.array([-1.5, -0.8, -0.4, -0.2, 0, 0.2, 0.4, 0.8, 1.5])
 _FOCALS = np.array([0.33, 0.5, 0.75, 1, 1.4, 2, 3])
+_RESOLUTIONS = np.array([1 / 3, 1 / 2, 2 / 3, 3 / 4, 4 / 3, 3 / 2, 2, 3])
 _DISTORTIONS = np.array([-0.3, -0.15, 0, 0.2])
 _QUARTERS = Rotation.create_group("O")
 _QUARTERS = _QUARTERS[np.argsort(_QUARTERS.magnitude().round(6), kind="stable")[1:]]
@@ -43,7 +43,11 @@ _LEAST = {
     "delay": 0.11,
     "turn": 0.1,
     "yaw": 0.1,
-    "spin": 1.0,
+    "spin": 0.15,
+    "forward": 0.06,
+    "sideways": 0.1,
+    "resolution": 0.12,
+    "centre": 0.0,
     "force": 1.0,
     "shift": 0.12,
     "pivot": 0.15,
@@ -54,9 +58,11 @@ _BOUNDS = {
     "range": (-0.99, 99),
     "size": (-0.99, 99),
     "focal": (-0.8, 4),
+    "resolution": (-0.85, 6),
     "distortion": (-0.7, 0.7),
 }
 _IMAGE_EDGE = 0.6  # the tangent of a bearing
+_SIDEWAYS = 0.15  # the share of its way that a robot must go sideways for that axis to show
 _ON_A_ROBOT = 0.2  # m by which a place on a robot is usually wrong, if it is
 _LEAST_OF_IMU = {"scale": 0.03, "turn": 0.25}
 
@@ -75,6 +81,7 @@ class Hypothesis:
     starts: Array
     free: tuple[int, ...]
     least: Array
+    most: float = math.inf
 
     @property
     def price(self) -> float:
@@ -97,7 +104,7 @@ class Hypothesis:
             apart = Rotation.from_rotvec(self.starts[1:]) * Rotation.from_rotvec(values).inv()
             return bool(apart.magnitude().min() > self.least[0])
         low, high = _BOUNDS.get(self.names[0], (-np.inf, np.inf))
-        return bool(low < values.min() and values.max() < high)
+        return bool(low < values.min() and values.max() < min(high, self.most))
 
     def surprise(self, values: Array) -> float:
         """On a steady circle, a sensor that is far outside its robot would explain much."""
@@ -123,13 +130,8 @@ def hypotheses(evidence: Evidence, x: Array) -> Iterator[Hypothesis]:
         parts = [part for part in evidence.unknowns.parts(kind) if part in evidence.lags]
         for group in [(part,) for part in parts] + [tuple(parts)] * (len(parts) > 1):
             yield from make(group)
-    for part in evidence.unknowns.parts("velocity"):
-        yield maker.make((part,), ("scale",), _SIGNED - 1)
-        yield maker.make((part,), ("yaw",), np.pi / 2 * np.array([-1, 1]), ())
-        yield maker.delay((part,))
-    for part in evidence.unknowns.parts("pose"):
-        yield maker.delay((part,))
-        yield maker.make((part,), ("yaw",), np.pi / 2 * np.array([-1, 0, 1, 2]))
+    for fixes in evidence.fixes:
+        yield from maker.of_source(fixes)
 
 
 class _Maker:
@@ -155,7 +157,15 @@ class _Maker:
 
     def of_wheels(self, parts: tuple[Part, ...]) -> Iterator[Hypothesis]:
         yield self.make(parts, ("scale",), _SIGNED - 1)
-        yield self.make(parts, ("spin",), np.array([-2.0]), ())
+        paths = [self._evidence.paths[str(part.robot)] for part in parts]
+        if any(path.readings.imu for path in paths):  # Then only the sense of a turn is compared.
+            yield self.make(parts, ("spin",), np.array([-2.0]), ())
+        else:
+            yield self.make(parts, ("spin",), np.r_[_SIGNED, _DEGREES] - 1)
+        rolled = [path.wheel_sums(0 * self._x, path.readings.grid[::25])[0] for path in paths]
+        steps = np.concatenate([np.diff(each) for each in rolled])
+        if min(abs(steps.real).sum(), abs(steps.imag).sum()) > _SIDEWAYS * abs(steps).sum() / 2:
+            yield from (self.make(parts, (name,), _SIGNED - 1) for name in ("forward", "sideways"))
         yield self.make(parts, ("scale", "spin"), np.array([-2.0, -2.0]), (0,))
         yield self.make(parts, ("yaw",), np.pi / 2 * np.array([-1, 1]), ())
         yield self.make(parts, ("pivot",), np.zeros(2), (0,))
@@ -164,8 +174,7 @@ class _Maker:
     def of_imus(self, parts: tuple[Part, ...]) -> Iterator[Hypothesis]:
         """Against the wheels alone, a gyro shows only its sign, and a delay is taken for theirs."""
         evidence = self._evidence
-        others = (each for each in evidence.comparisons if not isinstance(each, Inertial | Speeds))
-        witnessed = {part.robot for part in parts} <= {r for each in others for r in each.robots}
+        witnessed = {part.robot for part in parts} <= evidence.witnessed()
         if witnessed:
             yield self.make(parts, ("scale",), np.r_[_FACTORS, _DEGREES, -1] - 1)
         else:
@@ -179,12 +188,27 @@ class _Maker:
         if not any(part.name in self._evidence.drive.solved_here for part in parts):
             yield self.make(parts, ("range",), _FACTORS - 1)
         yield self.make(parts, ("focal",), _FOCALS - 1)
+        yield self.make(parts, ("resolution",), _RESOLUTIONS - 1)
+        yield self.make(parts, ("resolution", "centre"), np.outer(_RESOLUTIONS - 1, (1, 0, 0)))
         radial = np.outer(_DISTORTIONS, (1, 0))
         yield self.make(parts, ("distortion",), radial, (0,))
         yield self.make(parts, ("distortion",), radial)
         yield from self._turns(parts)
         yield self.make(parts, ("shift",), np.zeros(2))
         yield self.delay(parts)
+
+    def of_source(self, fixes: Fixes) -> Iterator[Hypothesis]:
+        """Those that its model lets show."""
+        parts = (fixes.part,)
+        if fixes.speeds:
+            yield self.make(parts, ("scale",), _SIGNED - 1)
+        yield self.delay(parts)
+        if fixes.speeds or (fixes.places and fixes.faces):
+            yield self.make(
+                parts, ("yaw",), np.pi / 2 * np.array([-1, 0, 1] + [2] * (not fixes.speeds))
+            )
+        if fixes.speeds or fixes.places:
+            yield self.make(parts, ("shift",), np.zeros(2))
 
     def of_markers(self) -> Iterator[Hypothesis]:
         evidence = self._evidence
@@ -212,7 +236,9 @@ class _Maker:
     def delay(self, parts: tuple[Part, ...]) -> Hypothesis:
         """A clock that is far off shows in the arrivals."""
         lag = self._evidence.lags[parts[0]] - self._x[self._evidence.unknowns[parts[0], "delay"]]
-        return self.make(parts, ("delay",), np.r_[_DELAYS, lag])
+        found = self.make(parts, ("delay",), np.r_[_DELAYS, lag])
+        # An IMU that seems early but is with the recorder would be stamped after it arrives.
+        return replace(found, most=lag[0] + _LEAST["delay"]) if parts[0].kind == "imu" else found
 
     def _turns(self, parts: tuple[Part, ...]) -> Iterator[Hypothesis]:
         """Quarter turns about the part's own axes and about its parent's, and then any turn."""
@@ -220,7 +246,7 @@ class _Maker:
         if part.kind == "marker":
             T = evidence.fleet.markers[int(part.name)].T_parent_marker
         else:
-            T = evidence.drive.mounts[str(part.robot), str(part.name)]
+            T = evidence.mount(part)
         R = Rotation.from_matrix(np.array(T[:3, :3]))
         aligned = min((_QUARTERS * R.inv()).magnitude().min(), R.magnitude()) < _LEAST["turn"]
         turns = _QUARTERS.as_rotvec()

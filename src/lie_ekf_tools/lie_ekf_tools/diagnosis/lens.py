@@ -18,13 +18,17 @@ _LEAST_SLOPE = 0.2  # Where a lens would fold the image over, it is held at this
 _TINY = 1e-12
 
 
-def through_lens(R: Array, p: Array, focal: float, k1: float, k2: float) -> tuple[Array, Array]:
+def through_lens(
+    R: Array, p: Array, focal: float, k1: float, k2: float, axis: Array | float = 0.0
+) -> tuple[Array, Array]:
     """R_camera_marker and p, for a focal length `focal` times the detector's and radial distortion.
 
+    The true optical `axis` is at this point of the detector's image, at a depth of one.
     R may be the mirror image of the one given, which has the same picture.
     """
     centre = p[:, :2] / p[:, 2:]
     stretch = _flatten(centre) @ R[:, :, :2] / (focal * p[:, 2, None, None])
+    centre = centre - axis
     seen = np.maximum(np.linalg.norm(centre, axis=1), _TINY)
     outward, radius = centre / seen[:, None], seen / focal
     for _ in range(_NEWTON_STEPS):

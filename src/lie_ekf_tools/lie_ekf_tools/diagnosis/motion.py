@@ -15,8 +15,9 @@ from lie_ekf_core.fleet import ImuTolerances, OdometryTolerances
 from lie_ekf_core.groups import SO3
 from lie_ekf_core.settings.robot import STANDARD_GRAVITY
 from lie_ekf_tools.diagnosis.comparison import Comparison, Memo, evenly
+from lie_ekf_tools.diagnosis.edits import Part
 from lie_ekf_tools.diagnosis.readings import Readings
-from lie_ekf_tools.diagnosis.unknowns import Part, Unknowns
+from lie_ekf_tools.diagnosis.unknowns import Unknowns
 from lie_ekf_tools.drive.signals import wheel_point
 
 __all__ = ["Inertial", "Path", "Places", "drift"]
@@ -24,7 +25,7 @@ __all__ = ["Inertial", "Path", "Places", "drift"]
 # Tolerances that no fleet file has.
 _DELAY = 0.02  # s
 _BIAS_AFTER_STANDING = 0.001  # rad/s
-_SKID = 0.5  # the share by which wheels misjudge a turn
+_SKID = 0.1  # the share by which wheels misjudge a turn
 
 # Standard deviations of dead reckoning, once the tolerances are fitted.
 _SLIP, _SLIDE = 0.015, 0.015  # m for each metre driven, and for each radian turned
@@ -73,6 +74,8 @@ class Path:
             add(self.wheels, "pivot", pivot, pivot / 5)
             add(self.wheels, "yaw", max(given.angle, usual.angle))
             add(self.wheels, "delay", _DELAY)
+            add(self.wheels, "forward", 0.0)
+            add(self.wheels, "sideways", 0.0)
             add(self.wheels, "spin", 0.0 if readings.imu else _SKID)
         if readings.imu:
             least = max(robot.imu.tolerances.gyro_scale, ImuTolerances().gyro_scale)
@@ -113,7 +116,8 @@ class Path:
             1j * self._one(x, self.wheels, "yaw")
         )
         spin = 1 + self._one(x, self.wheels, "spin")
-        return factor * (sums[..., 0] + 1j * sums[..., 1]), spin * sums[..., 2]
+        forward, sideways = (1 + self._one(x, self.wheels, n) for n in ("forward", "sideways"))
+        return factor * (forward * sums[..., 0] + 1j * sideways * sums[..., 1]), spin * sums[..., 2]
 
     def pivot(self, x: Array) -> complex:
         """The point of the base whose speed the wheels give."""
@@ -159,7 +163,9 @@ class Inertial(Comparison):
 
     def __init__(self, path: Path) -> None:
         self._path, readings = path, path.readings
-        middles = np.arange(_SECOND + _HOP, readings.grid[-1] - _SECOND - _HOP, _HOP)
+        middles = np.arange(
+            readings.grid[0] + _SECOND + _HOP, readings.grid[-1] - _SECOND - _HOP, _HOP
+        )
         if readings.wheels:
             middles = middles[readings.measured(middles - _SECOND - _HOP, middles + _SECOND + _HOP)]
         middles = middles[evenly(len(middles), _MOST_STRETCHES)]

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,41 +12,33 @@ from scipy.spatial.transform import Rotation
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Camera
 from lie_ekf_core.groups import SO3
-from lie_ekf_core.groups.poses import to_xyz_rpy
-from lie_ekf_tools.diagnosis.edits import UNPLACE, Edit
+from lie_ekf_tools.diagnosis.edits import (
+    UNPLACE,
+    Edit,
+    Part,
+    Remedy,
+    digits,
+    placement,
+    rounded,
+    settings_of,
+    times,
+)
 from lie_ekf_tools.diagnosis.evidence import Evidence
 from lie_ekf_tools.diagnosis.fitting import Guess
-from lie_ekf_tools.diagnosis.unknowns import Part
+from lie_ekf_tools.diagnosis.twists import AXES
+from lie_ekf_tools.diagnosis.views import looks_up, principal_point
 from lie_ekf_tools.replay.words import listing
 
-__all__ = ["Remedy", "remedy"]
+__all__ = ["remedy"]
 
 _FACTORS = (0.2, 5.0)  # what the fleet file takes
 _ROUND_UNIT = 0.1  # A gyro's factor within this share of 57.3, or of its inverse, is a unit.
-_ONLY_SIGN = 0.03  # A factor this near to -1 is a sign, and the rest is left to the filter.
 _THAT_LENS = 0.6  # the share by which a fitted k1 may differ from a calibration's
 _JITTER = 0.15  # s by which some messages come later than most
 _FITTED_PLACE = {"position": 0.03, "angle": 0.03}
 _ABOUT_AN_AXIS = 0.99
 _OPTICAL = Rotation.from_euler("xyz", (-math.pi / 2, 0, -math.pi / 2))
-_NOUNS = {
-    "imu": "IMU",
-    "odometry": "odometry",
-    "camera": "camera",
-    "pose": "pose source",
-    "velocity": "velocity source",
-}
-
-
-@dataclass(frozen=True)
-class Remedy:
-    """`name` is the correction's. Unless `whole`, more than the fleet file needs mending."""
-
-    name: str
-    parts: tuple[Part, ...]
-    words: str
-    edits: tuple[Edit, ...]
-    whole: bool
+_NOUNS = {"imu": "IMU", "odometry": "odometry", "camera": "camera"}
 
 
 def remedy(evidence: Evidence, guess: Guess, before: Array) -> Remedy:
@@ -68,6 +59,7 @@ class _Writer:
         self._names, self._parts = hypothesis.names, hypothesis.parts
         self._x = hypothesis.added(before, self._values)
         self._kind, self._value = self._parts[0].kind, float(self._values[0])
+        self._noun = _NOUNS.get(self._kind, f"{self._kind} source")
         self.moves_a_marker = self._kind == "marker" and self._names[0] != "size"
         self.edits: list[Edit] = []
         self.whole = True
@@ -77,19 +69,24 @@ class _Writer:
         if self._kind == "imu":
             return self._gyro_scale(reading)
         subject = "the wheels read" if self._kind == "odometry" else "it reads"
-        words = f"{subject} {_times(reading, 'speed')}{self._set_factor('scale', 'scale')}"
+        words = f"{subject} {times(reading, 'speed')}{self._set_factor('scale', 'scale')}"
         return words + f", and {self.spin()}" if "spin" in self._names else words
 
     def spin(self) -> str:
-        self.whole = False
-        return "the wheels' rate of turn has the wrong sign, which only their driver can mend"
+        return self._axis("spin", 2, "rate of turn")
+
+    def forward(self) -> str:
+        return self._axis("forward", 0, "forward speed")
+
+    def sideways(self) -> str:
+        return self._axis("sideways", 1, "sideways speed")
 
     def force(self) -> str:
         return f"the accelerometer has the wrong sign{self._set_factor('force', 'accel_scale')}"
 
     def pivot(self) -> str:
         for part, wheels, change in self._each("pivot"):
-            self._set(part, "pivot", _rounded(np.add(wheels.pivot, change), 3))
+            self._set(part, "pivot", rounded(np.add(wheels.pivot, change), 3))
         side = "ahead of" if self._value > 0 else "behind"
         return f"the robot turns about a point {abs(self._value):.2f} m {side} the one assumed"
 
@@ -100,15 +97,15 @@ class _Writer:
             if needed > self._fleet.robots[str(part.robot)].max_delay and part.kind != "imu":
                 self._set(Part("robot", "", part.robot), "max_delay", math.ceil(10 * needed) / 10)
         side = "late" if self._value < 0 else "early"
-        return f"the {_NOUNS[self._kind]}'s stamps are {abs(self._value):.2f} s {side}"
+        return f"the {self._noun}'s stamps are {abs(self._value):.2f} s {side}"
 
     def range(self) -> str:
-        words = f"markers seem to be at {_times(1 / (1 + self._value), 'distance')}"
+        words = f"markers seem to be at {times(1 / (1 + self._value), 'distance')}"
         told = [self._told(part, camera) for part, camera, _ in self._each("range")]
         if not all(told):
             return words + self._set_factor("range", "range_scale")
         for size, (part, _, (change,)) in zip(told, self._each("range"), strict=True):
-            self._set(part, "detector_marker_size", _digits(size / (1 + change)))
+            self._set(part, "detector_marker_size", digits(size / (1 + change)))
         return f"the detector was told another size than the fleet file assumes, so {words}"
 
     def focal(self) -> str:
@@ -117,14 +114,36 @@ class _Writer:
             f"{self._set_factor('focal', 'focal_scale')}. Calibrating the camera is better"
         )
 
+    def resolution(self) -> str:
+        self.whole, factor = False, 1 + self._value
+        drive, camera = self._evidence.drive, self._parts[0]
+        if "centre" in self._names and looks_up(self._evidence.mount(camera)):
+            centre = principal_point(drive, camera)  # It shows what the focal length does not.
+            factor += self._values[1:] @ centre / (centre @ centre)
+        info = drive.infos.get(str(camera.name))
+        sizes = ""
+        if info is not None and info.width:
+            sizes = f" Its CameraInfo is of {info.width} by {info.height} pixels."
+        return (
+            f"the calibration is for another resolution: the images are {factor:.2f} times as "
+            f"wide as those that it was made with.{sizes} Calibrate at the resolution in use, or "
+            f"multiply fx, fy, cx and cy in the driver's calibration file by {factor:.2f}"
+        )
+
     def distortion(self) -> str:
-        unused = [self._evidence.drive.unused_k1.get(str(part.name), 0.0) for part in self._parts]
+        drive, unused = self._evidence.drive, []
+        for _, camera, _ in self._each("distortion"):
+            ignored = (
+                camera.topic in drive.solved_here and camera.rectified and not camera.image_topic
+            )
+            info = drive.infos.get(camera.topic) if ignored else None
+            unused.append(info.d[0] if info is not None and len(info.d) else 0.0)
         if all(abs(self._value - k1) < _THAT_LENS * abs(k1) for k1 in unused):
             self.edits += [Edit(part, "rectified", False) for part in self._parts]
             return "its corners have the distortion of its CameraInfo, so they are from raw images"
         for part, camera, change in self._each("distortion"):
             total = np.add(camera.distortion, (*change, 0, 0, 0)).round(3)
-            self._set(part, "distortion", _rounded(np.trim_zeros(total, "b"), 3))
+            self._set(part, "distortion", rounded(np.trim_zeros(total, "b"), 3))
         shape = "barrel" if self._value < 0 else "pincushion"
         return (
             f"the lens has a {shape} distortion of k1 = {self._value:.3f} that the detector does "
@@ -143,14 +162,14 @@ class _Writer:
         for number in numbers:
             marker = markers[number]
             size = marker.size * (1 + changes[marker.robot is None, marker.size])
-            self._set(Part("marker", number, marker.robot), "size", _digits(size))
+            self._set(Part("marker", number, marker.robot), "size", digits(size))
         words = (
-            f"the `size` of {_markers(numbers)} is {_times(1 / (1 + self._value), 'size')}, which "
+            f"the `size` of {_markers(numbers)} is {times(1 / (1 + self._value), 'size')}, which "
             "is the side of the black square, without the border"
         )
         solved_here = self._evidence.drive.solved_here
         cameras = [
-            self._settings(part)
+            settings_of(self._fleet, part)
             for views in self._evidence.views
             if not set(views.markers).isdisjoint(self._parts)
             for part in views.cameras.values()
@@ -169,16 +188,18 @@ class _Writer:
                 "the camera's optical frame (z forward, y down) and its body's frame (x forward, "
                 f"z up) are mixed up in {self._mount_origin()}"
             )
-        return f"the {_NOUNS[self._kind]} is {_turned(self._values)} from {self._mount_origin()}"
+        return f"the {self._noun} is {_turned(self._values)} from {self._mount_origin()}"
 
     def yaw(self) -> str:
         self._set_mounts()
         turned = _turned(np.array([0, 0, self._value]))
-        return f"the {_NOUNS[self._kind]}'s frame is {turned} from {self._mount_origin()}"
+        return f"the {self._noun}'s frame is {turned} from {self._mount_origin()}"
 
     def shift(self) -> str:
         self._set_mounts()
-        return f"the camera is {np.linalg.norm(self._values):.2f} m from {self._mount_origin()}"
+        return (
+            f"the {self._noun} is {np.linalg.norm(self._values):.2f} m from {self._mount_origin()}"
+        )
 
     def marker_place(self) -> str:
         names, values = self._names, self._values
@@ -187,7 +208,7 @@ class _Writer:
             T = marker.T_parent_marker.copy()
             T[:3, :3] = T[:3, :3] @ SO3.exp(turn)
             T[:3, 3] += self._x[self._evidence.unknowns[part, "shift"]]
-            place = _placement(T)
+            place = placement(T)
             if "twin" in names:
                 entry = {"size": marker.size}
                 if tag := self._fleet.tags.get(int(part.name)):
@@ -196,7 +217,7 @@ class _Writer:
                 self._set(part, UNPLACE, entry)
                 return (
                     f"{subject} is seen in two places: where the fleet file says, and "
-                    f"{np.linalg.norm(values[:3]):.1f} m from there, at {_rounded(T[:3, 3], 2)}. "
+                    f"{np.linalg.norm(values[:3]):.1f} m from there, at {rounded(T[:3, 3], 2)}. "
                     "It was printed twice, or moved. Take one print down; until then, leave it out"
                 )
             for name, key in (("shift", "xyz"), ("turn", "rpy")):
@@ -209,28 +230,35 @@ class _Writer:
         verb = "is" if len(self._parts) == 1 else "are each"
         return f"{subject} {verb} {' and '.join(how)} from what the fleet file says"
 
+    def _axis(self, name: str, axis: int, what: str) -> str:
+        for part, wheels, (change,) in self._each(name):
+            scales = [*wheels.axis_scales]
+            scales[axis] = digits(scales[axis] * (1 + change))
+            self._set(part, "axis_scales", scales)
+        return f"the wheels' {AXES[axis]} is {times(1 / (1 + change), what)}"
+
     def _gyro_scale(self, reading: float) -> str:
         for unit, factor in (("deg/s", math.degrees(1)), ("rad/s", math.radians(1))):
             already = any(imu.gyro_unit == unit for _, imu, _ in self._each("scale"))
             if abs(reading / factor - 1) < _ROUND_UNIT and not already:
                 self.edits += [Edit(part, "gyro_unit", unit) for part in self._parts]
                 return f"the gyro's readings are in {unit}"
-        return f"the gyro reads {_times(reading, 'rate')}{self._set_factor('scale', 'gyro_scale')}"
+        return f"the gyro reads {times(reading, 'rate')}{self._set_factor('scale', 'gyro_scale')}"
 
     def _set_factor(self, name: str, key: str) -> str:
         """Gives the words to add, if the fleet file takes no such factor."""
         for part, sensor, (change,) in self._each(name):
-            factor = getattr(sensor, key) * (1 + change)
+            factor = getattr(sensor, key, math.inf) * (1 + change)
             if not _FACTORS[0] <= abs(factor) <= _FACTORS[1]:
                 self.whole = False
                 return f". That is too much for `{key}`: mend the units at their source"
-            self._set(part, key, -1 if abs(factor + 1) < _ONLY_SIGN else _digits(factor))
+            self._set(part, key, digits(factor))
         return ""
 
     def _set_mounts(self) -> None:
         unknowns, x = self._evidence.unknowns, self._x
         for part in self._parts:
-            T = self._evidence.drive.mounts[str(part.robot), str(part.name)].copy()
+            T = self._evidence.mount(part).copy()
             if (part.robot, part.name) in self._evidence.drive.moving:
                 self.whole = False  # A `mount` would hold the joint still.
                 continue
@@ -238,9 +266,9 @@ class _Writer:
                 T[:3, :3] = T[:3, :3] @ SO3.exp(x[unknowns[part, "turn"]])
             else:
                 T[:3, :3] = SO3.exp((0, 0, x[unknowns[part, "yaw"]][0])) @ T[:3, :3]
-            if part.kind == "camera":
+            if not part.is_base:
                 T[:2, 3] += x[unknowns[part, "shift"]]
-            self._set(part, "mount", _placement(T))
+            self._set(part, "mount", placement(T))
 
     def _told(self, part: Part, camera: Camera) -> float:
         """The one size that the fleet file takes its detector to have been told; 0 if several."""
@@ -253,30 +281,16 @@ class _Writer:
         return camera.detector_marker_size or (sizes.pop() if len(sizes) == 1 else 0.0)
 
     def _mount_origin(self) -> str:
-        given = self._settings(self._parts[0]).T_base_sensor is not None
+        given = settings_of(self._fleet, self._parts[0]).T_base_sensor is not None
         return "what its `mount` says" if given else "what TF says"
 
     def _each(self, name: str) -> Iterator[tuple[Part, Any, Array]]:
         """Each part, with its settings and its whole correction of this name."""
         for part in self._parts:
-            yield part, self._settings(part), self._x[self._evidence.unknowns[part, name]]
-
-    def _settings(self, part: Part) -> Any:
-        if part.kind == "marker":
-            return self._fleet.markers[int(part.name)]
-        robot = self._fleet.robots[str(part.robot)]
-        listed = (*robot.cameras, *robot.pose_sources, *robot.velocity_sources)
-        sensors = (robot.imu, robot.odometry, *listed)
-        return next(sensor for sensor in sensors if sensor.topic == part.name and sensor.enabled)
+            yield part, settings_of(self._fleet, part), self._x[self._evidence.unknowns[part, name]]
 
     def _set(self, part: Part, key: str, value: Any) -> None:
         self.edits.append(Edit(part, key, value))
-
-
-def _times(factor: float, what: str) -> str:
-    if abs(factor + 1) < _ONLY_SIGN:
-        return f"the {what} with the wrong sign"
-    return f"{abs(factor):.2f} times the true {what}" + ", with the wrong sign" * (factor < 0)
 
 
 def _turned(turn: Array) -> str:
@@ -290,16 +304,3 @@ def _turned(turn: Array) -> str:
 
 def _markers(numbers: list[int]) -> str:
     return f"marker{'s' * (len(numbers) > 1)} {listing(numbers)}"
-
-
-def _placement(T: Array) -> dict[str, list[float]]:
-    xyz, rpy = to_xyz_rpy(T.round(9))
-    return {"xyz": _rounded(xyz, 3), "rpy": _rounded(rpy, 4)}
-
-
-def _rounded(values: Iterable[float], decimals: int) -> list[float]:
-    return [round(float(value), decimals) + 0.0 for value in values]
-
-
-def _digits(value: float) -> float:
-    return float(f"{value:.4g}" if abs(value) >= 1 else f"{value:.3g}")

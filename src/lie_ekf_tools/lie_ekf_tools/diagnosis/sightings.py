@@ -46,16 +46,18 @@ class Sightings(Table):
     T_base_camera: Array
 
 
-def choose(fleet: Fleet, readings: Readings, index: int, focal_px: float) -> Iterator[Sightings]:
+def choose(fleet: Fleet, readings: Readings, index: int) -> Iterator[Sightings]:
     """Those of each marker by the robot's camera of this index."""
-    camera = readings.robot.cameras[index]
-    if (stream := readings.stream(camera)) is None:
+    camera, drive = readings.robot.cameras[index], readings.drive
+    if not camera.enabled or (stream := drive.streams.get(camera.topic)) is None:
         return
+    focal_px = drive.focal_px.get(camera.topic, camera.focal_px)
+    moving = drive.moving.get((readings.robot.name, camera.topic), lambda _: readings.mount(camera))
     rows = stream.detections
     possible = (abs(rows[:, 3:5]).max(axis=1) < _WIDEST * rows[:, 5]) & rows[:, 6:].any(axis=1)
     possible &= (_DEPTHS[0] < rows[:, 5]) & (rows[:, 5] < _DEPTHS[1])
     rows = rows[possible & np.isin(rows[:, 2], list(fleet.markers))]
-    if (timed := readings.timed(camera, rows[:, 0], rows[:, 1])) is None:
+    if (timed := readings.timed(rows[:, 0] + camera.time_offset, rows[:, 1])) is None:
         return
     rows = rows[timed.rows]
     for number, its in groups(rows[:, 2].astype(np.int64)):
@@ -66,14 +68,14 @@ def choose(fleet: Fleet, readings: Readings, index: int, focal_px: float) -> Ite
         if not len(its):
             continue
         blur = _blur(p, size, min(camera.corner_sigma_px, _MOST_PIXELS) / focal_px)
-        keys = _typical(readings, timed.arrivals[its], p[:, 2])
+        keys = _typical(readings, timed.times[its] + timed.lag, p[:, 2])
         keys = keys[evenly(len(keys), _MOST_SIGHTINGS)]
-        mounts = [readings.mount_at(camera, stamp) for stamp in rows[its[keys], 0]]
+        mounts = [moving(stamp + camera.time_offset) for stamp in rows[its[keys], 0]]
         keys = keys[[mount is not None for mount in mounts]]
         its = its[keys]
         seen = Sightings(
             timed.times[its],
-            timed.arrivals[its],
+            timed.times[its] + timed.lag,
             np.full(len(its), number),
             np.full(len(its), index),
             from_quaternions(rows[its, 6:] / abs(rows[its, 6:]).max(axis=1, keepdims=True)),

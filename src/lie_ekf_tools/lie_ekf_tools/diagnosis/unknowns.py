@@ -3,21 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
 
 from lie_ekf_core.arrays import Array
+from lie_ekf_tools.diagnosis.edits import Part
 
-__all__ = ["Part", "Unknowns"]
-
-
-class Part(NamedTuple):
-    """A robot's imu, odometry, camera or pose source, named by its topic; or a marker, by id."""
-
-    kind: str
-    name: str | int
-    robot: str | None
+__all__ = ["Unknowns"]
 
 
 class Unknowns:

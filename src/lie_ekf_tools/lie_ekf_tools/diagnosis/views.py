@@ -15,24 +15,28 @@ import numpy as np
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import CameraTolerances, Fleet, MarkerTolerances
 from lie_ekf_core.groups import SO3
-from lie_ekf_tools.diagnosis.comparison import Comparison, Memo, wrapped
+from lie_ekf_tools.diagnosis.comparison import Comparison, Memo, Placings, wrapped
+from lie_ekf_tools.diagnosis.edits import Part
 from lie_ekf_tools.diagnosis.lens import through_lens
 from lie_ekf_tools.diagnosis.motion import Path, Places, drift
 from lie_ekf_tools.diagnosis.sightings import Sightings, pair_up
-from lie_ekf_tools.diagnosis.unknowns import Part, Unknowns
+from lie_ekf_tools.diagnosis.unknowns import Unknowns
+from lie_ekf_tools.drive.drive import Drive
 from lie_ekf_tools.drive.rotations import about_z, exp, heading_of, inverse, rotate
 from lie_ekf_tools.survey.corners import mirrored
 
-__all__ = ["Views"]
+__all__ = ["Views", "looks_up", "principal_point"]
 
 _WEIGHT = 0.15
 _CARRIED_SIZE = 0.01  # a share
+_USUAL_CENTRE = (0.67, 0.5)
 _UPRIGHT = 0.98  # a cosine
 _DISTORTION = 0.01  # of k1: what a calibration leaves
 _DELAY = 0.03  # s: what is usual. The filter's default tolerance leaves room for more.
 _BEARING, _RANGE = 0.005, 0.006  # rad and a share: a sighting's least errors
 _LEAN = 2.0  # times the blur, by which a marker's lean errs when it is seen from the side
 _FLOOR = 0.015  # rad by which the base may be off level
+_LENS = ("focal", "distortion", "resolution", "centre")
 _TINY = 1e-9
 
 
@@ -94,6 +98,8 @@ class Views(Comparison):
             )
             for index, part in self.cameras.items()
         }
+        drive = path.readings.drive
+        self._centres = {i: principal_point(drive, part) for i, part in self.cameras.items()}
         # A carried marker's size shows only in turns, and so must be fitted to be noticed.
         size = _CARRIED_SIZE if carrier else 0.0
         tolerances = {"size": [size], "turn": [0.0] * 3, "shift": [0.0] * 3, "twin": [0.0]}
@@ -115,7 +121,7 @@ class Views(Comparison):
         self._lean = (_LEAN * seen.blur) ** 2 / (aside + _LEAN * seen.blur)
 
         cameras = [c for columns in self._of_cameras.values() for c in columns.values()]
-        lenses = [c[name] for c in self._of_cameras.values() for name in ("focal", "distortion")]
+        lenses = [c[name] for c in self._of_cameras.values() for name in _LENS]
         self._lenses = Memo(self._through_lenses, np.concatenate([np.zeros(0, int), *lenses]))
         optics = [c for of in self._of_cameras.values() for n, c in of.items() if n != "delay"]
         self._in_base = Memo(
@@ -171,13 +177,21 @@ class Views(Comparison):
         R_map_marker = about_z(place.heading[b] - yaw) @ seen.R[upright[b], b]
         return shift, inverse(listed.R[b]) @ R_map_marker
 
+    def placings(self, x: Array) -> Placings:
+        """By each sighting of a fixed marker."""
+        seen, (place, *_), listed = self._in_base(x), self._places(x), self._listed(x)
+        matched, rows = self._match(seen, [place], listed), np.arange(len(self.seen))
+        turn = -matched.yaw[abs(matched.tilt).argmin(axis=0), rows]
+        flat = place.position + np.exp(1j * place.heading) * (seen.p @ (1, 1j, 0))
+        return Placings(self.seen.arrival, turn, self.seen.blur, listed.p @ (1, 1j, 0), flat)
+
     def _through_lenses(self, x: Array) -> tuple[Array, Array]:
         R, p = self.seen.R.copy(), self.seen.p.copy()
         for index, columns in self._of_cameras.items():
-            (focal,), (k1, k2) = x[columns["focal"]], x[columns["distortion"]]
-            if focal or k1 or k2:
-                its = self.seen.camera == index
-                R[its], p[its] = through_lens(R[its], p[its], abs(1 + focal) + _TINY, k1, k2)
+            _, (k1, k2), more, centre = lens = [x[columns[name]] for name in _LENS]
+            if np.concatenate(lens).any():
+                its, axis = self.seen.camera == index, more * self._centres[index] + centre
+                R[its], p[its] = through_lens(R[its], p[its], _zoom(x, columns), k1, k2, axis)
         return np.array([R, mirrored(R, p)]), p
 
     def _mounted(self, x: Array) -> _Seen:
@@ -190,7 +204,7 @@ class Views(Comparison):
             scale[its] *= 1 + x[columns["range"]]
             R_base_camera[its] = R_base_camera[its] @ SO3.exp(x[columns["turn"]])
             origin[its, :2] += x[columns["shift"]]
-            zoom[its] = abs(1 + x[columns["focal"]]) + _TINY
+            zoom[its] = _zoom(x, columns)
         stretch, steep = zoom**2 - 1, R_base_camera[:, 2, 2] ** 2
         return _Seen(
             R_base_camera @ R,
@@ -285,11 +299,26 @@ class Views(Comparison):
         return np.column_stack([along, across, up, turn, nod, roll])
 
 
+def principal_point(drive: Drive, camera: Part) -> Array:
+    """In focal lengths from the image's corner: by the CameraInfo, or else as is usual."""
+    k = getattr(drive.infos.get(str(camera.name)), "k", None)
+    return np.array(_USUAL_CENTRE if k is None or not k[0] * k[4] else (k[2] / k[0], k[5] / k[4]))
+
+
+def looks_up(T_base_camera: Array) -> bool:
+    """Looking straight up, a focal length changes only the height, which nothing here measures."""
+    return bool(abs(T_base_camera[2, 2]) > _UPRIGHT)
+
+
+def _zoom(x: Array, columns: dict[str, Array]) -> float:
+    """Images of another resolution than the calibration's have another focal length."""
+    return abs(float((1 + x[columns["focal"][0]]) * (1 + x[columns["resolution"][0]]))) + _TINY
+
+
 def _camera_columns(
     unknowns: Unknowns, part: Part, given: CameraTolerances, T_base_camera: Array
 ) -> dict[str, Array]:
-    """Looking straight up, a focal length changes only the height, which nothing here measures."""
-    usual, upright = CameraTolerances(), abs(T_base_camera[2, 2]) > _UPRIGHT
+    usual, upright = CameraTolerances(), looks_up(T_base_camera)
     tolerances = {
         "turn": [max(given.angle + usual.angle)] * 3,
         "shift": [0.0, 0.0],
@@ -297,5 +326,7 @@ def _camera_columns(
         "range": [max(given.range_scale, usual.range_scale)],
         "focal": [0.0 if upright else max(given.focal_length, usual.focal_length)],
         "distortion": [_DISTORTION, 0.0],
+        "resolution": [0.0],
+        "centre": [0.0, 0.0],
     }
     return {name: unknowns.add(part, name, *values) for name, values in tolerances.items()}

@@ -255,6 +255,8 @@ def _add_stream(
             "rough one will do."
         )
         return
+    if getattr(sensor, "from_pose", False):
+        stream = stream.from_poses()[0]
     drive.streams[stream.topic], drive.mounts[key] = stream, mount
     if sensor.T_base_sensor is not None or stream.kind == "pose" or not stream.frame:
         return

@@ -68,11 +68,12 @@ def fresh(values: Array) -> Array:
 
 
 def unsteered(twists: Array, settings: Odometry) -> Array:
-    """A copy. In Ackermann mode a LIMO turns its speed by its steering, which is undone."""
+    """A copy with the `axis_scales`, and with a LIMO's steering in Ackermann mode undone."""
     twists = twists.copy()
     if settings.model == "limo_ackermann":
         twists[:, 0] = np.copysign(np.hypot(twists[:, 0], twists[:, 1]), twists[:, 0])
         twists[:, 1:3] = 0
+    twists[:, [0, 1, 5]] *= settings.axis_scales
     return twists
 
 
@@ -175,10 +176,10 @@ def imu_noise(values: Array, period: float) -> tuple[float, float]:
     return float(density[:3].max()), float(density[3:].max())
 
 
-def wheel_noise(wheels: Stream) -> float:
+def wheel_noise(wheels: Stream, slip: float = _SLIP) -> float:
     """A sample's sigma (m/s): its jitter, or a share of the usual speed for slip if more."""
     speed = np.percentile(np.linalg.norm(wheels.values[:, :3], axis=1), 75)
-    return float(max(_jitter(wheels.values[:, :3]).max(), _SLIP * speed))
+    return float(max(_jitter(wheels.values[:, :3]).max(), slip * speed))
 
 
 def longest_run(flags: Array) -> slice:

@@ -26,8 +26,11 @@ from lie_ekf_core.measurements import (
 from lie_ekf_core.sources.checks import Refusal
 from lie_ekf_core.sources.log import SourceLog
 from lie_ekf_core.sources.twists import Twists
+from lie_ekf_tools.drive.rotations import exp, from_quaternions, heading_of, inverse, log, rotate
 
 __all__ = ["Stream"]
+
+_HUGE = 1e12
 
 
 @dataclass
@@ -45,6 +48,7 @@ class Stream:
     zero_covariance: bool = False
     numbers: array[float] = field(default_factory=lambda: array("d"))
     detected: array[float] = field(default_factory=lambda: array("d"))
+    posed: array[float] = field(default_factory=lambda: array("d"))
 
     def add(self, sample: Measurement, received: float) -> None:
         assert not isinstance(sample, Transforms)
@@ -55,6 +59,8 @@ class Stream:
             values = (0.0, 0.0, 0.0, *sample.accel)
         elif isinstance(sample, VelocitySample):
             values = self._twist(sample)
+            if sample.pose is not None:
+                self.posed.extend((sample.stamp, received, *sample.pose))
         elif isinstance(sample, PoseSample) and any(sample.pose[3:]):
             xyz, rpy = to_xyz_rpy(from_xyz_quat(sample.pose))
             values, self.child = (*xyz, *rpy), sample.child
@@ -84,6 +90,18 @@ class Stream:
         if T_base_gyro is not None and T_base_accel is not None:
             rows[:, 5:] = rows[:, 5:] @ T_base_accel[:3, :3].T @ T_base_gyro[:3, :3]
         return replace(self, numbers=array("d", rows.tobytes()))
+
+    def from_poses(self) -> tuple[Stream, Array]:
+        """The twists between an odometry's poses, and the yaw at each."""
+        rows = np.array(self.posed).reshape(-1, 9)
+        rows = rows[(abs(rows) < _HUGE).all(axis=1) & (abs(rows[:, 5:]).max(axis=1) > 1e-6)]
+        a = np.flatnonzero((np.diff(rows[:, 0]) > 1e-4) & (np.diff(rows[:, 0]) < LONGEST_SPAN))
+        R, steps = from_quaternions(rows[:, 5:]), rows[a + 1] - rows[a]
+        turn = log(inverse(R[a]) @ R[a + 1])
+        middle = R[a] @ exp(turn / 2)
+        twists = np.c_[rotate(inverse(middle), steps[:, 2:5]), turn] / steps[:, :1]
+        numbers = np.c_[rows[a, :2] + steps[:, :2] / 2, twists]
+        return replace(self, numbers=array("d", numbers.tobytes())), np.angle(heading_of(middle))
 
     @property
     def detections(self) -> Array:

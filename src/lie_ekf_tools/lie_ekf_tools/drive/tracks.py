@@ -78,10 +78,13 @@ class _Samples(NamedTuple):
     T_base_sensor: Array
 
 
-def make_tracks(drive: Drive, index: int, robot: Robot, gravity: float) -> Iterator[Track]:
+def make_tracks(
+    drive: Drive, index: int, robot: Robot, gravity: float, screened: bool = True
+) -> Iterator[Track]:
+    """Unless `screened`, the accelerometer is taken whatever it says of gravity."""
     imu, wheels = _imu(drive, robot, robot.imu.topic), _wheels(drive, robot)
     accel = _imu(drive, robot, robot.imu.accel_topic) if robot.imu.accel_topic else imu
-    accel = _with_gravity(accel, robot, gravity)
+    accel = _with_gravity(accel, robot, gravity) if screened else accel
     stamps = np.sort(np.r_[imu.stamps, wheels.stamps])
     for piece in np.split(stamps, np.flatnonzero(np.diff(stamps) > _BREAK) + 1):
         if len(piece) and piece[-1] - piece[0] > INTERVAL:
@@ -167,7 +170,7 @@ def _wheels(drive: Drive, robot: Robot) -> _Samples:
     if not (settings.enabled and (stream := drive.streams.get(settings.topic))):
         return _no_samples()
     values = signals.unsteered(stream.values, settings)
-    values[:, :3] *= settings.scale
+    values *= np.repeat([settings.scale, settings.turn_scale], 3)
     every = np.ones(len(values), bool)
     return _clean(drive, robot, settings, settings.topic, values, TWIST_SPIKE, every)
 

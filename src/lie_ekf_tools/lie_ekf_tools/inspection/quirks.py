@@ -9,12 +9,15 @@ import numpy as np
 from scipy.ndimage import median_filter
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_core.fleet import Fleet, Robot, Sensor
+from lie_ekf_core.fleet import Fleet, Odometry, Robot, Sensor
 from lie_ekf_core.localizer.frontend.clocks import TOLERANCE
 from lie_ekf_core.results import Level, Reason
+from lie_ekf_tools.bags import Bag
 from lie_ekf_tools.drive import signals
+from lie_ekf_tools.drive.cleaning import TWIST_SPIKE, calm, lag, standing
 from lie_ekf_tools.drive.inspection import Inspection
 from lie_ekf_tools.drive.streams import Stream
+from lie_ekf_tools.inspection.site import unknown_markers
 from lie_ekf_tools.replay.findings import Finding
 
 __all__ = ["robot_quirks"]
@@ -29,23 +32,22 @@ _UPRIGHT = 0.9  # a cosine
 _ABOUT = 0.3  # a share
 _NOISIER = 2.0  # times the fleet file's
 _LEAST_TURN, _LEAST_APART, _APART_SHARE = 1.0, 0.5, 0.5  # rad, rad and a share of the turning
-_SPIKE = {"linear.x": (0, 1.0, "m/s"), "linear.y": (1, 1.0, "m/s"), "angular.z": (5, 10.0, "rad/s")}
+_SPIKE = {"linear.x": (0, "m/s"), "linear.y": (1, "m/s"), "angular.z": (5, "rad/s")}
+_STOPPING = 0.06  # m/s and rad/s
+_SMOOTH_PERIOD = 0.15  # s; between slower samples, the motion itself looks like noise
 
 
-def robot_quirks(
-    fleet: Fleet, robot: Robot, inspection: Inspection, start: float
-) -> Iterator[Finding]:
-    """`start` is the bag's, from which times are counted."""
-
+def robot_quirks(fleet: Fleet, robot: Robot, inspection: Inspection, bag: Bag) -> Iterator[Finding]:
     def stream_of(sensor: Sensor, kind: str) -> Stream | None:
         stream = inspection.imu_of(robot) if kind == "imu" else inspection.streams.get(sensor.topic)
         usable = sensor.enabled and stream and stream.kind == kind and len(stream) >= signals.ENOUGH
         return stream if usable else None
 
+    yield from unknown_markers(fleet, robot, inspection)
     imu, wheels = stream_of(robot.imu, "imu"), stream_of(robot.odometry, "odometry")
     for stream, sensor in ((imu, robot.imu), (wheels, robot.odometry)):
         if stream:
-            yield from _timing(stream, sensor, robot.max_delay, start)
+            yield from _timing(stream, sensor, robot.max_delay, bag.start)
             if stream.zero_covariance:
                 message = "its covariance is zero, which is harmless: noise is the fleet file's."
                 yield Finding(Level.OK, stream.topic, message)
@@ -54,8 +56,8 @@ def robot_quirks(
     if imu:
         values, mount = signals.as_set(imu, robot.imu), inspection.mount_of(robot, robot.imu, imu)
         yield from _imu(imu, values, robot, fleet.gravity, mount)
-        if wheels:
-            yield from _turning(imu, values, wheels, mount, abs(robot.odometry.scale))
+        if wheels and wheels.period < _SMOOTH_PERIOD:
+            yield from _turning(imu, values, wheels, mount, robot.odometry)
 
 
 def _timing(stream: Stream, sensor: Sensor, max_delay: float, start: float) -> Iterator[Finding]:
@@ -74,7 +76,14 @@ def _timing(stream: Stream, sensor: Sensor, max_delay: float, start: float) -> I
     # Stray stamps are no gap, so the arrivals must pause as well.
     pauses = np.minimum(steps, np.diff(stream.received) / _ARRIVAL_PAUSE)
     gaps = np.flatnonzero((pauses > _GAP_PERIODS * stream.period) & (steps > _LEAST_GAP))
-    if len(gaps):
+    if (
+        len(gaps)
+        and stream.kind == "odometry"
+        and abs(stream.values[np.r_[gaps, gaps + 1]]).max() < _STOPPING
+    ):
+        message = "it is silent while the robot stands, which is harmless."
+        yield Finding(Level.OK, topic, message, Reason.SILENT)
+    elif len(gaps):
         worst = gaps[np.argmax(steps[gaps])]
         message = (
             f"{len(gaps)} gap{'s' * (len(gaps) > 1)} in its stamps, the longest {steps[worst]:.1f} "
@@ -89,6 +98,13 @@ def _timing(stream: Stream, sensor: Sensor, max_delay: float, start: float) -> I
             f"its stamps jump {'back' if jump[0] < 0 else 'ahead'} by {abs(jump[0]):.1f} s at "
             f"{jump[1] - start:.0f} s: a clock was set, or a bag looped. No setting mends that; "
             "set the clock before the drivers start."
+        )
+        yield Finding(Level.WARN, topic, message, Reason.CLOCK_OFFSET)
+        return
+    if abs(growth := lag(stream.stamps, stream.received)[1]) > _JUMP:
+        message = (
+            f"its arrivals drift by {growth:+.1f} s against its stamps, so the recorder falls "
+            "behind, or one of the two clocks runs at a wrong rate. No setting mends that."
         )
         yield Finding(Level.WARN, topic, message, Reason.CLOCK_OFFSET)
         return
@@ -157,11 +173,10 @@ def _imu(
 
 
 def _wheels(wheels: Stream, robot: Robot) -> Iterator[Finding]:
-    for name, (column, limit, unit) in _SPIKE.items():
-        values = wheels.values[:, column]
-        around = np.median(np.lib.stride_tricks.sliding_window_view(values, 5), axis=1)
-        spikes = abs(values[2:-2][abs(values[2:-2] - around) > limit])
-        if len(spikes):
+    for name, (column, unit) in _SPIKE.items():
+        values = wheels.values[:, [column]]
+        spikes = abs(values[~calm(values, TWIST_SPIKE[column])])
+        if len(spikes) and wheels.period < _SMOOTH_PERIOD:
             message = (
                 f"{name} has {len(spikes)} spike{'s' * (len(spikes) > 1)}, of up to "
                 f"{spikes.max():.0f} {unit}. The filter leaves spikes out"
@@ -175,8 +190,9 @@ def _wheels(wheels: Stream, robot: Robot) -> Iterator[Finding]:
             "is one, set odometry.model: limo_ackermann."
         )
         yield Finding(Level.WARN, wheels.topic, message)
-    sigma, noise = robot.odometry.sigma[0], abs(robot.odometry.scale) * signals.wheel_noise(wheels)
-    yield from _understated(wheels, "odometry.sigma", sigma, noise)
+    if wheels.period < _SMOOTH_PERIOD:
+        noise = abs(robot.odometry.scale) * signals.wheel_noise(wheels, slip=0.0)
+        yield from _understated(wheels, "odometry.sigma", robot.odometry.sigma[0], noise)
 
 
 def _understated(stream: Stream, key: str, given: float, measured: float) -> Iterator[Finding]:
@@ -189,7 +205,7 @@ def _understated(stream: Stream, key: str, given: float, measured: float) -> Ite
 
 
 def _turning(
-    imu: Stream, values: Array, wheels: Stream, mount: Array | None, scale: float
+    imu: Stream, values: Array, wheels: Stream, mount: Array | None, settings: Odometry
 ) -> Iterator[Finding]:
     up = signals.gravity_reading(values)
     if signals.missing_half(values):
@@ -198,9 +214,9 @@ def _turning(
         up = mount[2, :3]
     rate = values[:, :3] @ up / max(float(np.linalg.norm(up)), 1e-9)
     gyro = np.interp(wheels.received, imu.received, rate)
-    turning = wheels.values[:, 5]
+    turning, scale = settings.axis_scales[2] * wheels.values[:, 5], abs(settings.scale)
     steps = np.diff(wheels.stamps, append=wheels.stamps[-1]).clip(0, _GAP_PERIODS * wheels.period)
-    steps[abs(turning) > _SPIKE["angular.z"][1]] = 0
+    steps[~calm(wheels.values, TWIST_SPIKE) | standing(wheels.values, wheels.period)] = 0
     by_wheels, by_gyro, apart = turning @ steps, gyro @ steps, abs(turning - gyro) @ steps
     # A wrong radius, which `scale` mends, is in the wheels' turns as well.
     differ = all(

@@ -29,6 +29,10 @@ __all__ = [
 ]
 
 IMAGE_TYPES = ("sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage")
+_TF_FRAME = (
+    " If this detector also publishes its markers on /tf, replace the camera's `topic` with "
+    "`tf_frame`: the optical frame that they hang under."
+)
 _RADIO = re.compile(r"uwb|anchor|dwm|toa|twr", re.IGNORECASE)
 _ECHO_SOUNDER = re.compile(r"sonar|ultras|infrared|cliff|(\b|_)(ir|tof)(\b|_|\d)", re.IGNORECASE)
 
@@ -86,6 +90,8 @@ def _examine(robot: Robot, bag: Bag, unread: dict[str, str]) -> Iterator[Finding
     def require(topic: str, key: str, types: Collection[str]) -> Iterator[Finding]:
         if topic in bag.topics and bag.topics[topic] not in types:
             message = f"{topic} is a {bag.topics[topic]}; `{key}` takes {' or '.join(types)}."
+            if key == "cameras":
+                message += _TF_FRAME
             yield Finding(Level.ERROR, topic, message.replace("/msg/", "/"))
         elif not bag.counts[topic]:
             near = difflib.get_close_matches(topic, candidates(types), 1, cutoff=0)
