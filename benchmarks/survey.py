@@ -1,6 +1,6 @@
 """The survey's accuracy, honesty, time and memory.
 
-python benchmarks/survey.py [recordings] [coverage] [scaling] [solvers] [--seeds N]
+python benchmarks/survey.py [recordings] [coverage] [scaling] [anchors] [--seeds N]
 """
 
 from __future__ import annotations
@@ -10,29 +10,19 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections import defaultdict
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import table
 import yaml
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import load_fleet, parse_fleet
 from lie_ekf_tools.drive.drive import drive_of, read_drives
-from lie_ekf_tools.drive.solver import NormalEquations
 from lie_ekf_tools.simulator import SCENARIOS, Simulation, write_recording
 from lie_ekf_tools.survey import scoring
-from lie_ekf_tools.survey.fit import Fit
-from lie_ekf_tools.survey.motion import KNOT_WIDTH
 from lie_ekf_tools.survey.run import survey
-from lie_ekf_tools.survey.start import start
 
 RECORDINGS = Path(__file__).resolve().parents[2] / "shared/recordings"
 # The recording, whether from sizes alone, the file with its true map, and the limit in cm.
@@ -59,7 +49,7 @@ def recordings(limits: table.Limits) -> None:
     for name, from_sizes, truth, limit in CASES:
         fleet = load_fleet(RECORDINGS / name / "fleet.yaml")
         if name not in drives:
-            drives = {name: read_drives([RECORDINGS / name / "bag"], fleet, [], lambda _: None)}
+            drives = {name: read_drives([RECORDINGS / name / "bag"], fleet, lambda _: None)}
         markers = yaml.safe_load((RECORDINGS / name / truth).read_text())["markers"]
         built = parse_fleet({"markers": markers, "robots": dict.fromkeys(fleet.robots)}).markers
         result = survey(scoring.sizes_only(fleet) if from_sizes else fleet, drives[name])
@@ -118,63 +108,23 @@ def scaling(limits: table.Limits) -> None:
         cm = 100 * np.sqrt(np.mean(scoring.distances(found, scoring.built_markers(sim)) ** 2))
         seconds, mib = usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
         first = first or seconds
-        verdict = limits.check(seconds < duration and seconds <= 15 * first and mib < 2048)
+        verdict = limits.check(seconds < duration and seconds <= 12 * first and mib < 2048)
         figures = f"{seconds:.1f}", f"{seconds / first:.1f}", f"{mib:.0f}", f"{cm:.2f}"
         table.row(f"{duration:.0f}", *figures, verdict)
 
 
-def solvers() -> None:
-    """One linear step of a survey, from the same whitened factors, by each candidate."""
-    import gtsam
-
-    sim = Simulation(SCENARIOS["taped_room"])
-    problem = start(sim.fleet, [drive_of("", sim.fleet, sim.events())]).problem
-    fit = Fit(problem, lambda _: None)
-    fit.approach()
-    blocks, size, knots = fit.equations.blocks, problem.size, problem.knots.x.size
-
-    def banded() -> None:
-        NormalEquations(blocks, problem.order, size).step()
-
-    def super_lu() -> None:
-        J = sparse.vstack([fit.equations._sparse(block) for block in blocks])
-        H, options = (J.T @ J).tocsc(), {"SymmetricMode": True}
-        splu(H, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options).solve(np.ones(size))
-
-    weak = partial(gtsam.noiseModel.Isotropic.Sigma, sigma=10.0)
-
-    # A variable for each knot and for the parameters in sixes. Its factors only hand back what is
-    # already worked out, since GTSAM has none for these models.
-    graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
-    for block in blocks:
-        noise = gtsam.noiseModel.Unit.Create(block.residual.shape[1])
-        for residual, J, columns in zip(*block, strict=True):
-            widths = np.where(columns < knots, KNOT_WIDTH, 6)
-            keys, at = np.divmod(np.where(columns < knots, columns, columns - knots), widths)
-            keys, terms = keys + knots * (columns >= knots), {}
-            for key in np.unique(keys).tolist():
-                terms[key] = np.zeros((len(J), widths[keys == key][0]), order="F")
-                terms[key][:, at[keys == key]] = J[:, keys == key]
-                if not values.exists(key):
-                    values.insert(key, np.zeros(terms[key].shape[1]))
-                    graph.addPriorVector(key, values.atVector(key), weak(terms[key].shape[1]))
-            graph.add(gtsam.CustomFactor(noise, list(terms), partial(_recall, residual, terms)))
-
-    table.header("Solver", "CPU (s)")
-    for name, solve in (
-        ("scipy's banded Cholesky, with a Schur complement", banded),
-        ("scipy's SuperLU", super_lu),
-        ("GTSAM", lambda: graph.linearize(values).optimize()),
-    ):
-        before = time.process_time()
-        solve()
-        table.row(name, f"{time.process_time() - before:.2f}")
-
-
-def _recall(residual: Array, terms: dict[int, Array], _: Any, __: Any, jacobians: Any) -> Array:
-    for index, A in enumerate(terms.values() if jacobians is not None else ()):
-        jacobians[index] = A
-    return residual
+def anchors(limits: table.Limits) -> None:
+    """Real ranges, with the anchors' places taken out of the fleet file."""
+    if not (folder := RECORDINGS.parent / "sensors/uwb_plaza2").is_dir():
+        print("The recordings in ../shared are absent.")
+        return
+    placed = load_fleet(folder / "fleet.yaml")
+    fleet = replace(placed, anchors={}, unplaced_anchors=tuple(placed.anchors))
+    result = survey(fleet, read_drives([folder / "bag"], fleet, lambda _: None))
+    cm = 100 * scoring.anchor_distances(result, placed)
+    table.header("Recording", "Anchors", "RMS (cm)", "Most (cm)", "")
+    figures = f"{np.sqrt(np.mean(cm**2)):.0f}", f"{cm.max():.0f}"
+    table.row(folder.name, len(cm), *figures, limits.check(cm.max() < 100))
 
 
 def main() -> int:
@@ -186,7 +136,7 @@ def main() -> int:
         "recordings": lambda: recordings(limits),
         "coverage": lambda: coverage(limits, args.seeds),
         "scaling": lambda: scaling(limits),
-        "solvers": solvers,
+        "anchors": lambda: anchors(limits),
     }
     if unknown := set(args.parts) - parts.keys():
         parser.error(f"no part {unknown.pop()}")

@@ -84,7 +84,7 @@ def whitened_blocks(problem):
         problem.compare(problem.seen), np.ones((len(problem.seen), 8))
     )
     priors = problem.prior_block(problem.parameters.sigma)
-    return [problem.motion_block().weighted(1 / sigma), *sightings, priors]
+    return [problem.motion_block().weighted(1 / sigma), *sightings[:2], priors]
 
 
 def test_every_column_of_the_whole_problem_matches_finite_differences(problem, monkeypatch):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -101,6 +101,9 @@ class Gnss(PartialSource):
 
     def measured(self) -> list[Learnt]:
         return self._model.measured()
+
+    def calibrated(self, errors: Mapping[Block, Array]) -> dict[str, float]:
+        return {"time_offset": self.settings.time_offset - errors[_DELAY][0]}
 
     def _clue(self, sample: Sample, state: State) -> Clue:
         return self._model.clue(sample, state, _PATIENCE)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -88,6 +88,10 @@ class Headings(PartialSource):
     def measured(self) -> list[Learnt]:
         noise = self._scatter.sigmas()[0]
         return [Learnt("heading noise", (noise,), (), "rad")] if noise else []
+
+    def calibrated(self, errors: Mapping[Block, Array]) -> dict[str, float]:
+        offset = self.settings.yaw_offset - errors.get(_OFFSET, (0.0,))[0]
+        return {"yaw_offset": math.remainder(offset, math.tau)}
 
     @classmethod
     def _named(cls, settings: Sensor, robot: Robot) -> str:

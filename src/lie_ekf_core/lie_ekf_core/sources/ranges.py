@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -55,10 +55,15 @@ _PATIENCE = 2.0
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class RangeSource(Sensor):
-    """A radio. Each message's frame names its anchor, unless the whole topic is of one `anchor`."""
+    """A radio. Each message's frame names its anchor, unless the whole topic is of one `anchor`.
+
+    A range is `scale` times the reading, less the `bias` (m).
+    """
 
     anchor: str | None = key(None, values.optional(values.frame))
     unit: Literal["m", "cm", "mm"] = key("m", values.choice(*METRES))
+    scale: float = key(1.0, values.factor)
+    bias: float = key(0.0, values.length(-10, 10))
 
 
 class Ranges(PartialSource):
@@ -126,6 +131,10 @@ class Ranges(PartialSource):
     def measured(self) -> list[Learnt]:
         return [Learnt("range noise", (self._sigma,), (), "m")] if self._left else []
 
+    def calibrated(self, errors: Mapping[Block, Array]) -> dict[str, float]:
+        gain, bias = 1 + errors.get(SCALE, (0.0,))[0], errors.get(BIAS, (0.0,))[0]
+        return {"scale": self.settings.scale / gain, "bias": (self.settings.bias + bias) / gain}
+
     def _frame(self, measurement: Any) -> str:
         """Only where the topic names the anchor can the frame be the radio's own."""
         return measurement.frame if self.settings.anchor else ""
@@ -152,7 +161,7 @@ class Ranges(PartialSource):
     def _samples(self, measurement: Any, stamp: float, T_base_sensor: Any) -> list[Sample]:
         name = self._anchor_of(measurement)
         target, given = self._targets[name], float(measurement.message.range)
-        distance = given * METRES[self.settings.unit]
+        distance = given * METRES[self.settings.unit] * self.settings.scale - self.settings.bias
         since, self._stamps[target] = stamp - self._stamps.get(target, -math.inf), stamp
         return [
             Sample(

@@ -174,6 +174,10 @@ class Source:
         """What it has found out about its noise, for the status."""
         return ()
 
+    def calibrated(self, errors: Mapping[Block, Array]) -> Mapping[str, float]:
+        """For `lie-ekf survey`: the new values of its keys that take out these `calibrations`."""
+        return {}
+
     @cached_property
     def _name(self) -> str:
         return self._named(self.settings, self.fleet.robots[self._context.robot])

@@ -7,7 +7,10 @@ import re
 import sys
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
+
+import numpy as np
 
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import load_fleet
@@ -32,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         type=Path,
         required=True,
         metavar="FLEET.yaml",
-        help="the fleet file; a marker needs only its size, and its robot if one carries it",
+        help="the fleet file; a marker needs only its size, and an anchor only its name",
     )
     parser.add_argument(
         "--out", type=Path, required=True, metavar="NEW.yaml", help="a new file, to use instead"
@@ -47,6 +50,10 @@ def run(args: argparse.Namespace) -> int:
     if folder == args.out:
         raise InputError(f"{folder} is the name of the report's folder; end --out in .yaml.")
     document = FleetText(read_text(args.config))
+    if document.stand_ins:  # They say nothing of the world frame.
+        stand_ins = (r for r in fleet.robots.values() if np.array_equal(r.T_map_initial, np.eye(4)))
+        robots = {robot.name: replace(robot, T_map_initial=None) for robot in stand_ins}
+        fleet = replace(fleet, robots={**fleet.robots, **robots})
     names = []
     with staged(folder) as result_file:
         with _progress() as progress:
@@ -65,7 +72,8 @@ def run(args: argparse.Namespace) -> int:
     _remove_stale(folder, fleet.robots, names)
 
     print(summary.heading(result), end="\n\n")
-    print(summary.aligned(summary.marker_rows(result), 1), end="\n\n")
+    if result.markers or result.anchors:
+        print(summary.aligned(summary.marker_rows(result), 1), end="\n\n")
     print(summary.aligned(summary.sensor_rows(result), 2), end="\n\n")
     for finding in result.findings:
         print(finding.wrapped())

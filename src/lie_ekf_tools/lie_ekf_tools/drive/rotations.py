@@ -72,3 +72,9 @@ def running_product(steps: Array) -> Array:
         R[stride:] = R[:-stride] @ R[stride:]
         stride *= 2
     return R
+
+
+def transforms(R: Array, p: Array) -> Array:
+    T = np.zeros((*p.shape[:-1], 4, 4))
+    T[..., :3, :3], T[..., :3, 3], T[..., 3, 3] = R, p, 1
+    return T

@@ -29,13 +29,17 @@ __all__ = ["Samples", "read_samples"]
 
 @dataclass(eq=False)
 class Samples:
-    """One source's samples in order of time. Stamps include its `time_offset`."""
+    """One source's samples in order of time. Stamps include its `time_offset`.
+
+    `heard` counts its messages.
+    """
 
     robot: str
     source: Source
     samples: list[Sample]
     stamps: Array
     received: Array
+    heard: int
 
     @property
     def topic(self) -> str:
@@ -45,6 +49,11 @@ class Samples:
     def name(self) -> str:
         """As the status has it."""
         return self.source._name
+
+    def anchor(self, sample: Sample) -> str:
+        """The name of the fleet file's anchor that it is a range to, if it is one."""
+        kind, _, name = self.source._target_name(sample).partition(" ")
+        return name if kind == "anchor" else ""
 
     def linearize(
         self,
@@ -70,7 +79,9 @@ class Samples:
         if (found := self.source.hypothesis(sample, state)) is None:
             return None
         turn = math.nan if found.cost is None else float(YAWS[np.argmin(found.cost)])
-        return Clue(found.seen, found.sigma, 0.0, 0.0, 0.0, found.actual, turn=turn)
+        point = np.array(found.actual, float)
+        point[2] = math.nan if point[2] == found.seen[2] else point[2]  # It has left that alone.
+        return Clue(found.seen, found.sigma, 0.0, 0.0, 0.0, point, turn=turn)
 
     def _state(
         self,
@@ -80,11 +91,10 @@ class Samples:
         T_map_robot: Array | None,
         calibrations: Mapping[Block, Array] | None,
     ) -> State:
-        """A 2-D pose keeps its own height, and a range needs no row to hold it."""
+        """The height counts as known, so a source that measures none leaves it alone."""
         zeros = {block: np.zeros(len(block.sigmas)) for block in self.source.calibrations}
-        height_variance = 0.0 if self.source._is_partial(sample) else math.inf
         T_map_sensor, values = T_map_base @ sample.T_base_sensor, {**zeros, **(calibrations or {})}
-        return State(T_map_sensor, velocity, T_map_robot, values, 0.0, height_variance)
+        return State(T_map_sensor, velocity, T_map_robot, values, 0.0, 0.0)
 
 
 def read_samples(
@@ -119,11 +129,11 @@ def read_samples(
     for problem in log.problems(0.0, None):
         words[problem.reason] = problem.message.removeprefix(f"{log.name}: ")
     dropped = {
-        words.get(reason, reason.value.replace("_", " ")): count
+        words.get(reason, f"they are {reason.value}".replace("_", " ")): count
         for reason, count in status.counts.items()
         if reason is not Reason.THINNED
     }
     dropped["their stamps stray"] = int((~keep).sum())
     samples = [sample for sample, _ in found]
     times = np.array([sample.stamp for sample in samples]), received[[row for _, row in found]]
-    return Samples(robot, reader.source, samples, *times), dropped
+    return Samples(robot, reader.source, samples, *times, len(rows)), dropped

@@ -17,11 +17,17 @@ from scipy import linalg, optimize, sparse
 from lie_ekf_core.arrays import Array
 
 _COLUMNS_AT_ONCE, _ENTRIES_AT_ONCE = 64, 2_000_000  # bound the memory
+_MEDIAN_OF_NORMAL = 0.6745
 
 
 def trust(ratio: Array) -> Array:
     """A factor's weight, from its chi-square over the one at which it has half."""
     return 1 / (1 + ratio**2)
+
+
+def robust_sigma(values: Array) -> float:
+    """Of normal values with a mean of zero, among outliers."""
+    return float(np.median(abs(values)) / _MEDIAN_OF_NORMAL)
 
 
 class Solution(NamedTuple):

@@ -170,7 +170,7 @@ def _wheels(drive: Drive, robot: Robot) -> _Samples:
     if not (settings.enabled and (stream := drive.streams.get(settings.topic))):
         return _no_samples()
     values = signals.unsteered(stream.values, settings)
-    values *= np.repeat([settings.scale, settings.turn_scale], 3)
+    values[:, :3] *= settings.scale
     every = np.ones(len(values), bool)
     return _clean(drive, robot, settings, settings.topic, values, TWIST_SPIKE, every)
 

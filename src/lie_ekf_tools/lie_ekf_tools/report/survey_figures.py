@@ -5,13 +5,14 @@ from __future__ import annotations
 import math
 from collections import defaultdict
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_tools.report.figures import COLOURS, WIDTH, map_axes
 from lie_ekf_tools.report.svg import Scale, figure, line, path, rect, text
-from lie_ekf_tools.survey.result import Result
+from lie_ekf_tools.survey.result import Result, SurveyedMarker
 
 __all__ = ["MAGNIFIED", "histograms", "survey_map"]
 
@@ -26,7 +27,8 @@ _FACE = 16  # pixels of the line that leaves a marker's face
 
 
 def survey_map(result: Result) -> str:
-    fixed = {n: marker for n, marker in result.markers.items() if marker.robot is None}
+    fixed: dict[Any, SurveyedMarker] = {n: m for n, m in result.markers.items() if m.robot is None}
+    fixed |= result.anchors
     now = {number: marker.T_parent_marker[:2, 3] for number, marker in fixed.items()}
     before = {}
     for number in fixed.keys() & result.fleet.markers.keys():
@@ -42,7 +44,7 @@ def survey_map(result: Result) -> str:
     for (robot, _), xy in trails.items():
         colour = list(result.fleet.robots).index(robot) % COLOURS
         parts.append(path([(x(xy[:, 0]), y(xy[:, 1]))], f"trail c{colour}", robot))
-    labels: dict[tuple[float, float], list[int]] = defaultdict(list)
+    labels: dict[tuple[float, float], list[object]] = defaultdict(list)
     pixels_a_metre = float(x(1.0) - x(0.0))
     for number, marker in fixed.items():
         mx, my = float(x(now[number][0])), float(y(now[number][1]))
@@ -51,7 +53,7 @@ def survey_map(result: Result) -> str:
         parts += [
             f'<ellipse cx="{mx:.1f}" cy="{my:.1f}" rx="{rx:.1f}" ry="{ry:.1f}" class="ellipse"/>',
             line(mx, my, mx + face[0], my - face[1], "face"),
-            rect(mx - 2.5, my - 2.5, 5, 5, "marker", f"marker {number}"),
+            rect(mx - 2.5, my - 2.5, 5, 5, "marker", str(number)),
         ]
         if number in before:
             bx, by = float(x(before[number][0])), float(y(before[number][1]))

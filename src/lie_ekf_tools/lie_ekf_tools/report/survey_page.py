@@ -23,7 +23,9 @@ def render(result: Result) -> str:
     drawn = any(m.robot is None and n in result.fleet.markers for n, m in result.markers.items())
     before = {"before": "where the old file has a marker"} if drawn else {}
     pixels = {
-        sensor.topic: sensor.residuals.pixels for sensor in result.sensors if sensor.residuals
+        sensor.topic: sensor.residuals.pixels
+        for sensor in result.sensors
+        if sensor.residuals and sensor.residuals.count and sensor.key == "cameras"
     }
     parts = [
         f"<h1>Survey {escape(title)}</h1>",
@@ -33,10 +35,10 @@ def render(result: Result) -> str:
         survey_map(result),
         html.key({**robots, **before, "ellipse": "one sigma"}),
         html.note(
-            "■ surveyed marker, with a line out of its face. Small moves and uncertainties are "
+            "■ anchor, or marker with a line out of its face. Small moves and uncertainties are "
             f"drawn {MAGNIFIED} times as large."
         ),
-        "<h2>Markers</h2>",
+        "<h2>Markers and anchors</h2>",
         _table(summary.marker_rows(result), 1),
         html.note(
             "Sigma is that of the worst axis. A tolerance is wider where neighbours share their "
@@ -44,10 +46,10 @@ def render(result: Result) -> str:
         ),
         "<h2>Robots</h2>",
         _table(summary.sensor_rows(result), 2),
-        "<h2>Residuals</h2>",
-        histograms(pixels),
-        html.note("For each accepted sighting, the RMS over its four corners' x and y."),
     ]
+    if pixels:
+        note = html.note("For each accepted sighting, the RMS over its four corners' x and y.")
+        parts += ["<h2>Residuals</h2>", histograms(pixels), note]
     return html.document(f"survey {title}", parts)
 
 

@@ -93,11 +93,13 @@ class Fit:
             whitening[:, WHEELS] *= np.sqrt(self._grip)[:, None]
         motion = motion.weighted(whitening)
         self.prior_sigma = weights.prior_sigma(parameters)
-        self.fixed_markers, carried = problem.sighting_blocks(comparison, self.sightings.rows)
+        self.fixed_markers, *others = problem.sighting_blocks(comparison, self.sightings.rows)
         self.misses_px, self.observers = comparison.residual, comparison.observer
         del comparison
         priors = problem.prior_block(self.prior_sigma)
-        blocks = [motion, self.fixed_markers, carried, priors]
+        others += [problem.source_block(each, slack) for each in problem.observed]
+        blocks = [motion, self.fixed_markers, *others, problem.floor_block(), priors]
+        blocks.append(problem.standing_block())
         self.equations = NormalEquations(blocks, problem.order, problem.size)
         angles = np.zeros(len(parameters.values))
         angles[parameters.of_place(np.arange(len(parameters.places)))[:, ANGLE]] = _ANGLE_STEP**-2

@@ -15,12 +15,13 @@ from scipy.sparse.linalg import splu
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_tools.drive.reckoning import Reckoning
-from lie_ekf_tools.drive.rotations import about_z, heading_of, inverse, rotate
+from lie_ekf_tools.drive.rotations import about_z, heading_of, inverse, rotate, transforms
 from lie_ekf_tools.drive.tables import groups
 from lie_ekf_tools.drive.tracks import CELLS, INTERVAL
 from lie_ekf_tools.survey.motion import KNOT_WIDTH, SHIFT, Knots
 from lie_ekf_tools.survey.parameters import Parameters
 from lie_ekf_tools.survey.sightings import FIXED, Sightings
+from lie_ekf_tools.survey.ties import Ties
 
 # Sightings first count for little, so that the wheels hold the shape against a wrong one.
 _SLACKS = (3.0, 1.5, 0.8, 0.4, 0.2, 0.1, 0.05, 0.05)  # m, and rad
@@ -38,17 +39,44 @@ class _Equations(NamedTuple):
     sigma: Array
 
 
-def lay_out(guesses: Sequence[Reckoning], seen: Sightings, parameters: Parameters) -> Knots:
-    """Level knots at one height. Each connected group of tracks is in a frame of its own."""
+class Nodes(NamedTuple):
+    """Where the places, the cameras and the world begin, after the knots or the tracks."""
+
+    places: int
+    cameras: int
+    world: int
+
+    @classmethod
+    def after(cls, count: int, parameters: Parameters) -> Nodes:
+        cameras = count + len(parameters.places)
+        return cls(count, cameras, cameras + len(parameters.cameras))
+
+    def of(self, ties: Ties) -> Array:
+        return np.where(ties.place == FIXED, self.world, self.places + ties.place)
+
+
+def lay_out(
+    guesses: Sequence[Reckoning], seen: Sightings, ties: Ties, parameters: Parameters
+) -> tuple[Knots, Array]:
+    """Level knots at one height, and the poses of the `Nodes` after them.
+
+    Each connected group of tracks is in a frame of its own.
+    """
     count = sum(guess.track.intervals + 1 for guess in guesses)
-    nodes = count + len(parameters.places)  # positions first, then as many headings
+    first = Nodes.after(count, parameters)
+    nodes = first.world + 1  # positions first, then as many headings
     steps, headings = _steps(guesses, nodes)
-    sights = _sights(guesses, seen, parameters, count, nodes)
+    # About their centre, the world's points make short levers, however far its origin is.
+    centre = np.median(ties.actual[ties.in_world, :2], axis=0) if ties.in_world.any() else (0, 0)
+    both = _sights(guesses, seen, parameters, first), _ties(guesses, ties, complex(*centre), first)
+    sights = _Equations(
+        sparse.vstack([e.matrix for e in both]), np.r_[both[0].sigma, both[1].sigma]
+    )
     matrix = sparse.vstack([steps.matrix, sights.matrix], format="csr")
     # A marker's heading is free in size: one that is mostly seen mirrored then counts for less.
     unit = np.zeros(2 * nodes, bool)
-    unit[nodes : nodes + count] = True
-    unknowns = np.r_[np.zeros(nodes), headings, np.zeros(nodes - count)]
+    unit[nodes : nodes + count] = unit[nodes + first.cameras :] = True
+    unknowns = np.r_[np.zeros(nodes), headings, unit[nodes + count :]]
     miss = np.zeros(len(sights.sigma))
     for slack in _SLACKS:
         sigma = np.hypot(sights.sigma, slack)
@@ -60,8 +88,11 @@ def lay_out(guesses: Sequence[Reckoning], seen: Sightings, parameters: Parameter
         unknowns[~unit] = _solve(H[~unit][:, ~unit], -H[~unit][:, unit] @ unknowns[unit])
         miss = abs(sights.matrix @ unknowns)
     x = np.zeros((count, KNOT_WIDTH))
-    x[:, SHIFT][:, :2] = np.c_[unknowns[:count].real, unknowns[:count].imag]
-    return Knots(about_z(np.angle(unknowns[unit])), x)
+    unknowns[first.world] -= unknowns[-1] * complex(*centre)
+    R = about_z(np.angle(unknowns[nodes:]))
+    p = np.c_[unknowns[:nodes].real, unknowns[:nodes].imag, np.zeros(nodes)]
+    x[:, SHIFT] = p[:count]
+    return Knots(R[:count], x), transforms(R[count:], p[count:])
 
 
 def _solve(H: sparse.csc_matrix, right: Array) -> Array:
@@ -90,10 +121,12 @@ def _steps(guesses: Sequence[Reckoning], nodes: int) -> tuple[_Equations, Array]
 
 
 def _sights(
-    guesses: Sequence[Reckoning], seen: Sightings, parameters: Parameters, count: int, nodes: int
+    guesses: Sequence[Reckoning], seen: Sightings, parameters: Parameters, first: Nodes
 ) -> _Equations:
+    nodes = first.world + 1
     T_base_camera = parameters.T_base_camera[seen.camera]
     k, R_knot_base, p_knot_base = _from_knots(guesses, seen.observer, seen.stamp)
+    k = np.where(seen.observer == FIXED, first.cameras + seen.camera, k)
     R_knot_camera = R_knot_base @ T_base_camera[:, :3, :3]
     R = R_knot_camera @ seen.R
     p = p_knot_base + rotate(R_knot_base, T_base_camera[:, :3, 3]) + rotate(R_knot_camera, seen.p)
@@ -102,7 +135,7 @@ def _sights(
     carried = seen.carrier != FIXED
     T_parent_marker = parameters.T_parent_marker[seen.place]
     node, R_node_base, p_node_base = _from_knots(guesses, seen.carrier, seen.stamp)
-    node[~carried] = count + seen.place[~carried]
+    node[~carried] = first.places + seen.place[~carried]
     arm = carried * _flat(p_node_base + rotate(R_node_base, T_parent_marker[:, :3, 3]))
     R_reference = R_node_base @ T_parent_marker[:, :3, :3]
     sizes = np.array([place.size for place in parameters.places])[seen.place]
@@ -112,7 +145,7 @@ def _sights(
             R_reference[rows] = R[rows[np.argmin(distance[rows])]]
     facing = np.exp(1j * np.angle(heading_of(R @ inverse(R_reference))))
     # Until it has a place, a carried marker is taken to be at its robot's centre, facing anywhere.
-    oriented = ~carried | np.array([place.taped for place in parameters.places])[seen.place]
+    oriented = ~carried | np.array([place.taped for place in parameters.places], bool)[seen.place]
     blocks = [
         _rows(nodes, (node, 1), (nodes + node, arm), (k, -1), (nodes + k, -_flat(p))),
         _rows(nodes, (nodes + node, 1), (nodes + k, -facing))[oriented],
@@ -121,6 +154,24 @@ def _sights(
     facing_sigma = _FACING_SIGMA * (distance / sizes)[oriented] ** 2
     sigma = np.r_[_RANGE_SHARE * distance + offset_sigma, facing_sigma]
     return _Equations(sparse.vstack(blocks, format="csr"), sigma)
+
+
+def _ties(guesses: Sequence[Reckoning], ties: Ties, centre: complex, first: Nodes) -> _Equations:
+    nodes, node, oriented = first.world + 1, first.of(ties), np.isfinite(ties.heading)
+    k, R, p = _from_knots(guesses, ties.track, ties.stamp)
+    arm = np.where(ties.in_world, _flat(ties.actual) - centre, 0)
+    facing = np.exp(1j * (np.angle(heading_of(R)) - np.nan_to_num(ties.heading)))
+    blocks = [
+        _rows(
+            nodes,
+            (node, 1),
+            (nodes + node, arm),
+            (k, -1),
+            (nodes + k, -_flat(p + rotate(R, ties.point))),
+        ),
+        _rows(nodes, (nodes + node, 1), (nodes + k, -facing))[oriented],
+    ]
+    return _Equations(sparse.vstack(blocks, format="csr"), np.r_[ties.sigma, ties.sigma[oriented]])
 
 
 def _from_knots(

@@ -212,3 +212,7 @@ def motion_sigmas(track: Track) -> Array:
 
 def _significant(values: Array, sigma: Array) -> Array:
     return np.where(abs(values) > _SIGNIFICANT * sigma, values, 0.0)
+
+
+def knot_columns(knots: Array | int) -> Array:
+    return np.add.outer(KNOT_WIDTH * knots, np.arange(KNOT_WIDTH))

@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_tools.drive.rotations import angle_of, inverse, rotate
+from lie_ekf_tools.drive.rotations import angle_of, inverse, rotate, transforms
 from lie_ekf_tools.drive.tables import groups
 from lie_ekf_tools.survey import corners
-from lie_ekf_tools.survey.parameters import FOCAL, RANGE
+from lie_ekf_tools.survey.parameters import FOCAL, RANGE, Parameters
 from lie_ekf_tools.survey.problem import Problem
-from lie_ekf_tools.survey.sightings import Sightings
+from lie_ekf_tools.survey.sightings import FIXED, Sightings
 
 _MOST_VOTERS, _MOST_CANDIDATES = 100, 12
 _SAME_SPOT, _SAME_SPOT_PER_METRE = 0.1, 0.05
@@ -56,6 +56,28 @@ class Votes:
         expected = corners.image_of(R_camera_marker, seen.p, self._size)
         miss = (expected - corners.image_of(seen.R, seen.p, self._size))[..., corners.SHAPE.start :]
         return np.asarray(np.log1p((miss**2).sum(axis=2) / _SHAPE_SIGMA**2).sum(axis=1))
+
+
+def levelled(parameters: Parameters, seen: Sightings) -> Array:
+    """A fixed camera's tilt, and its height above the bases, from the markers that it sees.
+
+    Mirrored orientations scatter, so the true way up is the one that most agree on. A marker with
+    no place is taken to face up, unless the fleet file has the camera's tilt.
+    """
+    if (seen.carrier != FIXED).any():
+        seen = seen[seen.carrier != FIXED]
+    seen = seen[np.unique(np.linspace(0, len(seen) - 1, _MOST_VOTERS).astype(int))]
+    T_parent_marker = parameters.T_parent_marker[seen.place]
+    both = np.array([seen.R, corners.mirrored(seen.R, seen.p)])
+    ups = rotate(both, T_parent_marker[:, 2, :3]).reshape(-1, 3)
+    agree = ups @ ups.T > np.cos(_OTHER_ANGLE / 2)
+    up = ups[agree[np.argmax(agree.sum(axis=1))]].mean(axis=0)
+    T_written = parameters.cameras[seen.camera[0]].T_written
+    if T_written is not None and not any(parameters.places[i].taped for i in seen.place):
+        up = T_written[2, :3]
+    across = np.cross(up, np.eye(3)[np.argmin(abs(up))])
+    R = np.array([axis / np.linalg.norm(axis) for axis in (across, np.cross(up, across), up)])
+    return transforms(R, np.array([0, 0, np.median(T_parent_marker[:, 2, 3] - seen.p @ R[2])]))
 
 
 def mend_orientations(problem: Problem, usable: Array) -> bool:

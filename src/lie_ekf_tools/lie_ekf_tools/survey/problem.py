@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_tools.drive.rotations import heading_of, inverse
-from lie_ekf_tools.drive.solver import Block
+from lie_ekf_tools.drive.rotations import inverse, log, rotate
+from lie_ekf_tools.drive.solver import Block, trust
 from lie_ekf_tools.drive.tables import groups
-from lie_ekf_tools.drive.tracks import INTERVAL, Track
+from lie_ekf_tools.drive.tracks import CELL, CELLS, INTERVAL, Track
 from lie_ekf_tools.survey import corners
 from lie_ekf_tools.survey.motion import (
     ACCEL_BIAS,
@@ -22,22 +22,28 @@ from lie_ekf_tools.survey.motion import (
     Bodies,
     Knots,
     Path,
+    knot_columns,
     motion_residuals,
     reckon,
 )
+from lie_ekf_tools.survey.observations import Linearized, Observations
 from lie_ekf_tools.survey.parameters import DELAY, Parameters
 from lie_ekf_tools.survey.sightings import FIXED, Sightings
 
-_ORIGIN_SIGMA = 1e-5
 _ADRIFT_SIGMA = 10.0  # keeps a track solvable whose sightings are all rejected
 _LEAST_BIAS_SIGMA = 1e-6
+# A floor that nothing measures is so near its guess (m), and changes so much an interval.
+_HEIGHT, _FLOOR_SIGMA, _FLOOR_STEP = SHIFT.stop - 1, 0.3, 0.003
+# A standing robot turns by so much (rad) an interval. At so many sigmas of the gyro, it is pushed.
+_STANDING_TURN, _PUSHED = 1e-4, 4.0
+_VELOCITY_SPAN = 0.2  # s
 
 
 class Origin(NamedTuple):
-    """A track whose start has this position and heading, for want of a placed marker."""
+    """A prior of a track's start. `sigma` is by a knot's turn and shift, and may be infinite."""
 
-    track: int
     T_map_start: Array
+    sigma: Array
 
 
 class Comparison(NamedTuple):
@@ -52,14 +58,19 @@ class Comparison(NamedTuple):
 
 @dataclass
 class Problem:
-    """The unknowns are `knots` and `parameters`; in a step, the knots' columns come first."""
+    """The unknowns are `knots` and `parameters`; in a step, the knots' columns come first.
+
+    `origins` and `floors` go by track. The latter are the heights of those taken to stay level.
+    """
 
     tracks: list[Track]
     seen: Sightings
     knots: Knots
     parameters: Parameters
     gravity: float
-    origin: Origin | None = None
+    observed: list[Observations]
+    origins: dict[int, Origin] = field(default_factory=dict)
+    floors: dict[int, float] = field(default_factory=dict)
     reckonings: list[Path] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -74,7 +85,7 @@ class Problem:
         """The knots' columns by drive and time, so that each factor's lie close together."""
         times = [track.start + INTERVAL * np.arange(track.intervals + 1) for track in self.tracks]
         drives = np.repeat([track.drive for track in self.tracks], [len(t) for t in times])
-        return _columns(np.lexsort((np.concatenate(times), drives))).ravel()
+        return knot_columns(np.lexsort((np.concatenate(times), drives))).ravel()
 
     def move(self, step: Array) -> None:
         of_knots, of_parameters = np.split(step, [self.knots.x.size])
@@ -88,13 +99,12 @@ class Problem:
 
     def in_time(self, rows: Array) -> Array:
         """These rows of `seen`, the earliest first."""
-        drives = np.array([track.drive for track in self.tracks])[self.seen.observer[rows]]
-        return rows[np.lexsort((self.seen.stamp[rows], drives))]
+        return rows[np.lexsort((self.seen.stamp[rows], self.seen.drive[rows]))]
 
     def bodies(self, seen: Sightings) -> tuple[Bodies, Bodies]:
         """The observers and the carriers, when the images were taken."""
         stamps = seen.stamp - self.parameters.camera_values[seen.camera, DELAY.start]
-        return self._bodies(seen.observer, stamps), self._bodies(seen.carrier, stamps)
+        return self.bodies_at(seen.observer, stamps), self.bodies_at(seen.carrier, stamps)
 
     def compare(self, seen: Sightings) -> Comparison:
         parameters, (observer, carrier) = self.parameters, self.bodies(seen)
@@ -114,20 +124,70 @@ class Problem:
         return Comparison(residual, J, observer, carrier, p)
 
     def sighting_blocks(self, comparison: Comparison, weights: Array) -> list[Block]:
-        """Those of the fixed markers, then those of the carried ones."""
+        """The first is of the fixed markers, as the robots' cameras see them."""
         seen, parameters, blocks = self.seen, self.parameters, []
         own = np.c_[parameters.of_camera(seen.camera), parameters.of_place(seen.place)]
         sides = (comparison.observer, corners.OBSERVER), (comparison.carrier, corners.CARRIER)
-        for rows, moving in ((seen.carrier == FIXED, sides[:1]), (seen.carrier != FIXED, sides)):
+        driving, carried = seen.observer != FIXED, seen.carrier != FIXED
+        # A side that is fixed in the world has no columns.
+        by_knots = (driving, ~carried, sides[:1]), (driving, carried, sides)
+        for some, others, moving in (
+            *by_knots,
+            (~driving, carried, sides[1:]),
+            (~driving, ~carried, ()),
+        ):
+            rows = some & others
             J = comparison.jacobian[rows] * weights[rows, :, None]
             parts, columns = [J[:, :, : corners.MARKER.stop]], [self.knots.x.size + own[rows]]
             for bodies, side in moving:
                 share = bodies.share[rows, None, None]
                 parts += [J[:, :, side] * (1 - share), J[:, :, side] * share]
-                columns += [_columns(bodies.knot[rows] + i)[:, : SHIFT.stop] for i in (0, 1)]
+                columns += [knot_columns(bodies.knot[rows] + i)[:, : SHIFT.stop] for i in (0, 1)]
             residual = comparison.residual[rows] * weights[rows]
             blocks.append(Block(residual, np.concatenate(parts, axis=2), np.hstack(columns)))
         return blocks
+
+    def linearized(self, each: Observations) -> tuple[Linearized, tuple[Bodies, Bodies]]:
+        """With its observers and carriers."""
+        rows, point = each.rows, each.T_base_sensor[:, :3, 3]
+        half = np.maximum(rows.span, _VELOCITY_SPAN) / 2
+        ends = (self.bodies_at(rows.observer, rows.stamp + lead) for lead in (-half, half))
+        before, after = (end.p + rotate(end.R, point) for end in ends)
+        bodies = self.bodies_at(rows.observer, rows.stamp), self.bodies_at(rows.carrier, rows.stamp)
+        return each.linearize(
+            self.parameters, *bodies, (after - before) / 2 / half[:, None]
+        ), bodies
+
+    def source_block(self, each: Observations, slack: float) -> Block:
+        """Whitened, for poses that may still be `slack` metres off."""
+        found, bodies = self.linearized(each)
+        return each.factors(found, self.parameters, self.knots.x.size, bodies, slack)
+
+    def floor_block(self) -> Block:
+        """Whitened steps of the height."""
+        tracks = [self.tracks[index] for index in self.floors]
+        k = np.array([t.first_knot + i for t in tracks for i in range(t.intervals)], int)
+        J = np.tile(np.array([-1, 1]) / _FLOOR_STEP, (len(k), 1, 1))
+        ends = np.c_[k, k + 1]
+        return Block(rotate(J, self.knots.x[ends, _HEIGHT]), J, KNOT_WIDTH * ends + _HEIGHT)
+
+    def standing_block(self) -> Block:
+        """Whitened zero-velocity updates of the heading, which show the gyro's bias."""
+        parts = []
+        for path in self.reckonings:
+            track, yaw = path.track, TURN.stop - 1
+            k = np.flatnonzero((track.standing & track.known[:, 0]).reshape(-1, CELLS).all(axis=1))
+            wheels, gyro = (
+                CELL * rate.reshape(-1, CELLS).sum(axis=1)[k]
+                for rate in (track.twist[:, 5], path.rate[:, 2])
+            )
+            weight = trust((gyro / _PUSHED / track.noise[k, 2]) ** 2 / INTERVAL) ** 2
+            weight = (weight / np.hypot(_STANDING_TURN, wheels))[:, None]
+            ends = track.first_knot + np.c_[k, k + 1]
+            R0, R1 = self.knots.R[ends.T]
+            turn = log(R1 @ inverse(R0))[:, yaw:]
+            parts.append((turn * weight, weight[:, None] * (-1, 1), KNOT_WIDTH * ends + yaw))
+        return Block(*map(np.concatenate, zip(*parts, strict=True)))
 
     def motion_block(self) -> Block:
         """Every track's intervals in turn, not yet whitened."""
@@ -136,7 +196,7 @@ class Problem:
             track = reckoning.track
             k = track.first_knot + np.arange(track.intervals)
             own = self.knots.x.size + self.parameters.of_robot(track.robot.name)
-            columns = np.c_[_columns(k), _columns(k + 1), np.tile(own, (len(k), 1))]
+            columns = np.c_[knot_columns(k), knot_columns(k + 1), np.tile(own, (len(k), 1))]
             residual, J = motion_residuals(reckoning, self.knots[track.knots], self.gravity)
             parts.append((residual, J, columns))
         return Block(*map(np.concatenate, zip(*parts, strict=True)))
@@ -152,19 +212,20 @@ class Problem:
             miss[GYRO_BIAS], spread[GYRO_BIAS] = x[GYRO_BIAS] - track.gyro_bias, imu.gyro_bias_sigma
             miss[ACCEL_BIAS] = x[ACCEL_BIAS] - track.accel_bias
             spread[ACCEL_BIAS] = imu.accel_bias_sigma
-            if self.origin is not None and self.origin.track == index:
-                T, yaw = self.origin.T_map_start, TURN.stop - 1
-                miss[yaw] = np.angle(heading_of(self.knots.R[first] @ inverse(T[:3, :3])))
-                miss[SHIFT] = x[SHIFT] - T[:3, 3]
-                spread[yaw : SHIFT.stop] = _ORIGIN_SIGMA
-            columns.append(_columns(first))
+            if index in self.floors:
+                miss[_HEIGHT], spread[_HEIGHT] = x[_HEIGHT] - self.floors[index], _FLOOR_SIGMA
+            if origin := self.origins.get(index):
+                T, own = origin.T_map_start, np.flatnonzero(origin.sigma < spread[: SHIFT.stop])
+                misses = np.r_[log(self.knots.R[first] @ T[:3, :3].T), x[SHIFT] - T[:3, 3]]
+                miss[own], spread[own] = misses[own], origin.sigma[own]
+            columns.append(knot_columns(first))
             residuals.append(miss)
             sigmas.append(np.maximum(spread, _LEAST_BIAS_SIGMA))
         weights = 1 / np.concatenate(sigmas)[:, None]
         residual = np.concatenate(residuals)[:, None] * weights
         return Block(residual, weights[:, :, None], np.concatenate(columns)[:, None])
 
-    def _bodies(self, tracks: Array, stamps: Array) -> Bodies:
+    def bodies_at(self, tracks: Array, stamps: Array) -> Bodies:
         bodies = Bodies.at_rest(len(stamps))
         for index, rows in groups(tracks):
             if index != FIXED:
@@ -173,7 +234,3 @@ class Problem:
                 for column, values in zip(bodies, found, strict=True):
                     column[rows] = values
         return bodies
-
-
-def _columns(knots: Array | int) -> Array:
-    return np.add.outer(KNOT_WIDTH * knots, np.arange(KNOT_WIDTH))

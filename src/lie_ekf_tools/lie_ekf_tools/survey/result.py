@@ -7,6 +7,7 @@ from typing import Any
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Fleet
+from lie_ekf_core.geodesy import Datum
 from lie_ekf_tools.evaluation import Trajectory
 from lie_ekf_tools.replay.findings import Finding
 
@@ -20,11 +21,16 @@ class Quantity:
     tolerance: Array
     revealed: Array
     surprising: Array
+    unit: str | None = None
+    """Of a source's own calibration, which has no tolerance in the fleet file."""
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """How many sightings there were, and the RMS miss of each accepted one's corners."""
+    """How many sightings there were, and the RMS miss of each accepted one's corners.
+
+    For any other source, `pixels` holds the miss of each accepted sample, in the source's units.
+    """
 
     count: int
     pixels: Array
@@ -40,7 +46,7 @@ class SurveyedMarker:
 
 @dataclass(frozen=True)
 class SurveyedSensor:
-    """`key` is imu, odometry or cameras, and `settings` are the keys that change under it."""
+    """`key` is imu, odometry or a source's, and `settings` are the keys that change under it."""
 
     robot: str
     key: str
@@ -52,7 +58,10 @@ class SurveyedSensor:
 
 @dataclass(frozen=True)
 class Result:
-    """`trajectories` go by robot and drive. Markers that could not be measured are left out."""
+    """`trajectories` go by robot and drive. Markers that could not be measured are left out.
+
+    `stations` has T_map_base for each robot that is only a fixed camera.
+    """
 
     fleet: Fleet
     drives: list[str]
@@ -61,3 +70,6 @@ class Result:
     sensors: list[SurveyedSensor]
     trajectories: dict[tuple[str, int], Trajectory]
     findings: list[Finding]
+    anchors: dict[str, SurveyedMarker]
+    stations: dict[str, Array]
+    datum: Datum | None

@@ -8,6 +8,7 @@ import math
 import re
 import warnings
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -18,12 +19,14 @@ from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Robot
 from lie_ekf_core.groups.poses import to_xyz_rpy
+from lie_ekf_core.sources.registry import sources_of
 from lie_ekf_tools.inspection.draft import STAND_IN_POSE
-from lie_ekf_tools.survey.result import Quantity, Result
+from lie_ekf_tools.survey.result import Quantity, Result, SurveyedSensor
 
 _DIGITS, _TOLERANCE_DIGITS = 6, 2
 _LARGEST_TOLERANCE = {"angle": 0.25, "delay": 1.0}  # that a fleet file may have
-_LARGEST_OTHER, _LARGEST_IN_WORLD = 0.2, 0.5
+_LARGEST_OTHER, LARGEST_IN_WORLD = 0.2, 0.5
+_STATION_SIGMAS = {"position_sigma": 0.001, "angle_sigma": 0.001}
 
 
 class FleetText:
@@ -44,38 +47,55 @@ class FleetText:
 
     def surveyed(self, result: Result) -> str:
         root = self._root
-        markers, robots = _own(root, "markers"), _own(root, "robots")
+        markers: Any
+        anchors: Any
+        markers, robots = _own(root, "markers") if result.markers else (), _own(root, "robots")
+        if result.datum is not None and result.fleet.datum is None:
+            given = {k: v for k, v in asdict(result.datum).items() if k != "yaw" and v is not None}
+            _put(root, {"datum": _flow(CommentedMap(given))})
+        anchors = _own(root, "anchors") if result.anchors else ()
+        for key in list(anchors):
+            anchor = result.anchors.get(str(key).strip().lstrip("/"))
+            if anchor and anchor.quantities["position"].revealed.any():
+                entry = _own(anchors, key)
+                _put(entry or _flow(entry), {"xyz": _numbers(anchor.T_parent_marker[:3, 3])})
         for key in list(markers):
             marker = result.markers.get(int(float(key)))
             if marker and any(quantity.revealed.any() for quantity in marker.quantities.values()):
                 entry, new = _own(markers, key), int(float(key)) in result.fleet.unplaced_markers
                 _put(entry, _placement(marker.T_parent_marker))
-                longest = _LARGEST_OTHER if marker.robot else _LARGEST_IN_WORLD
+                longest = _LARGEST_OTHER if marker.robot else LARGEST_IN_WORLD
                 _put_tolerances(entry, marker.quantities, longest, every=new)
         for sensor in result.sensors:
-            if any(quantity.revealed.any() for quantity in sensor.quantities.values()):
+            quantities = {key: q for key, q in sensor.quantities.items() if q.unit is None}
+            revealed = any(quantity.revealed.any() for quantity in quantities.values())
+            if sensor.settings or revealed:
                 robot = _own(robots, next(k for k in robots if _name(k) == sensor.robot.lower()))
-                if sensor.key == "cameras":
-                    entry = self._camera(robot, result.fleet.robots[sensor.robot], sensor.topic)
-                else:
+                if sensor.key in ("imu", "odometry"):
                     entry = _own(robot, sensor.key)
+                else:
+                    entry = self._listed(robot, result.fleet.robots[sensor.robot], sensor)
                 for key, value in sensor.settings.items():
                     _put_setting(entry, key, value)
-                _put_tolerances(entry, sensor.quantities, _LARGEST_OTHER, every=False)
+                if revealed:
+                    _put_tolerances(entry, quantities, _LARGEST_OTHER, every=False)
+                if (T_map_base := result.stations.get(sensor.robot)) is not None:
+                    pose = _own(robot, "initial_pose")  # The camera's tolerances hold its error.
+                    _put(pose or _flow(pose), {**_placement(T_map_base), **_STATION_SIGMAS})
         text = io.StringIO()
         self._yaml.dump(root, text)
         return text.getvalue()
 
-    def _camera(self, entry: CommentedMap, robot: Robot, topic: str) -> CommentedMap:
+    def _listed(self, entry: CommentedMap, robot: Robot, sensor: SurveyedSensor) -> CommentedMap:
         """A robot's list replaces that of `defaults` whole, so it starts as a copy of it."""
-        if "cameras" not in entry:
-            shared = self._root["defaults"]["cameras"]
-            _put(entry, {"cameras": CommentedSeq(map(_uncommented, shared))})
-        index = next(i for i, c in enumerate(robot.cameras) if c.enabled and c.topic == topic)
-        camera: CommentedMap = _own(_own(entry, "cameras"), index)
-        if not _ends_in_comment(camera) and index not in entry["cameras"].ca.items:
-            camera.fa.set_block_style()  # One line would be too long.
-        return camera
+        if (key := sensor.key) not in entry:
+            _put(entry, {key: CommentedSeq(map(_uncommented, self._root["defaults"][key]))})
+        listed = (settings for kind, settings in sources_of(robot) if kind.key == key)
+        index = next(i for i, s in enumerate(listed) if s.enabled and s.topic == sensor.topic)
+        own: CommentedMap = _own(_own(entry, key), index)
+        if not _ends_in_comment(own) and index not in entry[key].ca.items:
+            own.fa.set_block_style()  # One line would be too long.
+        return own
 
 
 def _own(parent: Any, key: Any) -> Any:

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Fleet, UnplacedMarker
-from lie_ekf_tools.drive.rotations import log
+from lie_ekf_tools.drive.rotations import about_z, heading_of, log, transforms
 from lie_ekf_tools.simulator import Simulation
 from lie_ekf_tools.survey.result import Quantity, Result
 
@@ -46,10 +46,17 @@ def distances(found: Mapping[int, Array], true: Mapping[int, Array]) -> Array:
     return np.array([np.linalg.norm((T @ found[n] - true[n])[:3, 3]) for n in found])
 
 
+def anchor_distances(result: Result, true: Fleet) -> Array:
+    anchors = list(result.anchors.items())
+    found = {i: anchor.T_parent_marker for i, (_, anchor) in enumerate(anchors)}
+    places = np.array([true.anchors[name].xyz for name, _ in anchors])
+    return distances(found, dict(enumerate(transforms(np.eye(3), places))))
+
+
 def errors_in_sigmas(result: Result, sim: Simulation) -> dict[str, Array]:
     """For each kind of value, rows of its error over its sigma and over its written tolerance.
 
-    A map made from sizes alone is first fitted to the truth; any other is taken as it is.
+    A map made from sizes alone is compared in the frame of the first robot's start.
     """
     true = built_markers(sim)
     ratios: dict[str, list[Array]] = defaultdict(list)
@@ -57,7 +64,11 @@ def errors_in_sigmas(result: Result, sim: Simulation) -> dict[str, Array]:
     def add(kind: str, error: Array, quantity: Quantity) -> None:
         ratios[kind] += list(np.c_[error / quantity.sigma, error / quantity.tolerance])
 
-    T_true_map = np.eye(4) if result.fleet.markers else best_fit(fixed_markers(result), true)
+    T_true_map = np.eye(4)
+    if not result.fleet.markers:
+        (robot_name, _), path = next(iter(result.trajectories.items()))
+        (T,) = sim.truth(robot_name, path.stamps[:1])
+        T_true_map = transforms(about_z(np.angle(heading_of(T[:3, :3]))), T[:3, 3])
     for number, marker in result.markers.items():
         T, kind = marker.T_parent_marker, "carried_markers" if marker.robot else "markers"
         T_true = true[number] if marker.robot else np.linalg.solve(T_true_map, true[number])
@@ -66,7 +77,7 @@ def errors_in_sigmas(result: Result, sim: Simulation) -> dict[str, Array]:
     for sensor in result.sensors:
         robot = sim.built.robots[sensor.robot]
         changes: dict[str, object] = {
-            "angle": robot.imu.angle,
+            "angle": robot.imu.angle if sensor.key == "imu" else 0,
             "gyro_scale": 1 / (1 + robot.gyro_scale) - 1,
             "scale": 1 / (1 + robot.wheel_scale) - 1,
             "pivot": (robot.pivot, 0),

@@ -12,6 +12,7 @@ from lie_ekf_tools.drive.tables import groups
 from lie_ekf_tools.survey.fit import Fit
 from lie_ekf_tools.survey.problem import Problem
 from lie_ekf_tools.survey.second_places import add_second_places, merge_places, split_nudged
+from lie_ekf_tools.survey.sightings import FIXED
 
 _MOST_SEARCHES = 5
 _AROUND, _OFTEN = 25, 0.1  # intervals about a slip, and a share of one marker's sightings
@@ -39,7 +40,7 @@ def _slips_by_a_marker(fit: Fit) -> bool:
     """One slip in many passes is no marker's doing, and not worth a second fit."""
     seen = fit.problem.seen
     interval = fit.observers.knot - seen.observer  # Each track has one knot more than intervals.
-    near = maximum_filter1d(fit.slipping.astype(int), _AROUND)[interval]
+    near = maximum_filter1d(fit.slipping.astype(int), _AROUND)[interval] * (seen.observer != FIXED)
     return any(near[rows].mean() > _OFTEN for _, rows in groups(seen.place))
 
 

@@ -63,9 +63,10 @@ def split_nudged(problem: Problem, equations: NormalEquations, fixed: Block) -> 
     """
     seen, parameters = problem.seen, problem.parameters
     nudges = []
-    in_block = np.cumsum(seen.carrier == FIXED) - 1
+    in_block = np.cumsum((seen.carrier == FIXED) & (seen.observer != FIXED)) - 1
     T = parameters.T_parent_marker
     for index, its in groups(seen.place):
+        its = its[seen.observer[its] != FIXED]
         if parameters.places[index].robot is not None or len(its) <= 2 * _ENOUGH:
             continue
         rows = problem.in_time(its)

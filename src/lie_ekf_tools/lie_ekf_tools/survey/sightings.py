@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -19,7 +20,9 @@ from lie_ekf_tools.drive.tracks import Track
 from lie_ekf_tools.survey.parameters import MountedCamera, Parameters
 
 FIXED = -1
-"""The carrier of a marker that no robot carries."""
+"""In place of a track, for a marker or a camera that no robot carries."""
+
+NO_MOTION = "no IMU or wheels were recorded at their stamps"
 
 _SLOT = 0.1  # s, in which one sighting of a marker is enough
 _LEAST_PIXELS, _WIDEST = 2.0, 4.0  # across a marker; the tangent of its bearing
@@ -28,6 +31,8 @@ _LEAST_QUATERNION = 1e-6
 # that grows with the range and, for a marker that moves, with the time between them.
 _NEIGHBOURS, _SUPPORT, _WINDOW = 4, 2, 1.5
 _NEAR, _NEAR_PER_METRE, _CARRIER_SPEED = 0.1, 0.1, 1.0
+
+_Keep = Callable[[Array, str], Array]
 
 
 @dataclass
@@ -43,6 +48,7 @@ class Sightings(Table):
     place: Array
     observer: Array
     carrier: Array
+    drive: Array
     R: Array
     p: Array
     noise: Array
@@ -63,11 +69,12 @@ def undistorted(R: Array, p: Array, size: float, camera: Camera) -> tuple[Array,
 
 def gather(
     drives: Sequence[Drive], guesses: Sequence[Reckoning], parameters: Parameters
-) -> tuple[Sightings | None, Counter[int]]:
-    """The usable sightings, if any; and how often each id that has no place to find was seen."""
+) -> tuple[Sightings, Counter[int]]:
+    """The usable sightings, and how often each id that has no place to find was seen."""
     tracks = [guess.track for guess in guesses]
-    places = {place.id: index for index, place in enumerate(parameters.places)}
-    parts: list[Sightings] = []
+    places = {place.id: index for index, place in enumerate(parameters.places) if not place.anchor}
+    none = np.zeros((5, 0), int)
+    parts = [Sightings(np.zeros(0), *none, *(np.zeros((0, *n)) for n in ((3, 3), (3,), (2,))))]
     unknown: Counter[int] = Counter()
     for number, drive in enumerate(drives):
         for index, camera in enumerate(parameters.cameras):
@@ -75,25 +82,30 @@ def gather(
                 continue
             if not len(rows := stream.detections):
                 continue
-            rows = rows[credible(rows[:, 0], rows[:, 1])]
+            keep = partial(drive.keep, stream.topic)
+            rows = rows[keep(credible(rows[:, 0], rows[:, 1]), "their stamps stray")]
             for marker, some in groups(rows[:, 2].astype(np.int64)):
                 if marker not in places:
                     unknown[marker] += len(some)
                     continue
                 place = parameters.places[places[marker]]
                 stamp, R, p = _poses(rows[some], camera, place.size)
-                observer = _track_at(stamp, tracks, number, camera.robot)
-                carrier, usable = np.full(len(p), FIXED), observer >= 0
+                keep(
+                    np.arange(len(some)) < len(p),
+                    "they repeat, or are no pose that a camera can see",
+                )
+                observer = track_at(stamp, tracks, number, camera.robot.name)
+                carrier, usable = np.full(len(p), FIXED), (observer >= 0) | camera.is_fixed
                 if place.robot is not None:
-                    carrier = _track_at(stamp, tracks, number, place.robot)
-                    usable &= (carrier >= 0) & (place.robot != camera.robot)
-                labels = np.full(len(p), index), np.full(len(p), places[marker])
+                    carrier = track_at(stamp, tracks, number, place.robot)
+                    usable &= carrier >= 0
+                usable = keep(usable, NO_MOTION) & (place.robot != camera.robot.name)
+                labels = np.full(len(p), index), np.full(len(p), places[marker]), observer, carrier
                 noise = np.tile((camera.settings.corner_sigma_px**2, 0.0), (len(p), 1))
-                seen = Sightings(stamp, *labels, observer, carrier, R, p, noise)[usable]
+                seen = Sightings(stamp, *labels, np.full(len(p), number), R, p, noise)[usable]
                 for track, its in groups(seen.observer):
-                    parts.append(_supported(seen[its], guesses[track], camera))
-    if not sum(map(len, parts)):
-        return None, unknown
+                    guess = None if track == FIXED else guesses[track]
+                    parts.append(_supported(seen[its], guess, camera, keep))
     return Sightings.joined(parts), unknown
 
 
@@ -113,7 +125,8 @@ def _poses(rows: Array, camera: MountedCamera, size: float) -> tuple[Array, Arra
     return rows[solved, 0] + settings.time_offset, R, p
 
 
-def _track_at(stamps: Array, tracks: Sequence[Track], drive: int, robot: str) -> Array:
+def track_at(stamps: Array, tracks: Sequence[Track], drive: int, robot: str) -> Array:
+    """-1 where the robot has none."""
     found = np.full(len(stamps), -1)
     for index, track in enumerate(tracks):
         if track.drive == drive and track.robot.name == robot:
@@ -121,9 +134,12 @@ def _track_at(stamps: Array, tracks: Sequence[Track], drive: int, robot: str) ->
     return found
 
 
-def _supported(seen: Sightings, guess: Reckoning, camera: MountedCamera) -> Sightings:
+def _supported(
+    seen: Sightings, guess: Reckoning | None, camera: MountedCamera, keep: _Keep
+) -> Sightings:
     """Of one marker's sightings on one track, a thinned set of those that others bear out."""
-    R, p = guess.at(seen.stamp)
+    R, p = guess.at(seen.stamp) if guess else (np.eye(3), np.zeros(3))
+    start = guess.track.start if guess else seen.stamp[0]
     T_base_camera = camera.T_nominal
     where = p + rotate(R, seen.p @ T_base_camera[:3, :3].T + T_base_camera[:3, 3])
     near = _NEAR + _NEAR_PER_METRE * seen.p[:, 2]
@@ -135,7 +151,7 @@ def _supported(seen: Sightings, guess: Reckoning, camera: MountedCamera) -> Sigh
         agree = (wait < _WINDOW) & (apart < near[lag:] + speed[lag:] * wait)
         support[lag:] += agree
         support[:-lag] += agree
-    seen = seen[support >= _SUPPORT]
+    seen = seen[keep(support >= _SUPPORT, "no sighting just before or after is like them")]
     # Whole images are kept, since one may show an id twice.
-    slots = np.floor((seen.stamp - guess.track.start) / _SLOT)
+    slots = np.floor((seen.stamp - start) / _SLOT)
     return seen[np.isin(seen.stamp, seen.stamp[np.unique(slots, return_index=True)[1]])]

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from itertools import combinations
 
 import numpy as np
 from scipy import sparse
@@ -16,20 +15,24 @@ from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Fleet
 from lie_ekf_tools.drive.drive import Drive, surveyed_robots
 from lie_ekf_tools.drive.reckoning import Reckoning
-from lie_ekf_tools.drive.rotations import about_z, heading_of
+from lie_ekf_tools.drive.rotations import angle_of, rotate
 from lie_ekf_tools.drive.tables import groups
 from lie_ekf_tools.drive.tracks import INTERVAL, Track, make_tracks
-from lie_ekf_tools.survey.layout import lay_out
+from lie_ekf_tools.survey.layout import Nodes, lay_out
 from lie_ekf_tools.survey.motion import ACCEL_BIAS, GYRO_BIAS, SHIFT, SPEED, Knots
+from lie_ekf_tools.survey.observations import observe
 from lie_ekf_tools.survey.parameters import POSITION, MountedCamera, Parameters, Place
-from lie_ekf_tools.survey.placing import Votes, mend_orientations
-from lie_ekf_tools.survey.problem import Origin, Problem
-from lie_ekf_tools.survey.sightings import FIXED, Sightings, gather
+from lie_ekf_tools.survey.placing import Votes, levelled, mend_orientations
+from lie_ekf_tools.survey.problem import Problem
+from lie_ekf_tools.survey.sightings import FIXED, gather
+from lie_ekf_tools.survey.ties import Ties, find_ties
+from lie_ekf_tools.survey.world import ELSEWHERE, World
 
-# A placed marker is elsewhere if the first layout misses it by more than this: metres, a share of
-# its distance from the others, and its tolerances.
-_ELSEWHERE, _ELSEWHERE_SHARE, _ELSEWHERE_SIGMAS = 0.25, 0.05, 4.0
-_MOST_ANCHORS = 20  # whose pairs are tried
+# What is placed is elsewhere if the first layout misses it by `ELSEWHERE`, a share of its distance
+# from the others, and so many tolerances. Trilateration is so many times as rough as a camera.
+_ELSEWHERE_SHARE, _ELSEWHERE_SIGMAS, _ROUGHER = 0.05, 4.0, 4.0
+_TURNED = 0.15  # rad, by which the layout may miss a fixed camera's orientation
+_UNTIED = "nothing ties their robot to the world frame"
 
 
 @dataclass
@@ -42,52 +45,64 @@ class Start:
 
 
 def start(fleet: Fleet, drives: Sequence[Drive]) -> Start:
-    robots, parameters = surveyed_robots(fleet), _parameters(fleet, drives)
+    parameters = _parameters(fleet, drives)
     tracks = [
         track
-        for robot in robots
+        for robot in surveyed_robots(fleet)
         for index, drive in enumerate(drives)
         for track in make_tracks(drive, index, robot, fleet.gravity)
     ]
     guesses = [Reckoning(track) for track in _numbered(tracks)]
     seen, unknown_ids = gather(drives, guesses, parameters)
-    if seen is None:
+    observed = list(observe(drives, tracks, parameters))
+    if not (tracks and (len(seen) or observed)):
         ids = ", ".join(str(number) for number, _ in unknown_ids.most_common(20))
         raise InputError(
-            "no marker of the fleet file was seen steadily while an IMU or wheels were recorded. "
+            "no marker of the fleet file was seen steadily while an IMU or wheels were recorded, "
+            "and no other source was heard. "
             + (f"Add the ids {ids} to `markers`, each with its size." if ids else "")
             + ("" if ids else "`lie-ekf check` examines the cameras and their clocks.")
         )
-    problem = Problem(tracks, seen, lay_out(guesses, seen, parameters), parameters, fleet.gravity)
-    T_found = {index: Votes(problem, seen[rows]).pose() for index, rows in groups(seen.place)}
+    stations = [i for i, _ in groups(seen.camera) if parameters.cameras[i].is_fixed]
+    for index in stations:
+        parameters.cameras[index].T_nominal = levelled(parameters, seen[seen.camera == index])
+    ties = find_ties(observed, guesses)
+    links = ties.linking()
+    knots, T_layout_node = lay_out(guesses, seen, links, parameters)
+    for index in stations:
+        camera = parameters.cameras[index]
+        camera.T_nominal = T_layout_node[len(parameters.places) + index] @ camera.T_nominal
+    problem = Problem(tracks, seen, knots, parameters, fleet.gravity, observed)
 
-    # Fixed markers and tracks are nodes, and each sighting joins two.
-    ends = np.where(seen.carrier == FIXED, len(tracks) + seen.place, seen.carrier)
-    count = len(tracks) + len(parameters.places)
-    links = sparse.coo_matrix((np.ones(len(seen)), (seen.observer, ends)), (count, count))
-    labels = connected_components(links, directed=False)[1]
-    of_track, of_place = np.split(labels, [len(tracks)])
-    fixed = [index for index in T_found if parameters.places[index].robot is None]
-    T_map_group = {}
-    for group in set(of_place[fixed].tolist()):
-        anchors = [i for i in fixed if of_place[i] == group and parameters.places[i].taped]
-        if anchors:
-            T_map_group[group] = _align([(parameters.places[i], T_found[i]) for i in anchors])
-    origin = None
-    if not T_map_group:
-        origin, T_map_layout = _origin(problem, of_track, of_place[fixed])
-        T_map_group[of_track[origin.track]] = T_map_layout
-    adrift = [
-        [parameters.places[i].id for i in fixed if of_place[i] == group]
-        for group in sorted(set(of_place[fixed].tolist()) - T_map_group.keys())
-    ]
-
-    kept = np.isin(of_track, list(T_map_group))
-    problem = _in_world(problem, kept, [T_map_group[group] for group in of_track[kept]])
-    if origin is not None:
-        problem.origin = origin._replace(track=int(kept[: origin.track].sum()))
-    _place_markers(problem)
-    return Start(problem, unknown_ids, adrift)
+    # Each sighting, and each tie, joins two of the tracks, the places, the cameras and the world.
+    nodes = Nodes.after(len(tracks), parameters)
+    ends = (
+        np.r_[
+            np.where(seen.observer == FIXED, nodes.cameras + seen.camera, seen.observer),
+            links.track,
+        ],
+        np.r_[
+            np.where(seen.carrier == FIXED, nodes.places + seen.place, seen.carrier),
+            nodes.of(links),
+        ],
+    )
+    graph = sparse.coo_matrix((np.ones(len(ends[0])), ends), (nodes.world + 1,) * 2)
+    labels = connected_components(graph, directed=False)[1]
+    world = World(problem, nodes, labels, ties, _found(problem, links), T_layout_node[-1])
+    for index in stations:
+        if (T_map_layout := world.frames.get(labels[nodes.cameras + index])) is not None:
+            _place_camera(parameters.cameras[index], T_map_layout)
+    kept = np.isin(labels, list(world.frames))
+    sound = kept[ends[0][: len(seen)]]
+    for row in np.flatnonzero(~sound):
+        topic = parameters.cameras[seen.camera[row]].settings.topic
+        drives[seen.drive[row]].keep(topic, sound[row : row + 1], _UNTIED)
+    problem.seen = seen[sound]
+    number = np.r_[np.cumsum(kept[: len(tracks)]) - 1, FIXED]
+    ties = ties[kept[ties.track]]
+    problem = _in_world(problem, world, drives, number)
+    _place(problem, replace(ties, track=number[ties.track]))
+    return Start(problem, unknown_ids, world.adrift)
 
 
 def _parameters(fleet: Fleet, drives: Sequence[Drive]) -> Parameters:
@@ -98,14 +113,20 @@ def _parameters(fleet: Fleet, drives: Sequence[Drive]) -> Parameters:
             if drive is not None:
                 T_base_camera = drive.mounts[robot.name, camera.topic]
                 focal_px = drive.focal_px.get(camera.topic, camera.focal_px)
-                cameras.append(MountedCamera(robot.name, camera, T_base_camera, focal_px))
-    if not cameras:
-        raise InputError("no camera of the fleet file has detections or images in the bag.")
+                cameras.append(MountedCamera(robot, camera, T_base_camera, T_base_camera, focal_px))
+    if not (cameras or any(drive.sources for drive in drives)):
+        raise InputError(
+            "no camera of the fleet file has detections or images in the bag, and no other source "
+            "has a usable message."
+        )
     parameters = Parameters(robots, cameras)
     for number, marker in fleet.markers.items():
         parameters.add(Place.written(number, marker))
     for number, unplaced in fleet.unplaced_markers.items():
         parameters.add(Place.free(number, unplaced.size, unplaced.robot, np.eye(4)))
+    for name in (*fleet.anchors, *fleet.unplaced_anchors):
+        if (anchor := fleet.anchors.get(name)) is None or anchor.robot is None:
+            parameters.add(Place.of_anchor(name, anchor))
     return parameters
 
 
@@ -116,81 +137,77 @@ def _numbered(tracks: list[Track]) -> list[Track]:
     return tracks
 
 
-def _origin(problem: Problem, of_track: Array, with_markers: Array) -> tuple[Origin, Array]:
-    """The first track from which fixed markers can be reached, and T_map_layout."""
-    if not len(with_markers):
-        raise InputError(
-            "no fixed marker was seen, so nothing gives the world frame. Hang some, list them "
-            "under `markers` with no `robot`, and drive past them."
-        )
-    index = int(np.flatnonzero(np.isin(of_track, with_markers))[0])
-    track = problem.tracks[index]
-    given = track.robot.T_map_initial if track.drive == 0 else None
-    T_map_start = np.eye(4) if given is None else given
-    R, p = problem.knots.R[track.first_knot], problem.knots.x[track.first_knot, SHIFT]
-    return Origin(index, T_map_start), _level(
-        heading_of(T_map_start[:3, :3] @ R.T), p, T_map_start[:3, 3]
-    )
+def _found(problem: Problem, ties: Ties) -> dict[int, Array]:
+    """The pose that the trajectories give each place."""
+    found = {i: Votes(problem, problem.seen[rows]).pose() for i, rows in groups(problem.seen.place)}
+    ties = ties[ties.place != FIXED]
+    bodies = problem.bodies_at(ties.track, ties.stamp)
+    for index, rows in groups(ties.place):
+        best = rows[ties.sigma[rows] <= np.median(ties.sigma[rows])]
+        found[index] = np.eye(4)
+        found[index][:3, 3] = np.median((bodies.p + rotate(bodies.R, ties.point))[best], axis=0)
+    return found
 
 
-def _level(heading: Array, point: Array, goal: Array) -> Array:
-    """The turn about z by a complex `heading`, and the shift, that take `point` to `goal`."""
-    T = np.eye(4)
-    T[:3, :3] = about_z(np.angle(heading))
-    T[:3, 3] = goal - T[:3, :3] @ point
-    return T
-
-
-def _align(anchors: Sequence[tuple[Place, Array]]) -> Array:
-    """T_map_layout from placed markers and their poses in the layout; some may have been moved."""
-    goals = np.array([place.T_nominal for place, _ in anchors])
-    found = np.array([T for _, T in anchors])
-    facings = heading_of(goals[:, :3, :3] @ found[:, :3, :3].swapaxes(1, 2))
-
-    def fit(rows: list[int]) -> Array:
-        goal, point = goals[rows, :3, 3], found[rows, :3, 3]
-        a, b = ((p - p.mean(axis=0))[:, :2] @ (1, 1j) for p in (goal, point))
-        # A facing counts as a lever of the length that the layout may miss by.
-        heading = np.vdot(b, a) + _ELSEWHERE**2 * facings[rows].sum()
-        return _level(heading, point.mean(axis=0), goal.mean(axis=0))
-
-    def misses(T: Array) -> Array:
-        return np.asarray(np.linalg.norm((T @ found - goals)[:, :3, 3], axis=1))
-
-    some = range(0, len(anchors), -(-len(anchors) // _MOST_ANCHORS))
-    trials = [fit(list(rows)) for count in (1, 2) for rows in combinations(some, count)]
-    miss = min(map(misses, trials), key=lambda miss: np.log1p((miss / _ELSEWHERE) ** 2).sum())
-    return fit(np.flatnonzero(miss <= miss.min() + _ELSEWHERE).tolist())
-
-
-def _in_world(problem: Problem, kept: Array, T_map_layout: Sequence[Array]) -> Problem:
-    """The problem of the kept tracks, each moved by its transform and given speeds and biases."""
-    tracks = [track for track, keep in zip(problem.tracks, kept, strict=True) if keep]
-    parts = []
-    for track, T in zip(tracks, T_map_layout, strict=True):
+def _in_world(problem: Problem, world: World, drives: Sequence[Drive], number: Array) -> Problem:
+    """The problem of the tracks that have a frame, each moved there and given speeds and biases."""
+    tracks, parts = [], []
+    kept = np.r_[np.isin(world.of_track, list(world.frames)), True]
+    for index in np.flatnonzero(kept[:-1]):
+        track, T = problem.tracks[index], world.frames[world.of_track[index]]
         knots = problem.knots[track.knots]
         R, x = T[:3, :3] @ knots.R, knots.x.copy()
         x[:, SHIFT] = x[:, SHIFT] @ T[:3, :3].T + T[:3, 3]
         x[:, SPEED] = np.gradient(x[:, SHIFT], INTERVAL, axis=0)
         x[:, GYRO_BIAS], x[:, ACCEL_BIAS] = track.gyro_bias, track.accel_bias
+        tracks.append(track)
         parts.append((R, x))
-    seen: Sightings = problem.seen[kept[problem.seen.observer]]
-    number = np.r_[np.cumsum(kept) - 1, FIXED]
+    for each in problem.observed:
+        tied = kept[each.rows.observer] & kept[each.rows.carrier]
+        rows = each.rows[drives[each.drive].keep(each.samples.name, tied, _UNTIED)]
+        each.rows = replace(rows, observer=number[rows.observer], carrier=number[rows.carrier])
+    seen = problem.seen
     seen = replace(seen, observer=number[seen.observer], carrier=number[seen.carrier])
     knots = Knots(*map(np.concatenate, zip(*parts, strict=True)))
-    return Problem(_numbered(tracks), seen, knots, problem.parameters, problem.gravity)
+    origins = {int(number[index]): origin for index, origin in world.origins.items()}
+    shared = problem.parameters, problem.gravity, problem.observed
+    return Problem(_numbered(tracks), seen, knots, *shared, origins)
 
 
-def _place_markers(problem: Problem) -> None:
-    seen, parameters = problem.seen, problem.parameters
-    found = {index: Votes(problem, seen[rows]).pose() for index, rows in groups(seen.place)}
+def _place_camera(camera: MountedCamera, T_map_layout: Array) -> None:
+    T, given = T_map_layout @ camera.T_nominal, camera.T_written
+    reach = ELSEWHERE + _ELSEWHERE_SIGMAS * camera.robot.initial_position_sigma
+    near = given is not None and np.linalg.norm(T[:3, 3] - given[:3, 3]) < reach
+    if given is not None and near and angle_of(T[:3, :3] @ given[:3, :3].T) < _TURNED:
+        camera.T_nominal = given
+    else:
+        camera.T_nominal, camera.free = T, True
+
+
+def _place(problem: Problem, ties: Ties) -> None:
+    """Free what has no place or a wrong one. Ranges to an anchor that still has none must go."""
+    parameters, found = problem.parameters, _found(problem, ties)
     taped = [i for i in found if parameters.places[i].taped and not parameters.places[i].robot]
     centre = np.median([found[i][:3, 3] for i in taped], axis=0) if taped else np.zeros(3)
     for index, T in found.items():
         place = parameters.places[index]
-        reach = _ELSEWHERE + _ELSEWHERE_SIGMAS * place.sigma[POSITION].max()
+        reach = ELSEWHERE + _ELSEWHERE_SIGMAS * place.sigma[POSITION].max()
         if place.robot is None:
             reach += _ELSEWHERE_SHARE * np.linalg.norm(T[:3, 3] - centre)
-        if not place.taped or np.linalg.norm(T[:3, 3] - place.T_nominal[:3, 3]) > reach:
+        miss = T[:3, 3] - place.T_nominal[:3, 3]
+        if not place.taped or np.linalg.norm(miss[:2] / _ROUGHER if place.anchor else miss) > reach:
             parameters.release(index, T)
+    usable = [FIXED, *found, *(i for i, place in enumerate(parameters.places) if place.taped)]
+    for each in problem.observed:
+        each.rows = each.rows[np.isin(each.rows.place, usable)]
+    problem.observed = [each for each in problem.observed if len(each.rows)]
+    seen = problem.seen
+    heights = {*seen.observer, *seen.carrier, *ties.track[np.isfinite(ties.actual[:, 2])]}
+    problem.floors = {
+        index: problem.knots.x[track.first_knot, SHIFT][2]
+        for index, track in enumerate(problem.tracks)
+        if track.robot.planar or index not in heights
+    }
     mend_orientations(problem, np.ones(len(seen), bool))
+    for each in problem.observed:
+        problem.linearized(each)  # Its blocks become parameters.

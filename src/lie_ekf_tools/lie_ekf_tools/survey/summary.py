@@ -32,17 +32,24 @@ _MEANINGS = {
 
 
 def heading(result: Result) -> str:
-    fitted = [sensor.residuals for sensor in result.sensors if sensor.residuals]
-    pixels, count = np.concatenate([r.pixels for r in fitted]), sum(r.count for r in fitted)
-    return (
-        f"{len(result.markers)} markers from {result.duration:.0f} s and {count:,} sightings, "
-        f"with {count - len(pixels):,} rejected. Corners miss by {np.median(pixels):.2f} px."
-    )
+    said = [f"{len(result.markers)} markers"] * bool(result.markers)
+    said += [f"{len(result.anchors)} anchors"] * bool(result.anchors)
+    words = f"{' and '.join(said) or 'Calibrations'} from {result.duration:.0f} s."
+    for sensor in result.sensors:
+        if sensor.key != "cameras" and (heard := sensor.residuals):
+            rejected = heard.count - len(heard.pixels)
+            words += f" {sensor.topic} gave {heard.count:,} samples, with {rejected:,} rejected."
+    fitted = [s.residuals for s in result.sensors if s.residuals and s.key == "cameras"]
+    if count := sum(residuals.count for residuals in fitted):
+        pixels = np.concatenate([residuals.pixels for residuals in fitted])
+        words += f" Of {count:,} sightings, {count - len(pixels):,} were rejected."
+        words += f" Corners miss by {np.median(pixels):.2f} px."
+    return words
 
 
 def marker_rows(result: Result) -> list[list[str]]:
-    """The heads, then a row a marker."""
-    rows = [["Marker", "x y z (m)", "Moved", "Sigma", "Tolerance", "Seen", "Miss"]]
+    """The heads, then a row for each marker and anchor."""
+    rows = [["Place", "x y z (m)", "Moved", "Sigma", "Tolerance", "Seen", "Miss"]]
     for number, marker in result.markers.items():
         T, moved = marker.T_parent_marker, "new"
         if written := result.fleet.markers.get(number):
@@ -60,6 +67,13 @@ def marker_rows(result: Result) -> list[list[str]]:
                 f"{np.median(marker.residuals.pixels):.2f} px",
             ]
         )
+    for name, anchor in result.anchors.items():
+        p, given = anchor.T_parent_marker[:3, 3], result.fleet.anchors.get(name)
+        moved = f"{100 * math.dist(p, given.xyz):.1f} cm" if given else "new"
+        sigma = " ".join(f"{100 * value:.0f}" for value in anchor.quantities["position"].sigma)
+        heard, xyz = anchor.residuals, " ".join(f"{value:6.3f}" for value in p)
+        miss = f"{100 * np.median(heard.pixels):.0f} cm"
+        rows.append([name, xyz, moved, f"{sigma} cm", "", f"{heard.count:,}", miss])
     return rows
 
 
@@ -70,7 +84,14 @@ def sensor_rows(result: Result) -> list[list[str]]:
         topic = sensor.topic
         for name, quantity in sensor.quantities.items():
             if quantity.tolerance.any():
-                (unit, factor, digits), (meaning, sign) = _UNITS.get(name, _SHARE), _MEANINGS[name]
+                if quantity.unit is None:
+                    (unit, factor, digits), (meaning, sign) = (
+                        _UNITS.get(name, _SHARE),
+                        _MEANINGS[name],
+                    )
+                else:
+                    unit, factor, digits = (f" {quantity.unit}", 1, 3) if quantity.unit else _SHARE
+                    meaning, sign = name, 1
                 changes = (
                     f"{sign * factor * value:+.{digits}f}" if revealed else "?"
                     for value, revealed in zip(quantity.change, quantity.revealed, strict=True)

@@ -14,10 +14,9 @@ from lie_ekf_tools.survey.parameters import (
     EXACT,
     FOCAL,
     GYRO_SCALE,
-    MARKER_WIDTH,
     PIVOT,
-    POSITION,
     RANGE,
+    WHEEL_ANGLE,
     WHEEL_SCALE,
     Parameters,
 )
@@ -25,10 +24,15 @@ from lie_ekf_tools.survey.parameters import (
 _REVEALED = 0.9  # of its tolerance, to which a drive must narrow a value to change it
 # The filter takes markers' errors as independent, and a pose rests on about this many at a time.
 _MARKERS_AT_ONCE = 4
-_FACING_LEVER = 0.25  # m; lets a lone marker's orientation fix the frame's heading
 # No fit knows better than a part stays the same from one day to the next.
 _LEAST_POSE = np.repeat([0.001, 0.0005], 3)
-_LEAST_OF_ROBOT = ((ANGLE, 0.001), (GYRO_SCALE, 0.0005), (WHEEL_SCALE, 0.002), (PIVOT, 0.002))
+_LEAST_OF_ROBOT = (
+    (ANGLE, 0.001),
+    (GYRO_SCALE, 0.0005),
+    (WHEEL_SCALE, 0.002),
+    (PIVOT, 0.002),
+    (WHEEL_ANGLE, 0.001),
+)
 _LEAST_OF_CAMERA = ((slice(0, 6), _LEAST_POSE), (DELAY, 0.002), (RANGE, 0.001), (FOCAL, 0.001))
 
 
@@ -62,7 +66,9 @@ def conclude(fit: Fit, placed: Array) -> Conclusion:
 
     # Hold the others at their old values, and let all that is correlated with them follow.
     held = ~revealed & (given > EXACT)
-    held[focals] = False
+    held[focals] = held[parameters.first_block : len(held) - parameters.place_values.size] = False
+    for index, place in enumerate(parameters.places):  # These have no old value.
+        held[parameters.of_place(index)] &= place.taped or not place.anchor
     scale = np.sqrt(P.diagonal()[held])
     gain = np.linalg.solve(P[held][:, held] / np.outer(scale, scale), P[held] / scale[:, None])
     gain = gain.T / scale
@@ -71,9 +77,6 @@ def conclude(fit: Fit, placed: Array) -> Conclusion:
     P = P + gain @ (P_prior - P)[held][:, held] @ gain.T
 
     columns = parameters.of_place(placed)
-    block = np.ix_(columns.ravel(), columns.ravel())
-    if problem.origin is not None:
-        P[block] = _without_frame(P[block], parameters.T_parent_marker[placed, :3, 3])
     values, sigma = mix @ parameters.values, np.sqrt(P.diagonal())
     tolerance = sigma.copy()
     for axis in columns.T:
@@ -88,19 +91,6 @@ def conclude(fit: Fit, placed: Array) -> Conclusion:
     tolerance[ranges] = np.where(revealed[ranges], both, given[ranges])
     values[~revealed] = 0
     return Conclusion(values, sigma, np.where(given > EXACT, tolerance, 0.0), revealed, surprising)
-
-
-def _without_frame(P: Array, positions: Array) -> Array:
-    """The markers' covariance with no shift or turn of them all: they are the world frame now."""
-    arms = positions - positions.mean(axis=0)
-    motions = np.zeros((len(arms), MARKER_WIDTH, 4))
-    motions[:, POSITION, :3] = np.eye(3)
-    motions[:, POSITION, 3], motions[:, ANGLE.stop - 1, 3] = np.cross((0, 0, 1), arms), 1
-    G = motions.reshape(-1, 4)
-    weighted = G.T * np.tile(np.repeat([_FACING_LEVER**2, 1.0], 3), len(arms))
-    remove = np.eye(len(G)) - G @ np.linalg.solve(weighted @ G, weighted)
-    P = remove @ P @ remove.T
-    return np.asarray(P + EXACT**2 * np.eye(len(P)))
 
 
 def _least(parameters: Parameters) -> Array:

@@ -29,7 +29,7 @@ class Verdicts:
         problem = fit.problem
         seen, self._fleet, self._drives = problem.seen, fleet, drives
         self._positions = problem.parameters.T_parent_marker[:, :3, 3]
-        self._drive = np.array([track.drive for track in problem.tracks])[seen.observer]
+        self._drive = seen.drive
         self._elapsed = seen.stamp - np.array([drive.start for drive in drives])[self._drive]
         starts = np.cumsum([0, *(drive.end - drive.start + _LONG_AFTER for drive in drives)])
         self._time = starts[self._drive] + self._elapsed

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.stats import norm
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_tools.drive.rotations import inverse, rotate
+from lie_ekf_tools.drive.solver import robust_sigma, trust
 from lie_ekf_tools.drive.tables import groups
 from lie_ekf_tools.survey.corners import CARRIER, CENTRE, OBSERVER, PERSPECTIVE, SHAPE
 from lie_ekf_tools.survey.parameters import Parameters
@@ -30,7 +30,6 @@ _MOST_VIEWPOINTS = 200
 _LEAST_WHITE_PX, _LEAST_LASTING_PX = 0.05, 0.03
 _ENOUGH, _NEXT_IMAGE = 30, 0.6  # pairs of images, at most so many seconds apart
 _SIZES_AN_OCTAVE = 2
-_MEDIAN_OF_NORMAL = norm.ppf(0.75)
 
 
 class SightingWeights(NamedTuple):
@@ -64,16 +63,16 @@ def weigh_sightings(
     # Beside or behind the camera, the projection's slope would excuse any miss.
     miss = np.linalg.norm(comparison.p_camera_marker - seen.p, axis=1)
     misfit[miss > _WILD * seen.p[:, 2]] = np.inf
-    trust = np.tile(_trust(misfit / _HALF_SIGHTING)[:, None], squares.shape[1])
-    trust[:, PERSPECTIVE] *= _trust(squares[:, PERSPECTIVE].sum(axis=1) / _HALF_PERSPECTIVE)[
+    weight = np.tile(trust(misfit / _HALF_SIGHTING)[:, None], squares.shape[1])
+    weight[:, PERSPECTIVE] *= trust(squares[:, PERSPECTIVE].sum(axis=1) / _HALF_PERSPECTIVE)[
         :, None
     ]
-    return SightingWeights(np.sqrt(trust / (white + repeats[:, None] * lasting + loose)), misfit)
+    return SightingWeights(np.sqrt(weight / (white + repeats[:, None] * lasting + loose)), misfit)
 
 
 def trust_wheels(whitened: Array) -> Array:
     """Near 1 for each interval, and near 0 where the wheels slipped."""
-    return _trust((whitened**2).sum(axis=1) / _HALF_WHEELS)
+    return trust((whitened**2).sum(axis=1) / _HALF_WHEELS)
 
 
 def prior_sigma(parameters: Parameters) -> Array:
@@ -119,13 +118,5 @@ def _corner_noise(seen: Sightings, shapes: Array) -> tuple[float, float] | None:
     following = (np.diff(seen.place) == 0) & (waits > 0) & (waits < _NEXT_IMAGE)
     if following.sum() < _ENOUGH:
         return None
-    white = max(_sigma(np.diff(shapes, axis=0)[following]) ** 2 / 2, _LEAST_WHITE_PX**2)
-    return white, max(_sigma(shapes) ** 2 - white, _LEAST_LASTING_PX**2)
-
-
-def _sigma(values: Array) -> float:
-    return float(np.median(abs(values)) / _MEDIAN_OF_NORMAL)
-
-
-def _trust(ratio: Array) -> Array:
-    return 1 / (1 + ratio**2)
+    white = max(robust_sigma(np.diff(shapes, axis=0)[following]) ** 2 / 2, _LEAST_WHITE_PX**2)
+    return white, max(robust_sigma(shapes) ** 2 - white, _LEAST_LASTING_PX**2)
