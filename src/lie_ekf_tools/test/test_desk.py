@@ -167,6 +167,16 @@ def test_check_names_each_fault_once(lie_ekf, pair, edited_bag, edit, status, on
     assert [result.out.count(words) for words in once] == [1] * len(once), result.out
 
 
+def test_a_detector_of_an_unreadable_type_gets_the_hint_of_tf_frame(lie_ekf, pair, edited_bag):
+    point = typestore().types["geometry_msgs/msg/Point"]
+
+    def foreign(topic, message, _):
+        return [(topic, point(0.0, 0.0, 0.0) if "/up/" in topic else message)]
+
+    result = lie_ekf("check", edited_bag(foreign), "--config", pair / "fleet.yaml")
+    assert result.status == 2 and "`tf_frame`" in result.out
+
+
 def test_check_examines_a_fleet_file_alone(lie_ekf, edited_fleet):
     def spoil(document):
         document["markers"] = {n: {"size": 0.1, "xyz": [0, 0, 0], "robot": "limo1"} for n in (1, 2)}

@@ -12,16 +12,22 @@ import yaml
 from scipy.spatial.transform import Rotation
 
 from lie_ekf_core.fleet import parse_fleet
-from lie_ekf_core.groups.poses import from_xyz_quat, from_xyz_rpy, to_xyz_rpy
-from lie_ekf_core.measurements import Detections, ImuSample, PoseSample, VelocitySample
+from lie_ekf_core.groups.poses import from_xyz_quat, from_xyz_rpy, to_xyz_quat, to_xyz_rpy
+from lie_ekf_core.measurements import (
+    Detections,
+    ImuSample,
+    PoseSample,
+    SourceMessage,
+    VelocitySample,
+)
 from lie_ekf_core.models.marker import corners
 from lie_ekf_core.results import Level
+from lie_ekf_core.sources import Residual, Sample, Source, registry
 from lie_ekf_core.vision.distortion import undistorted_pose
 from lie_ekf_tools.diagnosis.lens import through_lens
-from lie_ekf_tools.diagnosis.recording import Recording
+from lie_ekf_tools.diagnosis.trial import Trial, harmless
 from lie_ekf_tools.diagnosis.verdict import diagnose
 from lie_ekf_tools.drive.drive import drive_of
-from lie_ekf_tools.drive.streams import Stream
 from lie_ekf_tools.evaluation import Trajectory, compare, read_csv, read_tum
 from lie_ekf_tools.fleet_run import FleetRun
 from lie_ekf_tools.simulator import SCENARIOS, Fault, Fixed, Flaws, Simulation, write_recording
@@ -64,7 +70,6 @@ class Case:
         self.sim, self.events = simulated(site, seed)
         self.true = self.sim.site.description(mounts=True)
         self.file, self.name = deepcopy(self.true), self.sim.scenario.names[-1]
-        self.further = {}
 
     def entry(self, file, part):
         robot = file["robots"][self.name]
@@ -99,32 +104,49 @@ class Case:
         for number in numbers or self.file["markers"]:
             self.file["markers"][number]["size"] *= factor
 
-    def distort(self, k1):
+    def distort(self, k1, resolution=1.0):
         square = corners(np.eye(4), self.entry(self.file, "camera")["detector_marker_size"])
 
         def solved(pose):
             points = Rotation.from_quat(pose[3:]).apply(square) + pose[:3]
             rays = points[:, :2] / points[:, 2:]
             rays *= 1 + k1 * (rays**2).sum(axis=1, keepdims=True)
+            rays = resolution * rays + (resolution - 1) * np.array([320, 240]) / 475
             _, turn, shift = cv2.solvePnP(square, rays, np.eye(3), None)
             return [*shift.ravel(), *Rotation.from_rotvec(turn.ravel()).as_quat()]
 
         self.change(Detections, poses=lambda m: [solved(pose) for pose in m.poses])
 
-    def add_source(self, key, kind, sample):
+    def add_source(self, key, sample, **keys):
         """`sample(T_map_base, wheels)` gives its message, at 10 Hz."""
-        self.file["robots"][self.name][key] = [{"topic": "/further"}]
-        stream = self.further["/further"] = Stream("/further", kind)
+        self.file["robots"][self.name].setdefault(key, []).append({"topic": "/further", **keys})
         wheels = [m for _, _, m in simulated("ceiling", 1)[1] if isinstance(m, VelocitySample)][::5]
-        for T, m in zip(self.sim.truth(self.name, [m.stamp for m in wheels]), wheels, strict=True):
-            stream.add(sample(T, m), m.stamp + 0.03)
+        truth = self.sim.truth(self.name, [m.stamp for m in wheels])
+        more = [
+            (m.stamp + 0.03, self.name, sample(T, m)) for T, m in zip(truth, wheels, strict=True)
+        ]
+        self.events = sorted(self.events + more, key=lambda event: event[0])
+
+    def add_poses(self, T_world_map=None, T_base_body=None):
+        before, after = (np.eye(4) if T is None else T for T in (T_world_map, T_base_body))
+
+        def pose(T, m):
+            return PoseSample(
+                m.stamp, "map", "/further", to_xyz_quat(before @ T @ after), np.zeros(36)
+            )
+
+        self.add_source("pose_sources", pose)
+
+    def blind(self):
+        self.entry(self.file, "camera")["enabled"] = False
+        self.events = [event for event in self.events if not isinstance(event[2], Detections)]
+
+    def restamp(self, seconds, *kinds):
+        """A wrong clock leaves the arrivals as they were."""
+        self.change(kinds, stamp=lambda m: m.stamp + seconds)
 
     def causes(self):
-        fleet = parse_fleet(self.file)
-        recording = Recording(**vars(drive_of("", fleet, self.events)))
-        recording.streams |= self.further
-        recording.mounts |= {(self.name, topic): np.eye(4) for topic in self.further}
-        self.diagnosis = diagnose(fleet, recording)
+        self.diagnosis = diagnose(parse_fleet(self.file), lambda f: drive_of("", f, self.events))
         return self.diagnosis.causes
 
     def said(self):
@@ -267,21 +289,17 @@ def test_two_faults_are_both_named_and_mended():
 
 
 def test_a_pose_source_gives_the_scale_and_a_velocity_source_is_told_from_the_wheels():
-    def pose(T, wheels):
-        xyzw = Rotation.from_matrix(T[:3, :3]).as_quat()
-        return PoseSample(wheels.stamp, "map", "/further", [*T[:3, 3], *xyzw], np.zeros(36))
-
     case = Case("ceiling")
-    case.entry(case.file, "camera")["enabled"] = False
-    case.events = [event for event in case.events if not isinstance(event[2], Detections)]
+    case.blind()
     case.scale(VelocitySample, "linear", 1.25)
-    case.add_source("pose_sources", "pose", pose)
+    case.add_poses()
     wheels = case.entry(pasted(case.file, case.said()), "odometry")
     assert wheels["scale"] == pytest.approx(0.8, abs=0.03)
 
     case = Case("ceiling")
     case.add_source(
-        "velocity_sources", "velocity", lambda _, m: replace(m, linear=-np.array(m.linear))
+        "velocity_sources",
+        lambda _, m: replace(m, topic="/further", frame="", linear=-np.array(m.linear)),
     )
     robot = pasted(case.file, case.said())["robots"][case.name]
     assert robot["velocity_sources"][0]["scale"] == -1 and "odometry" not in robot
@@ -293,6 +311,130 @@ def test_a_pose_source_gives_the_scale_and_a_velocity_source_is_told_from_the_wh
 )
 def test_tolerances_and_mishaps_are_no_cause(site, seed):
     assert Case(site, seed).said() == ""
+
+
+@pytest.mark.parametrize("seconds", [-40.0, 0.6])
+def test_a_clock_is_judged_against_the_recorders(seconds):
+    case = Case("ceiling")
+    case.restamp(seconds, ImuSample, VelocitySample)
+    file = pasted(case.file, case.said())
+    offsets = [case.entry(file, part).get("time_offset") for part in ("imu", "odometry", "camera")]
+    assert offsets == [pytest.approx(-seconds, abs=0.06)] * 2 + [None]
+
+
+@pytest.mark.parametrize(
+    ("world", "body", "words"),
+    [
+        (((0, 0, 0), (-QUARTER, 0, 0)), (-QUARTER, 0, 0), "its world has y up"),
+        (((0, 0, 0), (np.pi, 0, QUARTER)), (np.pi, 0, 0), "its world has -z up"),
+        (((1, -2, 0), (0, 0, 0.6)), (0, 0, 0), "degrees and shifted by 2.2"),
+    ],
+)
+def test_a_pose_sources_world_is_turned_back(world, body, words):
+    case, T_world_map = Case("ceiling"), from_xyz_rpy(*world)
+    case.add_poses(T_world_map, from_xyz_rpy((0, 0, 0), body))
+    said = case.said()
+    fleet = parse_fleet(pasted(case.file, said))
+    assert words in said and said.count("warning") == 1, said
+    origin = fleet.robots[case.name].pose_sources[0].origin
+    assert origin @ T_world_map == pytest.approx(np.eye(4), abs=0.06)
+    assert case.error(fleet) < min(0.05, case.error(parse_fleet(case.file)))
+
+
+def test_a_twist_in_the_wrong_frame_is_replaced_by_its_pose():
+    case = Case("ceiling")
+    case.change(VelocitySample, linear=lambda m: Rotation.from_quat(m.pose[3:]).apply(m.linear))
+    said = case.said()
+    assert "fixed frame" in said and said.count("warning") == 1
+    assert (
+        case.error(parse_fleet(pasted(case.file, said))) < 0.05 < case.error(parse_fleet(case.file))
+    )
+
+
+def test_a_scale_on_one_axis_is_found_and_mended_with_no_imu():
+    case = Case("ceiling")
+    case.entry(case.file, "imu")["enabled"] = False
+    case.events = [event for event in case.events if not isinstance(event[2], ImuSample)]
+    case.scale(VelocitySample, "angular", 0.3)
+    file = pasted(case.file, case.said())
+    assert case.entry(file, "odometry")["axis_scales"] == pytest.approx([1, 1, 3.33], rel=0.08)
+    assert case.error(parse_fleet(file)) < case.error(parse_fleet(case.file))
+
+
+def test_a_sideways_speed_with_the_wrong_sign_is_named_alone():
+    """The base's axes are turned, so that the robot drives partly sideways."""
+    case, T = Case("ceiling"), from_xyz_rpy((0, 0, 0), (0, 0, 0.5))
+    for part in ("imu", "camera"):
+        mount = case.entry(case.file, part)["mount"]
+        xyz, rpy = to_xyz_rpy(T @ from_xyz_rpy(mount["xyz"], mount["rpy"]))
+        mount.update(xyz=[*map(float, xyz)], rpy=[*map(float, rpy)])
+    case.change(
+        VelocitySample, linear=lambda m: T[:3, :3] @ m.linear * (1, -1, 1), pose=lambda _: None
+    )
+    scales = case.entry(pasted(case.file, case.said()), "odometry")["axis_scales"]
+    assert scales == pytest.approx([1, -1, 1], abs=0.08)
+
+
+def test_a_calibration_for_another_resolution_is_named_with_its_factor():
+    case = Case("room", 2)
+    case.distort(0.0, 1.5)
+    said = case.said()
+    factor = re.search(r"another resolution: the images are (\S+) times", said)[1]
+    assert float(factor) == pytest.approx(1.5, abs=0.08) and "# under" not in said
+
+
+def test_a_new_kind_of_source_gets_its_mount_checked_with_no_code_of_its_own(monkeypatch):
+    class Beacon(Source):
+        key, kind, message_types = "beacons", "beacon", ("geometry_msgs/msg/PointStamped",)
+
+        def read(self, message):
+            return [Sample(message)]
+
+        def linearize(self, sample, state):
+            T = state.T_map_sensor
+            by_sensor = np.c_[np.zeros((2, 3)), T[:2, :3]]
+            return Residual(sample.values - T[:2, 3], 0.01**2 * np.eye(2), by_sensor)
+
+    monkeypatch.setitem(registry.KINDS, "beacons", Beacon)
+    monkeypatch.setitem(registry.BY_KIND, "beacon", Beacon)
+    case = Case("ceiling")
+    case.add_source(
+        "beacons",
+        lambda T, m: SourceMessage(m.stamp, "", "/further", (T @ (0.5, 0, 0, 1))[:2]),
+        mount={"xyz": [0, 0, 0]},
+    )
+    (beacon,) = pasted(case.file, case.said())["robots"][case.name]["beacons"]
+    assert beacon["mount"]["xyz"] == pytest.approx([0.5, 0, 0], abs=0.08)
+
+
+def test_a_remedy_that_makes_the_replay_worse_is_withheld():
+    case = Case("ceiling")
+    case.scale(*SPEED, 2.0)
+    case.causes()
+    fleet = parse_fleet(case.file)
+
+    def kept(trouble_of_remedy):
+        def tried(its):
+            return Trial({}, {}, 0.2 if its is fleet else trouble_of_remedy)
+
+        return harmless(fleet, case.diagnosis, tried)
+
+    assert len(kept(0.1).causes) == 1 and not kept(0.5).causes and kept(0.5).mended is fleet
+
+
+@pytest.mark.parametrize(
+    ("name", "words"), [("stuck_at_wall", "it is stuck"), ("pushed_motors_off", "it is pushed")]
+)
+def test_an_event_is_no_setting(lie_ekf, shared, name, words):
+    folder = shared / "field" / name
+    out = lie_ekf("check", folder / "bag", "--config", folder / "fleet.yaml").out
+    assert words in out and out.endswith("0 errors, 1 warning\n") and "# under" not in out, out
+
+
+def test_check_never_advises_itself(lie_ekf, shared):
+    folder = shared / "field" / "gyro_auto_zero"
+    out = lie_ekf("check", folder / "bag", "--config", folder / "fleet.yaml").out
+    assert "the gyro is off by" in out and "lie-ekf check" not in out
 
 
 def test_where_nothing_fits_it_says_so():
@@ -340,6 +482,9 @@ NAMED = {
     "imu_yawed": r"rpy: \[0\.0, 0\.0, -1\.5708\]\}  # under robots\.limo1\.imu",
     "lens_distortion": r"distortion: \[-0\.(09|1)",
     "same_id_twice": r"marker 25 is seen in two places",
+    "base_clock_unset": r"time_offset: 40\.0\d*  # under \S+\.imu, \S+\.odometry\n",
+    "mocap_y_up": r"its world has y up",
+    "reverse_unsigned": r"no sign in reverse.*\n +from_pose: true",
 }
 
 
@@ -347,7 +492,7 @@ NAMED = {
 def test_the_reported_faults_are_named_and_mended(lie_ekf, shared, tmp_path, name):
     folder = shared / "field" / name
     out = lie_ekf("check", folder / "bag", "--config", folder / "fleet.yaml").out
-    assert re.search(NAMED[name], out) and out.endswith("0 errors, 1 warning\n"), out
+    assert re.search(NAMED[name], out) and len(re.findall("(warning|error): ", out)) == 1, out
     file = tmp_path / "fleet.yaml"
     file.write_text(
         yaml.safe_dump(pasted(yaml.safe_load((folder / "fleet.yaml").read_text()), out))

@@ -8,11 +8,14 @@ from dataclasses import replace
 from pathlib import Path
 
 from lie_ekf_core.fleet import load_fleet
+from lie_ekf_core.results import Reason
 from lie_ekf_tools.bags import open_bag
 from lie_ekf_tools.commands import BAG_HELP
 from lie_ekf_tools.replay.run import replay
 
 __all__ = ["add_arguments", "run"]
+
+_DISAGREE = (Reason.OUTLIER, Reason.REPEATED_RESETS, Reason.CLOCK_OFFSET)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,6 +54,10 @@ def run(args: argparse.Namespace) -> int:
     with open_bag(args.bag) as bag:
         outcome = replay(bag, fleet, args.out, args.truth, args.write_bag)
     print(outcome.summary())
+    if any(f.reason in _DISAGREE for robot in outcome.robots.values() for f in robot.findings):
+        print(
+            "\nSensors disagree. `lie-ekf check` on this bag looks for a setting that explains it."
+        )
     print(f"\nResults are in {args.out}; see {args.out / 'report.html'}", flush=True)
     for warning in outcome.warnings:
         print(f"lie-ekf: warning: {warning}", file=sys.stderr)

@@ -89,15 +89,16 @@ def late_base(fleet: Fleet, drive: Drive, source: Part, change: float) -> Remedy
     return _shifted(robot, [part for part in clocks if part.is_base], -change, source, 0.0)
 
 
-def wrong_sources(fleet: Fleet, drive: Drive, named: Collection[Part]) -> Iterator[Remedy]:
-    """Sources that are far from their base's clock, and that no fit has `named`."""
+def wrong_sources(fleet: Fleet, drive: Drive, judged: Collection[Part]) -> Iterator[Remedy]:
+    """Sources that are far from their base's clock, and that no fit has `judged`."""
     for robot in surveyed_robots(fleet):
         base = base_clock(robot, drive)
         for part, clock in clocks_of(robot, drive).items():
-            if base is not None and not part.is_base and part not in named:
+            if base is not None and not part.is_base and part not in judged:
                 change, steady = clock.behind(base)
                 # Nothing is stamped after it arrives, but a slow detector may trail by a second.
-                if steady.any() and not -TOLERANCE < change < 2 * _APART:
+                early = max(change, clock.lag) < -TOLERANCE
+                if steady.any() and (early or abs(change) > 2 * _APART):
                     yield _shifted(robot, [part], change, None, base.lag)
 
 

@@ -11,6 +11,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtri
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.groups import SE3
@@ -115,6 +116,10 @@ def _agreeing(samples: Samples, sample: Sample, T_map_base: Array) -> _Agreeing 
     return None
 
 
+def _stacked(place: Array, turn: Array, speed: Array) -> Array:
+    return np.stack([place.real, place.imag, turn, speed.real, speed.imag], axis=-1)[..., None]
+
+
 class Fixes(Comparison):
     """A source's samples seen from above: x, y and yaw in the world, and two speeds on the base.
 
@@ -149,6 +154,8 @@ class Fixes(Comparison):
                     if key not in self._blocks:
                         self._blocks[key] = np.zeros((len(T), rank, len(block.sigmas)))
                     self._blocks[key][n] = rows @ B * block.sigmas
+        self._R += _TINY * np.eye(rank)
+        self._R *= max(self._scatter([sample.target or 0 for sample in implied.samples]), 1.0)
         total = self._R + sum(B @ inverse(B) for B in self._blocks.values())
         self._information = (self._J * np.linalg.solve(self._R, self._J)).sum(axis=1)
         known = np.median((self._J * np.linalg.solve(total, self._J)).sum(axis=1), axis=0)
@@ -168,12 +175,19 @@ class Fixes(Comparison):
         place = self.position[rows] - laid.in_world[:, None] - moved
         turn = wrapped(self._yaw[rows] - yaw[rows] - laid.turn[:, None])
         speed = (self._velocity - velocity)[rows]
-        errors = np.stack([place.real, place.imag, turn, speed.real, speed.imag], axis=-1)
-        misses = (self._J[rows] @ errors[..., None]).reshape(len(rows), -1, 1)
+        misses = (self._J[rows] @ _stacked(place, turn, speed)).reshape(len(rows), -1, 1)
         return np.asarray((self._whiten @ misses)[..., 0])
 
     def placings(self, x: Array) -> Placings:
         return self._laid(*self._reckoned(x)[:2])
+
+    def _scatter(self, targets: list[int]) -> float:
+        """The white variance that second differences show, over the one that is claimed."""
+        rows, yaw = np.argsort(targets, kind="stable"), np.unwrap(self._yaw)
+        bends = (np.diff(each[rows], 2) for each in (self.position, yaw, self._velocity))
+        misses = self._J[rows[1:-1]] @ _stacked(*bends)
+        squares = (misses * np.linalg.solve(self._R[rows[1:-1]], misses)).sum(axis=(1, 2)) / 6
+        return float(np.median(squares) / chdtri(misses.shape[1], 0.5))
 
     def _reckoned(self, x: Array) -> tuple[Array, Array, Array]:
         """What each sample should say, in dead reckoning's frame."""
@@ -207,7 +221,8 @@ class Fixes(Comparison):
     def _stretches(self, count: int) -> Array:
         """The rows of each. They are drawn at random, or a cycle of anchors might give only one."""
         times, readings, rng = self.arrivals, self._path.readings, np.random.default_rng(0)
-        span = _SIGMAS * self.sigmas[0] / readings.speed if self.places else 0.0
+        white = (np.median(self._information[:, :2].sum(axis=1)) + _TINY) ** -0.5
+        span = _SIGMAS * white / readings.speed if self.places else 0.0
         span = max(min(span, _LONGEST), _SHORTEST, count * np.ptp(times) / len(times))
         since = [np.arange(times[0], times[-1], n * span / _OVERLAP) for n in _SPANS]
         until = np.concatenate([each + n * span for each, n in zip(since, _SPANS, strict=True)])

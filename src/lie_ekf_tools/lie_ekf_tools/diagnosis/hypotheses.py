@@ -16,6 +16,7 @@ from lie_ekf_tools.diagnosis.comparison import disagree
 from lie_ekf_tools.diagnosis.edits import Part
 from lie_ekf_tools.diagnosis.evidence import Evidence
 from lie_ekf_tools.diagnosis.fixes import Fixes
+from lie_ekf_tools.diagnosis.views import looks_up
 
 __all__ = ["Hypothesis", "hypotheses"]
 
@@ -63,6 +64,7 @@ _BOUNDS = {
 }
 _IMAGE_EDGE = 0.6  # the tangent of a bearing
 _SIDEWAYS = 0.15  # the share of its way that a robot must go sideways for that axis to show
+_OFF_CENTRE = 0.2  # focal lengths by which a principal point may be from the usual one
 _ON_A_ROBOT = 0.2  # m by which a place on a robot is usually wrong, if it is
 _LEAST_OF_IMU = {"scale": 0.03, "turn": 0.25}
 
@@ -103,11 +105,16 @@ class Hypothesis:
             # An accelerometer gives angles too roughly to overrule a quarter turn nearby.
             apart = Rotation.from_rotvec(self.starts[1:]) * Rotation.from_rotvec(values).inv()
             return bool(apart.magnitude().min() > self.least[0])
+        if self.names[0] == "resolution" and abs(values[0]) < self.least[0]:
+            return False
         low, high = _BOUNDS.get(self.names[0], (-np.inf, np.inf))
-        return bool(low < values.min() and values.max() < min(high, self.most))
+        own = values[:1] if "centre" in self.names else values
+        return bool(low < own.min() and own.max() < min(high, self.most))
 
     def surprise(self, values: Array) -> float:
         """On a steady circle, a sensor that is far outside its robot would explain much."""
+        if "centre" in self.names:
+            return float(values[1:3] @ values[1:3] / _OFF_CENTRE**2)
         on_a_robot = self.names[0] in ("shift", "pivot") and self.parts[0].robot is not None
         return float(on_a_robot * (values @ values) / _ON_A_ROBOT**2)
 
@@ -189,7 +196,10 @@ class _Maker:
             yield self.make(parts, ("range",), _FACTORS - 1)
         yield self.make(parts, ("focal",), _FOCALS - 1)
         yield self.make(parts, ("resolution",), _RESOLUTIONS - 1)
-        yield self.make(parts, ("resolution", "centre"), np.outer(_RESOLUTIONS - 1, (1, 0, 0)))
+        # The principal point may be elsewhere. From below, it alone shows the resolution.
+        free = (0, 2, 3) if looks_up(self._evidence.mount(parts[0])) else (0, 1, 2)
+        starts = np.outer(_RESOLUTIONS - 1, (1, 0, 0, 0))
+        yield self.make(parts, ("resolution", "centre", "focal"), starts, free)
         radial = np.outer(_DISTORTIONS, (1, 0))
         yield self.make(parts, ("distortion",), radial, (0,))
         yield self.make(parts, ("distortion",), radial)

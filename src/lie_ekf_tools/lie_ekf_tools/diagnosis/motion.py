@@ -174,7 +174,7 @@ class Inertial(Comparison):
         rates = readings.imu.mean(middles, _SECOND)[:, :3]
         # The axis that varies most is the one that it turns about, however the IMU is mounted.
         variances = np.linalg.eigvalsh(np.cov(rates.T)) if len(rates) > 1 else np.zeros(3)
-        self._rocking = math.sqrt(max(_ROCKING**2, variances[1]))
+        self._rocking: float = math.sqrt(max(_ROCKING**2, variances[1]))
         super().__init__((readings.robot.name,), [path.columns], self._edges[::2].T, _HOP / _SECOND)
 
     def compare(self, x: Array) -> Array:

@@ -75,7 +75,7 @@ class Readings:
             cells[rows[inside]] = np.clip(values[inside], -_WILDEST, _WILDEST)
             known[rows[inside]] = t.known[inside]
         still = standing(cells[:, 6:], CELL)
-        has_imu, has_accel, has_wheels = known.any(axis=0)
+        has_imu, has_accel, has_wheels = (column.any() for column in known.T)
         # Some wheels are silent while the robot stands.
         measured = has_wheels & (known[:, 0] if has_imu else known[:, 2])
         measured &= known[:, 2] | still
@@ -84,7 +84,8 @@ class Readings:
         self.speed = _LEAST_SPEED + float(speeds.sum()) / max(len(speeds), 1)
         self.stood = (still & known[:, 0] & known[:, 2]).sum() * CELL > 1
         self.wheels = self._integral(cells[:, [6, 7, 11]]) if has_wheels else None
-        self.imu, self.has_gravity, self.accel_noise = None, False, math.inf
+        self.imu: Integral | None = None
+        self.has_gravity, self.accel_noise = False, math.inf
         self.wobble = np.zeros(len(self.grid))
         if has_imu:
             own = (cells[:, :6].reshape(-1, 3) @ self.mount(robot.imu)[:3, :3]).reshape(-1, 6)

@@ -26,7 +26,6 @@ from lie_ekf_tools.diagnosis.edits import (
 from lie_ekf_tools.diagnosis.evidence import Evidence
 from lie_ekf_tools.diagnosis.fitting import Guess
 from lie_ekf_tools.diagnosis.twists import AXES
-from lie_ekf_tools.diagnosis.views import looks_up, principal_point
 from lie_ekf_tools.replay.words import listing
 
 __all__ = ["remedy"]
@@ -116,11 +115,7 @@ class _Writer:
 
     def resolution(self) -> str:
         self.whole, factor = False, 1 + self._value
-        drive, camera = self._evidence.drive, self._parts[0]
-        if "centre" in self._names and looks_up(self._evidence.mount(camera)):
-            centre = principal_point(drive, camera)  # It shows what the focal length does not.
-            factor += self._values[1:] @ centre / (centre @ centre)
-        info = drive.infos.get(str(camera.name))
+        info = self._evidence.drive.infos.get(str(self._parts[0].name))
         sizes = ""
         if info is not None and info.width:
             sizes = f" Its CameraInfo is of {info.width} by {info.height} pixels."

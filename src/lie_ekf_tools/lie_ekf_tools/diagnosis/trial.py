@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import re
 from collections import defaultdict
 from collections.abc import Callable, Collection, Iterator
@@ -72,7 +71,7 @@ def play(fleet: Fleet, bag: Bag, skip: Collection[str]) -> Trial:
         name: Route(bag.start + _ROUTE_STEP * np.array([*its]), np.array([*its.values()]))
         for name, its in poses.items()
     }
-    return Trial(findings, routes, trouble if math.isfinite(trouble) else math.inf)
+    return Trial(findings, routes, trouble)
 
 
 def harmless(fleet: Fleet, diagnosis: Diagnosis, tried: Callable[[Fleet], Trial]) -> Diagnosis:
@@ -84,6 +83,11 @@ def harmless(fleet: Fleet, diagnosis: Diagnosis, tried: Callable[[Fleet], Trial]
         if tried(mended := cause.mend(fleet)).trouble <= tried(fleet).trouble + _SLACK:
             kept.append(cause)
             fleet = mended
+        elif [each.name for each in cause.remedies] == ["delay"]:
+            # Stamps that trail are a fact about a driver, whatever the filter makes of them.
+            words = f"{cause.remedies[0].words}, but the replay is worse with an offset"
+            told = cause.remedies[0]._replace(words=words, edits=())
+            kept.append(replace(cause, remedies=(told,)))
     return replace(diagnosis, causes=kept, mended=fleet)
 
 

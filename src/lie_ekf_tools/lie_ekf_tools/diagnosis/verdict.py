@@ -66,6 +66,7 @@ class Cause:
         if not self.remedies:
             return Finding(level, "", self.disagreement)
         first = self.remedies[0]
+        level = Level.OK if first.whole and not first.edits else level
         if len(self.remedies) == 1:
             return _Advice(level, "", f"{_said(first)}.", lines=lines(first.edits))
         message = "these fit alike, and this recording can't tell which it is; check, and mend one."
@@ -123,8 +124,14 @@ def diagnose(
     named = {part for cause in causes for one in cause.remedies for part in one.parts}
     judged = {evidence.paths[name].wheels for name in evidence.witnessed()}
     judged |= {each.part for each in evidence.fixes}
+    agree = [c for c in evidence.comparisons if disagree(c.misses(outcome.x)).mean() < _LASTING / 2]
+    sound = {each.part for each in evidence.fixes if each in agree}
+    sound |= {part for each in evidence.views if each in agree for part in each.cameras.values()}
     scaled = scaled_twists(fleet, drive, judged)
-    last = [*wrong_sources(fleet, drive, named), *(r for r in scaled if r.parts[0] not in named)]
+    last = [
+        *wrong_sources(fleet, drive, named | sound),
+        *(r for r in scaled if r.parts[0] not in named),
+    ]
     # Of a source that only belies its claimed noise, the localizer has the better words.
     judges = [each for each in evidence.comparisons if each not in evidence.fixes]
     unexplained = [(each, _disagreement(each, outcome.x)) for each in judges]
@@ -132,9 +139,9 @@ def diagnose(
         last += turned_worlds(evidence, outcome.x)
     take(last)
     mended = {each.parts[0].robot for each in last}
-    for each, words in unexplained:
-        if words and each.robots[0] not in mended:
-            causes.append(Cause(frozenset(each.robots), each.robots[0], (), words))
+    for judge, words in unexplained:
+        if words and judge.robots[0] not in mended:
+            causes.append(Cause(frozenset(judge.robots), judge.robots[0], (), words))
     return Diagnosis(causes, evidence.events, fleet)
 
 

@@ -25,7 +25,7 @@ from lie_ekf_tools.drive.drive import Drive
 from lie_ekf_tools.drive.rotations import about_z, exp, heading_of, inverse, rotate
 from lie_ekf_tools.survey.corners import mirrored
 
-__all__ = ["Views", "looks_up", "principal_point"]
+__all__ = ["Views", "looks_up"]
 
 _WEIGHT = 0.15
 _CARRIED_SIZE = 0.01  # a share
@@ -99,7 +99,7 @@ class Views(Comparison):
             for index, part in self.cameras.items()
         }
         drive = path.readings.drive
-        self._centres = {i: principal_point(drive, part) for i, part in self.cameras.items()}
+        self._centres = {i: _principal_point(drive, part) for i, part in self.cameras.items()}
         # A carried marker's size shows only in turns, and so must be fitted to be noticed.
         size = _CARRIED_SIZE if carrier else 0.0
         tolerances = {"size": [size], "turn": [0.0] * 3, "shift": [0.0] * 3, "twin": [0.0]}
@@ -299,7 +299,7 @@ class Views(Comparison):
         return np.column_stack([along, across, up, turn, nod, roll])
 
 
-def principal_point(drive: Drive, camera: Part) -> Array:
+def _principal_point(drive: Drive, camera: Part) -> Array:
     """In focal lengths from the image's corner: by the CameraInfo, or else as is usual."""
     k = getattr(drive.infos.get(str(camera.name)), "k", None)
     return np.array(_USUAL_CENTRE if k is None or not k[0] * k[4] else (k[2] / k[0], k[5] / k[4]))

@@ -71,7 +71,7 @@ def _verticals(evidence: Evidence, implied: Implied) -> tuple[Array, Array]:
         driven, steps = np.diff(base.position) * (turns != 0), np.diff(T[:, :3, 3], axis=0)
         A, steps = np.c_[driven.real, driven.imag], steps * (turns != 0)[:, None]
         axes = np.linalg.lstsq(A, steps, rcond=None)[0]
-        across = np.linalg.svd(A @ axes, compute_uv=False)[1]
+        across = np.linalg.svd(A @ axes, compute_uv=False)[1:2].sum()
         if across > np.linalg.norm(steps - A @ axes):
             return np.cross(*axes) / np.linalg.norm(np.cross(*axes)), _UP
     return _UP, _UP

@@ -175,6 +175,8 @@ def drive_of(name: str, fleet: Fleet, events: Iterable[tuple[float, str, Measure
                 drive.streams[topic] = stream = Stream(topic, kinds.get(topic, "camera"))
                 for sample, received in heard[robot.name, topic]:
                     stream.add(sample, received)
+                if getattr(sensor, "from_pose", False):
+                    drive.streams[topic] = stream.from_poses()[0]
                 mount = sensor.T_base_sensor
                 drive.mounts[robot.name, topic] = np.eye(4) if mount is None else mount
         for kind, settings in _others_of(robot):

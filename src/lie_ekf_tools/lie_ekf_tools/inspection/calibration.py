@@ -9,6 +9,7 @@ import numpy as np
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.errors import InputError
+from lie_ekf_tools.drive import cleaning
 from lie_ekf_tools.drive.signals import longest_run
 from lie_ekf_tools.drive.streams import Stream
 
@@ -16,7 +17,7 @@ __all__ = ["Calibration", "calibrate", "local_gravity", "standing"]
 
 _LEAST_SECONDS, _ROUNDING = 1.5, 0.95  # of standing, and the share of it that whole windows need
 _WINDOW, _LEAST_WIDTH = 0.5, 5  # s and samples
-_STILL_RATE, _STILL_WHEELS = 0.1, {0: 0.015, 1: 0.015, 5: 0.03}  # the gyro's; by a twist's column
+_STILL_RATE, _MOSTLY = 0.1, 0.5  # the gyro's (rad/s); the share for which the wheels must stand
 _QUIET = (0.1, 1.0)  # rad/s and m/s^2, as are the pairs below
 # Against the quieter windows, a mean may differ by so many sigmas, and a spread by so many times.
 _MEAN_SIGMAS, _MEAN_SLACK = 6, (0.003, 0.05)
@@ -61,10 +62,9 @@ def standing(imu: Stream, values: Array, wheels: Stream | None) -> slice:
         )
         still &= np.linalg.norm(means[:, :3], axis=1) < _STILL_RATE
         still &= (spread < _QUIET).all(axis=1)
-        if wheels:
-            for column, limit in _STILL_WHEELS.items():
-                speed = np.interp(times, wheels.received, wheels.values[:, column])
-                still &= abs(speed.mean(axis=1)) < limit
+        if wheels and math.isfinite(wheels.period):
+            at_rest = cleaning.standing(wheels.values, wheels.period)
+            still &= np.interp(times, wheels.received, at_rest).mean(axis=1) > _MOSTLY
         rough = longest_run(still)
         if still.any():
             means, spread = means[rough], spread[rough]

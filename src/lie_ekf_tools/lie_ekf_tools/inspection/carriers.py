@@ -9,17 +9,20 @@ from __future__ import annotations
 
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import cumulative_trapezoid
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_tools.drive.signals import gravity_reading, has_gravity
+from lie_ekf_core.fleet import Fleet
+from lie_ekf_tools.drive.drive import Drive
+from lie_ekf_tools.drive.reckoning import Reckoning
+from lie_ekf_tools.drive.rotations import heading_of
 from lie_ekf_tools.drive.streams import Stream
+from lie_ekf_tools.drive.tracks import CELL, Track, make_tracks
 
-__all__ = ["Carrier", "Watcher", "guess_carriers"]
+__all__ = ["Carrier", "guess_carriers"]
 
 _WINDOW, _ENOUGH, _MOST_WINDOWS = 15.0, 10, 12  # s over which wheels don't drift far; sightings
 _LEAST_DRIVE = 0.1  # m about its middle, that a watcher must cover in a window
@@ -27,14 +30,6 @@ _FACTORS = np.geomspace(0.2, 5, 81)
 _STILL = 0.4  # a marker that moves by less than this share of its watcher's way is fixed
 _OFFSET_WEIGHT = 0.05  # metres of miss that a metre of c costs: robots are small
 _LIKE, _LEAST_MISS = 2.0, 0.01  # candidates that miss by less than this times the best are alike
-
-
-class Watcher(NamedTuple):
-    """A robot's wheels, its IMU's stamps and SI readings, and its cameras with T_base_camera."""
-
-    wheels: Stream
-    imu: tuple[Array, Array] | None
-    cameras: Sequence[tuple[Stream, Array]]
 
 
 class Carrier(NamedTuple):
@@ -50,17 +45,23 @@ class _Window(NamedTuple):
     where: Array  # the marker, for each of the factors
 
 
-def guess_carriers(robots: Mapping[str, Watcher]) -> dict[int, Carrier]:
-    paths = {name: _reckon(robot) for name, robot in robots.items()}
-    windows: dict[int, list[_Window]] = defaultdict(list)
-    for name, robot in robots.items():
-        for stream, T_base_camera in robot.cameras:
-            for number, window in _windows(name, paths[name], stream, T_base_camera):
-                windows[number].append(window)
+def guess_carriers(fleet: Fleet, drive: Drive) -> dict[int, Carrier]:
+    paths, windows = {}, defaultdict(list)
+    for name, robot in fleet.robots.items():
+        tracks = [*make_tracks(drive, 0, robot, fleet.gravity, screened=False)]
+        if len(fleet.robots) > 1 and any(track.known[:, 2].any() for track in tracks):
+            paths[name] = _reckon(tracks)
+            for camera in robot.cameras:
+                if (key := (name, camera.topic)) in drive.mounts and key not in drive.moving:
+                    seen = _windows(
+                        name, paths[name], drive.streams[camera.topic], drive.mounts[key]
+                    )
+                    for number, window in seen:
+                        windows[number].append(window)
     carriers = {}
     for number, found in windows.items():
         found = found[:: len(found) // _MOST_WINDOWS + 1]
-        others = [name for name in robots if all(window.watcher != name for window in found)]
+        others = [name for name in paths if all(window.watcher != name for window in found)]
         if others and np.median([_movement(w, paths[w.watcher]) for w in found]) > _STILL:
             misses = {
                 name: _LEAST_MISS + np.mean([_miss(window, paths[name]) for window in found])
@@ -75,16 +76,12 @@ def guess_carriers(robots: Mapping[str, Watcher]) -> dict[int, Carrier]:
     return carriers
 
 
-def _reckon(robot: Watcher) -> tuple[Array, Array, Array]:
-    stamps, rows = np.unique(robot.wheels.stamps, return_index=True)
-    vx, vy, *_, rate = robot.wheels.values[rows].T
-    if robot.imu is not None:  # Wheels that skid overstate a turn.
-        (times, values), up = robot.imu, gravity_reading(robot.imu[1])
-        if has_gravity(up):
-            order = np.argsort(times)
-            rate = np.interp(stamps, times[order], values[order, :3] @ up / np.linalg.norm(up))
-    heading = np.exp(1j * cumulative_trapezoid(rate, stamps, initial=0))
-    return stamps, cumulative_trapezoid(heading * (vx + 1j * vy), stamps, initial=0), heading
+def _reckon(tracks: list[Track]) -> tuple[Array, Array, Array]:
+    """Stamps, positions and headings. Each track has a frame of its own."""
+    parts = [(t.start + CELL * np.arange(len(t.twist) + 1), Reckoning(t)) for t in tracks]
+    columns = [(stamps, r.p @ (1, 1j, 0), heading_of(r.R)) for stamps, r in parts]
+    stamps, p, h = map(np.concatenate, zip(*columns, strict=True))
+    return stamps, p, h
 
 
 def _at(path: tuple[Array, Array, Array], stamps: Array) -> tuple[Array, Array]:

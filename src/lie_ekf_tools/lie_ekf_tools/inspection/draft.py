@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -37,6 +38,7 @@ STAND_IN_POSE = "initial_pose: {xyz: [0, 0, 0], rpy: [0, 0, 0]}  # until the mar
 
 UNUSED = "# These topics of the bag are not used:"
 
+_OTHER_DETECTOR = re.compile(r"\(.*(fiducial|apriltag|aruco|alvar|stag_)", re.IGNORECASE)
 _POSE_STEP, _POSE_MISS = 1.0, 0.1  # s, and the metres by which a step may miss the wheels'
 
 
@@ -85,6 +87,11 @@ def draft_fleet(bag: Bag) -> str:
     unused = [
         f"#   {quoted(t)} ({bag.topics[t].replace('/msg/', '/')})" for t in _unused(bag, lines)
     ]
+    if not on_tf and any(_OTHER_DETECTOR.search(line) for line in unused):
+        unused += [
+            "# A detector's type that lie_ekf can't read works through /tf, if it publishes there:",
+            "# record /tf, and give a camera `tf_frame`, the optical frame, in place of `topic`.",
+        ]
     return "\n".join([*lines, *["", UNUSED] * bool(unused), *unused]) + "\n"
 
 

@@ -10,12 +10,10 @@ import yaml
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Fleet, parse_fleet
 from lie_ekf_tools.bags import Bag
-from lie_ekf_tools.drive import signals
-from lie_ekf_tools.drive.images import detect
+from lie_ekf_tools.drive.drive import read_drive
 from lie_ekf_tools.drive.inspection import Inspection
-from lie_ekf_tools.inspection.carriers import Carrier, Watcher, guess_carriers
+from lie_ekf_tools.inspection.carriers import Carrier, guess_carriers
 from lie_ekf_tools.inspection.draft_cameras import Tags, quoted
-from lie_ekf_tools.replay.topics import needs_detector
 
 __all__ = ["entries", "marker_lines"]
 
@@ -76,19 +74,6 @@ def _keyed(seen: Tags) -> dict[int, tuple[tuple[str, int], int]]:
 def _carriers(bag: Bag, inspection: Inspection, fleet: Fleet) -> dict[int, Carrier]:
     """Also adds the markers in the images to `inspection`."""
     inspection.read_cameras(fleet)
-    watchers, streams = {}, inspection.streams
-    for name, robot in fleet.robots.items():
-        cameras = []
-        for camera in robot.cameras:
-            if needs_detector(camera, bag):
-                streams[camera.topic], _ = detect(bag, fleet, camera, _IMAGE_PERIOD, lambda _: None)
-            if stream := streams.get(camera.topic):
-                mount = inspection.mount_of(robot, camera, stream)
-                if mount is not None and not inspection.moving_mount(robot, camera, stream):
-                    cameras.append((stream, mount))
-        wheels = streams.get(robot.odometry.topic)
-        if wheels is not None and len(wheels) >= signals.ENOUGH:
-            imu = inspection.imu_of(robot)
-            readings = (imu.stamps, signals.as_set(imu, robot.imu)) if imu else None
-            watchers[name] = Watcher(wheels, readings, cameras)
-    return guess_carriers(watchers)
+    drive = read_drive(bag, fleet, inspection, _IMAGE_PERIOD)
+    inspection.streams |= drive.streams
+    return guess_carriers(fleet, drive)

@@ -174,7 +174,7 @@ def _imu(
 
 def _wheels(wheels: Stream, robot: Robot) -> Iterator[Finding]:
     for name, (column, unit) in _SPIKE.items():
-        values = wheels.values[:, [column]]
+        values = signals.unsteered(wheels.values, robot.odometry)[:, [column]]
         spikes = abs(values[~calm(values, TWIST_SPIKE[column])])
         if len(spikes) and wheels.period < _SMOOTH_PERIOD:
             message = (
