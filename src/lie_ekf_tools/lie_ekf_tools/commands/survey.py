@@ -51,8 +51,9 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"{folder} is the name of the report's folder; end --out in .yaml.")
     document = FleetText(read_text(args.config))
     if document.stand_ins:  # They say nothing of the world frame.
-        stand_ins = (r for r in fleet.robots.values() if np.array_equal(r.T_map_initial, np.eye(4)))
-        robots = {robot.name: replace(robot, T_map_initial=None) for robot in stand_ins}
+        starts = {name: robot.T_map_initial for name, robot in fleet.robots.items()}
+        given = [name for name, T in starts.items() if T is not None and np.allclose(T, np.eye(4))]
+        robots = {name: replace(fleet.robots[name], T_map_initial=None) for name in given}
         fleet = replace(fleet, robots={**fleet.robots, **robots})
     names = []
     with staged(folder) as result_file:

@@ -16,7 +16,7 @@ from scipy import linalg, optimize, sparse
 
 from lie_ekf_core.arrays import Array
 
-_COLUMNS_AT_ONCE, _ENTRIES_AT_ONCE = 64, 2_000_000  # bound the memory
+_ENTRIES_AT_ONCE, _LEAST_ROWS = 2_000_000, 64  # bound the memory, and the number of calls
 _MEDIAN_OF_NORMAL = 0.6745
 
 
@@ -70,7 +70,7 @@ class NormalEquations:
         self._rank[order] = np.arange(len(order))
         count = self._count
         band = np.zeros((max(map(self._bandwidth, blocks)) + 1, count), order="F")
-        rest = sparse.csr_matrix((size - count, size))
+        parts = []
         for block in blocks:
             stride = _ENTRIES_AT_ONCE // math.prod(block.jacobian.shape[1:])
             for first in range(0, len(block.residual), stride):
@@ -78,13 +78,14 @@ class NormalEquations:
                 H = J.T.tocsr() @ J
                 lower = sparse.tril(H[:count], format="coo")
                 band[lower.row - lower.col, lower.col] += lower.data
-                rest += H[count:]
+                parts.append(H[count:].tocoo())
+        data, *where = (
+            np.concatenate([getattr(p, x) for p in parts]) for x in ("data", "row", "col")
+        )
+        rest = sparse.csr_matrix((data, where), (size - count, size))
         self._border = rest[:, :count]
         self._factor = linalg.cholesky_banded(band, True, lower=True, check_finite=False)
-        self.information = rest[:, count:].toarray()
-        for first in range(0, size - count, _COLUMNS_AT_ONCE):
-            some = slice(first, first + _COLUMNS_AT_ONCE)
-            self.information[:, some] -= self._border @ self._knots(self._border[some].toarray().T)
+        self.information = rest[:, count:].toarray() - self._taken_by_knots()
 
     def step(self, residuals: Sequence[Array] | None = None, damping: Array | None = None) -> Array:
         """The change that best cancels the blocks' residuals, or others in their place.
@@ -123,6 +124,20 @@ class NormalEquations:
         knots = self._knots(B[: self._count])
         reduced = B[self._count :] - self._border @ knots
         return np.asarray(B[: self._count].T @ knots + reduced.T @ self.covariance @ reduced)
+
+    def _taken_by_knots(self) -> Array:
+        """Y^T Y for Y = L^-1 border^T, a few rows at a time, so that L is read only once."""
+        width, border = len(self._factor), self._border.T.tocsr()
+        taken, Y = np.zeros((border.shape[1],) * 2), np.zeros((0, border.shape[1]))
+        for first in range(0, self._count, stride := max(width, _LEAST_ROWS)):
+            last = min(first + stride, self._count)
+            columns = np.arange(first - len(Y), last)
+            below = np.arange(first, last)[:, None] - columns
+            L = np.where((below >= 0) & (below < width), self._factor[below % width, columns], 0)
+            right = border[first:last].toarray() - L[:, : len(Y)] @ Y
+            Y = linalg.solve_triangular(L[:, len(Y) :], right, lower=True, check_finite=False)
+            taken += Y.T @ Y
+        return taken
 
     def _knots(self, right: Array) -> Array:
         return np.asarray(linalg.cho_solve_banded((self._factor, True), right, check_finite=False))

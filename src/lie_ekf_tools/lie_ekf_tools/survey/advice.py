@@ -42,6 +42,7 @@ _REMEDIES = {
 _LEAST_SURPRISE = 0.02  # m and rad, for a marker that is said to be exact
 _VAGUE_POSITION, _VAGUE_ANGLE = 0.04, math.radians(3)
 _MANY_REJECTED, _MANY_DROPPED = 0.2, 1 / 3
+_FAR_OFF = 8.0  # sigmas; radios and receivers often err by several times their claim
 _OTHER_CLOCK = 1.0  # s
 # A pivot (x and y, m) that is worth a note, and one that few robots have.
 _ODD_PIVOT, _FAR_PIVOT = 0.02, (0.15, 0.03)
@@ -238,6 +239,12 @@ def about_drives(fleet: Fleet, drives: Sequence[Drive], fit: Fit) -> Iterator[Fi
                 f"{camera.settings.topic} is {math.dist(T[:3, 3], camera.T_nominal[:3, 3]):.1f} m "
                 f"and {math.degrees(angle_of(T[:3, :3] @ camera.T_nominal[:3, :3].T)):.0f}° from "
                 "where the fleet file has it. Its new place is written."
+            )
+    for each in problem.observed:
+        if each.excess > _FAR_OFF:
+            yield _warning(
+                f"{each.samples.name} misses the other sensors by {each.excess:.0f} sigmas, "
+                "so it counts for little. Check its mount, and that it shares their world frame."
             )
     slips = defaultdict(list)
     ends = np.cumsum([track.intervals for track in problem.tracks])

@@ -83,10 +83,9 @@ class Path(Reckoning):
 
     def __init__(self, track: Track, calibration: Array, biases: Array) -> None:
         """`calibration` has the robot's columns."""
-        angle, gains = calibration[ANGLE], 1 + calibration[[GYRO_SCALE.start, WHEEL_SCALE.start]]
-        super().__init__(
-            track, biases, angle, *gains, calibration[PIVOT], calibration[WHEEL_ANGLE][0]
-        )
+        angle, gain = calibration[ANGLE], 1 + calibration
+        gyro, wheels, yaw = gain[GYRO_SCALE][0], gain[WHEEL_SCALE][0], calibration[WHEEL_ANGLE][0]
+        super().__init__(track, biases, angle, gyro, wheels, calibration[PIVOT], yaw)
         self.imu_jacobian = left_jacobian(angle)
 
     def between(self, knots: Knots, stamps: Array) -> tuple[Array, Array, Array, Array]:

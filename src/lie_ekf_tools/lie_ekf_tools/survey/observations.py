@@ -59,7 +59,10 @@ class Linearized(NamedTuple):
 
 @dataclass(eq=False)
 class Observations:
-    """One source in one drive. `accepted` and `misses` are those of the last `factors`."""
+    """One source in one drive. `accepted` and `misses` are those of the last `factors`.
+
+    `excess` is how many times as large as the source claims its misses were.
+    """
 
     samples: Samples
     drive: int
@@ -67,6 +70,7 @@ class Observations:
     columns: dict[sources.Block, Array] = field(default_factory=dict)
     accepted: Array = field(init=False)
     misses: Array = field(init=False)
+    excess: float = 1.0
     # By column: the variance of a block's changing part, and how many samples share it.
     _changing: dict[int, tuple[float, float]] = field(default_factory=dict)
 
@@ -178,6 +182,8 @@ class Observations:
             if has.any():
                 known = white[row] + np.median(modelled[has, row, row])
                 slow[row] = max(robust_sigma(column[has]) ** 2 - known, 0)
+                excess = math.sqrt((known + slow[row]) / (known - white[row] + 1))
+                self.excess = max(self.excess, excess) if row else excess
         waits = np.diff(self.rows.stamp)[following]
         sharing = max(_SLOW / max(np.median(waits), _SLOT), 1) if len(waits) and not slack else 1
         noise = np.diag(white) + to_unit @ of_poses @ inverse(to_unit)

@@ -72,6 +72,9 @@ def survey(fleet: Fleet, drives: Sequence[Drive], progress: Progress = lambda _:
         or verdicts.misfits > max(_MISFITS, _MISFIT_SHARE * len(verdicts.chosen))
     ):
         raise InputError(_NO_FIT.format("too many sightings disagree with the robots' motion"))
+    heard = _misses(problem.observed)
+    if not len(problem.seen) and len(heard.pixels) < _LEAST_ACCEPTED * heard.count:
+        raise InputError(_NO_FIT.format("too many samples disagree with the robots' motion"))
     fixed = [i for i in verdicts.chosen.values() if parameters.places[i].robot is None]
     if not (fixed or problem.observed or (problem.seen.observer == FIXED).any()):
         raise InputError(_NO_FIT.format("no fixed marker could be placed"))
@@ -87,9 +90,9 @@ def survey(fleet: Fleet, drives: Sequence[Drive], progress: Progress = lambda _:
         for number, index in verdicts.chosen.items()
     }
     anchors = {
-        place.anchor: placed(index, heard)
+        place.anchor: placed(index, ranges)
         for index, place in enumerate(parameters.places)
-        if len((heard := _misses(problem.observed, index)).pixels)
+        if len((ranges := _misses(problem.observed, index)).pixels)
     }
     stations: dict[str, Array] = {}
     sensors = [*_sensors(fit, drives, found, stations), *_sources(problem.observed, found)]
@@ -189,7 +192,7 @@ def _biases(problem: Problem, name: str, T_base_imu: Array) -> dict[str, Array]:
     """Their means, for the filter to start from. Their sigmas stay, since biases drift."""
     tracks = [track for track in problem.tracks if track.robot.name == name]
     x = np.concatenate([problem.knots.x[track.knots] for track in tracks]).mean(axis=0)
-    gyro, accel, _ = np.concatenate([track.known for track in tracks]).any(axis=0)
+    gyro, accel, _ = map(np.any, np.concatenate([track.known for track in tracks]).T)
     halves = {
         "gyro_bias": (GYRO_BIAS, gyro),
         "accel_bias": (ACCEL_BIAS, accel and not tracks[0].robot.imu.accel_topic),

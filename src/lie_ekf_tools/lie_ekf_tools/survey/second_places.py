@@ -26,6 +26,7 @@ _HOPELESS = 1e4  # a misfit
 _UNDERSTATED = 1.5  # times that a shift is, by weights that favour the present place
 _CONVINCING = 30.0  # a chi-square with three degrees of freedom
 _ENOUGH, _BETTER = 10, 3.0  # sightings, and how many times better they fit the new place
+_BY_CHANCE = 0.005  # of a marker's sightings: so many of a long drive's outliers may agree
 _SLACK = 0.01  # m; a new place is only a median of its sightings
 _APART, _TURNED = 0.025, 0.25  # m or rad, by which two places differ at least
 _RANGE_ERROR = 0.02  # of the distance between two viewpoints: so far may a marker seem to move
@@ -38,7 +39,8 @@ def add_second_places(problem: Problem, accepted: Array) -> bool:
     parameters, added = problem.parameters, False
     rejected = np.flatnonzero(~accepted)
     for index, some in groups(problem.seen.place[rejected]):
-        if len(some) < _ENOUGH:
+        enough = max(_ENOUGH, _BY_CHANCE * (problem.seen.place == index).sum())
+        if len(some) < enough:
             continue
         rows, old = rejected[some], parameters.places[index]
         seen = problem.seen[rows]
@@ -49,7 +51,7 @@ def add_second_places(problem: Problem, accepted: Array) -> bool:
         new = parameters.add(Place.free(old.id, old.size, old.robot, T))
         there = judge(problem, replace(seen, place=np.full(len(seen), new)), _SLACK)
         agree = there.accepted & (_BETTER * there.misfit < judge(problem, seen, _SLACK).misfit)
-        if agree.sum() >= _ENOUGH:
+        if agree.sum() >= enough:
             problem.seen.place[rows[agree]], added = new, True
         else:
             parameters.remove_last()
