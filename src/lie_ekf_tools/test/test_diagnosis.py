@@ -431,6 +431,13 @@ def test_an_event_is_no_setting(lie_ekf, shared, name, words):
     assert words in out and out.endswith("0 errors, 1 warning\n") and "# under" not in out, out
 
 
+def test_a_slip_for_most_of_a_drive_is_no_scale():
+    case = Case("ceiling")
+    begins = case.sim.start + 9
+    case.change(VelocitySample, linear=lambda m: np.multiply(m.linear, 1 + (m.stamp > begins) / 2))
+    assert "# under" not in case.said()
+
+
 def test_check_never_advises_itself(lie_ekf, shared):
     folder = shared / "field" / "gyro_auto_zero"
     out = lie_ekf("check", folder / "bag", "--config", folder / "fleet.yaml").out

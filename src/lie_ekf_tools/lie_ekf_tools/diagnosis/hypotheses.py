@@ -26,6 +26,8 @@ _DEGREES = np.array([math.radians(1), math.degrees(1)])
 _DELAYS = np.array([-1.5, -0.8, -0.4, -0.2, 0, 0.2, 0.4, 0.8, 1.5])
 _FOCALS = np.array([0.33, 0.5, 0.75, 1, 1.4, 2, 3])
 _RESOLUTIONS = np.array([1 / 3, 1 / 2, 2 / 3, 3 / 4, 4 / 3, 3 / 2, 2, 3])
+# A precise source misses by so many sigmas that a fit must start near its place on the robot.
+_ARMS = np.r_[[(0, 0)], np.kron([[0.3], [0.6], [-0.3], [-0.6]], np.eye(2))]
 _DISTORTIONS = np.array([-0.3, -0.15, 0, 0.2])
 _QUARTERS = Rotation.create_group("O")
 _QUARTERS = _QUARTERS[np.argsort(_QUARTERS.magnitude().round(6), kind="stable")[1:]]
@@ -218,7 +220,7 @@ class _Maker:
                 parts, ("yaw",), np.pi / 2 * np.array([-1, 0, 1] + [2] * (not fixes.speeds))
             )
         if fixes.speeds or fixes.places:
-            yield self.make(parts, ("shift",), np.zeros(2))
+            yield self.make(parts, ("shift",), _ARMS)
 
     def of_markers(self) -> Iterator[Hypothesis]:
         evidence = self._evidence

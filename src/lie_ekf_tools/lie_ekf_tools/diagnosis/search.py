@@ -179,16 +179,20 @@ def _repeats(trial: _Trial, other: _Trial) -> bool:
 
 
 def _holds(evidence: Evidence, solution: Solution, guess: Guess) -> bool:
-    """Whether the stretches that a guess changes then agree, but for one mishap."""
-    x, left, spans = solution.x, [], []
+    """Whether the stretches that a guess changes then agree, but for one mishap.
+
+    A setting is wrong throughout. If some stretches agree only without the guess, it was an event.
+    """
+    x, left, spans, spoilt = solution.x, [], [], 0
     without = guess.hypothesis.added(x, -guess.values)
     for each in evidence.touched_by(guess.hypothesis.columns):
         changed = _changed(each, without, x)
         left.append(disagree(each.misses(x), _STRICT)[changed])
         spans.append(each.spans[changed])
+        spoilt += int((left[-1] & ~disagree(each.misses(without), _STRICT)[changed]).sum())
     still = np.concatenate(left)
     lasting = still[apart_from_a_mishap(still, np.concatenate(spans), MISHAP)].sum()
-    agree = lasting < _LEFT * len(still) and still.sum() < _LEFT_AT_MOST * len(still)
+    agree = max(lasting, spoilt) < _LEFT * len(still) and still.sum() < _LEFT_AT_MOST * len(still)
     return bool(agree and guess.hypothesis.allows(guess.values))
 
 

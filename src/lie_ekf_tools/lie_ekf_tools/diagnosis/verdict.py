@@ -187,4 +187,4 @@ def _disagreement(comparison: Comparison, x: Array) -> str:
             words += (
                 f". It is worst for the ids {listing(fewer)}: check that they are flat and fixed"
             )
-    return f"{words}. Look for several faults at once, a loose sensor, or a floor that slopes."
+    return f"{words}. Look for wheels that slip, a loose sensor, a slope, or several faults."
