@@ -194,7 +194,7 @@ def about_sensors(sensors: Sequence[SurveyedSensor]) -> Iterator[Finding]:
             elif sensor.key not in ("imu", "odometry", "cameras"):
                 remedy = "Check its mount, its units and its keys."
             else:
-                remedy = "It is corrected. If that makes no sense, look for distortion in a lens."
+                remedy = "It is corrected. If that makes no sense, check the mounts and lenses."
             yield _warning(f"{sensor.topic}: its {name} is far beyond its tolerance. {remedy}")
     for (key, name), robots in hidden.items():
         yield _note(

@@ -33,7 +33,7 @@ from lie_ekf_tools.survey.sightings import FIXED, Sightings
 _ADRIFT_SIGMA = 10.0  # keeps a track solvable whose sightings are all rejected
 _LEAST_BIAS_SIGMA = 1e-6
 # A floor that nothing measures is so near its guess (m), and changes so much an interval.
-_HEIGHT, _FLOOR_SIGMA, _FLOOR_STEP = SHIFT.stop - 1, 0.3, 0.003
+_HEIGHT, _FLOOR_SIGMA, _FLOOR_STEP, _PLANAR_STEP = SHIFT.stop - 1, 0.3, 0.003, 0.0002
 # A standing robot turns by so much (rad) an interval. At so many sigmas of the gyro, it is pushed.
 _STANDING_TURN, _PUSHED = 1e-4, 4.0
 _VELOCITY_SPAN = 0.2  # s
@@ -167,7 +167,11 @@ class Problem:
         """Whitened steps of the height."""
         tracks = [self.tracks[index] for index in self.floors]
         k = np.array([t.first_knot + i for t in tracks for i in range(t.intervals)], int)
-        J = np.tile(np.array([-1, 1]) / _FLOOR_STEP, (len(k), 1, 1))
+        sigmas = [_PLANAR_STEP if track.robot.planar else _FLOOR_STEP for track in tracks]
+        J = (
+            np.array([-1, 1])
+            / np.repeat(sigmas, np.array([t.intervals for t in tracks], int))[:, None, None]
+        )
         ends = np.c_[k, k + 1]
         return Block(rotate(J, self.knots.x[ends, _HEIGHT]), J, KNOT_WIDTH * ends + _HEIGHT)
 
