@@ -20,7 +20,7 @@ MAGNIFIED = 10
 """How many times larger than life the map draws changes and uncertainties."""
 
 _MOST_POINTS, _MOST_LABELS = 2000, 60
-_LARGEST_MAGNIFIED = 0.1  # m; a longer move is drawn as it is
+_LARGEST_MAGNIFIED = 0.1  # m; a longer move, or a larger sigma, is drawn as it is
 _BINS, _ROW, _LEFT = 50, 60, 270
 _CROWDED = 45  # pixels, within which markers share a label
 _FACE = 16  # pixels of the line that leaves a marker's face
@@ -48,7 +48,8 @@ def survey_map(result: Result) -> str:
     pixels_a_metre = float(x(1.0) - x(0.0))
     for number, marker in fixed.items():
         mx, my = float(x(now[number][0])), float(y(now[number][1]))
-        rx, ry, _ = MAGNIFIED * pixels_a_metre * marker.quantities["position"].sigma
+        sigma = marker.quantities["position"].sigma[:2]
+        rx, ry = pixels_a_metre * sigma * (MAGNIFIED if sigma.max() < _LARGEST_MAGNIFIED else 1)
         face = _FACE * marker.T_parent_marker[:2, 2]
         parts += [
             f'<ellipse cx="{mx:.1f}" cy="{my:.1f}" rx="{rx:.1f}" ry="{ry:.1f}" class="ellipse"/>',
