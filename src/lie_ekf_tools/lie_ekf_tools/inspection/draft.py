@@ -1,4 +1,4 @@
-"""The text of a starting fleet file. It runs as it is; what the bag can't tell is marked TODO."""
+"""The text of a starting fleet file. What the bag can't tell is marked TODO."""
 
 from __future__ import annotations
 
@@ -48,6 +48,7 @@ class _Site(NamedTuple):
     world: str
     tf_frames: list[str]
     alone: bool
+    watched: bool
     radio: RadioDraft
 
 
@@ -66,22 +67,26 @@ def draft_fleet(bag: Bag) -> str:
     heard = {stream.frame for stream in inspection.streams.values() if stream.kind == "camera"}
     on_tf = {frame: tags for frame, tags in tags_on_tf(bag, roles).items() if frame not in heard}
     radio = RadioDraft(bag, roles, inspection.place)
-    site = _Site(bag, inspection, world, [*on_tf], len(robots) == 1, radio)
     entries, fixed = ["robots:"], [*fixed_camera_lines(robots, bag, inspection)]
+    site = _Site(bag, inspection, world, [*on_tf], len(robots) == 1, bool(fixed), radio)
     for robot in robots:
         entries += [
             f"  {quoted(robot.name)}:",
             *(f"    {x}" for x in _robot(robot, roles[robot.name], site)),
         ]
     entries = [*radio.site(), *entries, *fixed]
+    markers = []
+    if any(line.strip() == "cameras:" for line in entries):
+        markers = [*marker_lines(bag, inspection, "\n".join(entries), sum(on_tf.values(), Tags()))]
+    then = "survey" if markers else "check"
     lines = [
         f"# Written by `lie-ekf init` from {quoted(bag.name)}.",
-        "# Metres, radians, seconds. Settle each TODO, then run `lie-ekf survey` on it.",
+        f"# Metres, radians, seconds. Settle each TODO, then run `lie-ekf {then}` on it.",
         f"world_frame: {quoted(world)}",
         f"gravity: {signals.STANDARD_GRAVITY}  # `lie-ekf calibrate imu` gives your site's",
         "",
-        *marker_lines(bag, inspection, "\n".join(entries), sum(on_tf.values(), Tags())),
-        "",
+        *markers,
+        *[""] * bool(markers),
         *entries,
     ]
     unused = [
@@ -103,7 +108,7 @@ def _unused(bag: Bag, lines: list[str]) -> list[str]:
 
 
 def _robot(robot: FoundRobot, roles: Roles, site: _Site) -> Iterator[str]:
-    bag, inspection, world, tf_frames, alone, radio = site
+    bag, inspection, world, tf_frames, alone, watched, radio = site
     imu, accel, wheels = (
         next((inspection.streams[topic] for topic in topics[:1]), None)
         for topics in (roles.imu, roles.accelerometer, roles.odometry)
@@ -155,12 +160,18 @@ def _robot(robot: FoundRobot, roles: Roles, site: _Site) -> Iterator[str]:
     gnss = [*radio.gnss(robot.topics["GNSS"], mounted, bool(poses))]
     ranges = [*radio.ranges(robot.topics["range"])]
     yield from (*gnss, *radio.headings(robot.topics["heading"] + roles.imu), *ranges)
-    if poses or gnss:
+    if poses or gnss or radio.locates(robot.topics["range"]):
         pass
-    elif cameras or ranges:
+    elif cameras:
         yield STAND_IN_POSE
+    elif ranges:
+        yield "# It hears too few fixed anchors to find its own pose."
+        yield "initial_pose: {xyz: [0, 0, 0], rpy: [0, 0, 0]}  # TODO: where it starts"
+    elif watched:
+        yield "# A fixed camera gives it its pose, once the marker that it carries has a place."
     else:
         yield "# The bag has no detections for it, so it dead-reckons from the origin."
+        yield from ["# If it carries a marker, it waits to be seen instead."] * (not alone)
     yield from _pose_sources(poses, roles, inspection, bool(cameras))
 
 

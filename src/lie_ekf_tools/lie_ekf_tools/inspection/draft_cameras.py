@@ -100,7 +100,7 @@ def fixed_camera_lines(robots: list[FoundRobot], bag: Bag, inspection: Inspectio
         yield f"  {name}:  # a camera that is fixed; give each marker that it sees its `robot`"
         yield f"    base_frame: {quoted(root if on_a_stand else frame)}"
         yield from (f"    {kind}: {{enabled: false}}" for kind in ("imu", "odometry"))
-        pose = f"{{xyz: {np.round(xyz, 4).tolist()}, rpy: {np.round(rpy, 5).tolist()}}}"
+        pose = f"{{xyz: {np.round(xyz, 4).tolist()}, rpy: {(np.round(rpy, 5) + 0.0).tolist()}}}"
         yield f"    initial_pose: {pose}" + "  # TODO: where it stands" * on_a_stand
         yield "    cameras:"
         alone = FoundRobot(name, {"camera": [topic]})

@@ -26,7 +26,8 @@ _IMAGE_PERIOD = 0.3  # s between the images that are searched for ids
 def marker_lines(bag: Bag, inspection: Inspection, robots: str, on_tf: Tags) -> Iterator[str]:
     """`robots` is that part of the file, and `on_tf` what its detectors publish only there."""
     yield "# A marker needs only its size, the side of its black square, and its robot if one"
-    yield "# carries it. `lie-ekf survey` then finds where it is."
+    yield "# carries it. `lie-ekf survey` then finds where it is. If you measure that by hand,"
+    yield "# delete each `initial_pose` that is there only until the survey."
     yield "markers:"
     named = {topic: stream.tags for topic, stream in inspection.streams.items() if stream.tags}
     try:

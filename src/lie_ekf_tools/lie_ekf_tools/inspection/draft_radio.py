@@ -33,6 +33,7 @@ class RadioDraft:
         self._bag, self._robots, self._place = bag, robots, place
         self._first_fix: Any = None
         self._anchors: Counter[str] = Counter()
+        self._fixed: dict[str, set[str]] = {}  # the anchors that no robot carries, by topic
 
     def gnss(
         self, topics: Sequence[str], mounted: Callable[[str], bool], mapped: bool
@@ -71,9 +72,14 @@ class RadioDraft:
                 names = Counter({_own_part(topic, topics): len(heard[topic])})
                 yield f"  anchor: {quoted(*names)}"
             self._anchors += names
+            self._fixed[topic] = {name for name in names if not self._carrier(name)}
             ranges = [m.range for m in heard[topic] if 0 < m.range < math.inf]
             if ranges and (usual := float(np.median(ranges))) > REACH:
                 yield f"  unit: mm  # TODO: or cm; its ranges are about {usual:,.0f}"
+
+    def locates(self, topics: Sequence[str]) -> bool:
+        """Whether these `ranges` give a pose. About one fixed anchor, a robot's path could turn."""
+        return len({name for topic in topics for name in self._fixed[topic]}) > 1
 
     def site(self) -> Iterator[str]:
         """The datum and the anchors."""
@@ -84,13 +90,15 @@ class RadioDraft:
             yield f"datum: {{{place}{altitude}}}"
         yield from ["anchors:"] * bool(self._anchors)
         for name, count in sorted(self._anchors.most_common(_MOST_ANCHORS)):
-            carriers = [r for r in self._robots if r in (name, *name.split("/"))]
-            keys, remark = "", "TODO: give its xyz"
-            if carriers:
-                keys, remark = f"robot: {carriers[0]}, xyz: [0, 0, 0]", "TODO: measure its xyz"
+            keys, remark = "", "TODO: give its xyz, or run `lie-ekf survey`"
+            if carrier := self._carrier(name):
+                keys, remark = f"robot: {carrier}, xyz: [0, 0, 0]", "TODO: measure its xyz"
             elif (T_map_anchor := self._place(name)) is not None:
                 keys, remark = f"xyz: {T_map_anchor[:3, 3].round(4).tolist()}", "from /tf_static"
             yield f"  {quoted(name)}: {{{keys}}}  # {remark}; heard {count:,} times"
+
+    def _carrier(self, anchor: str) -> str | None:
+        return next((r for r in self._robots if r in (anchor, *anchor.split("/"))), None)
 
     def _some(self, topic: str, count: int = _ENOUGH) -> list[Any]:
         return [message for _, message, _ in islice(self._bag.messages([topic]), count)]

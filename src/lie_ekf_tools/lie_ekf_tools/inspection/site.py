@@ -40,7 +40,8 @@ def site_findings(fleet: Fleet) -> Iterator[Finding]:
         )
         yield Finding(Level.ERROR, "markers", message)
     if fleet.unplaced_anchors:
-        message = f"no place yet for {listing(fleet.unplaced_anchors)}; give each its xyz."
+        unplaced = listing(fleet.unplaced_anchors)
+        message = f"no place yet for {unplaced}; give each its xyz, or run `lie-ekf survey`."
         yield Finding(Level.WARN, "anchors", message)
     for robot in robots:
         if not (robot.cameras or _sees_more_than_markers(robot) or robot.name in carriers(fleet)):
