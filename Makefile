@@ -63,7 +63,7 @@ bench: setup-test
 	python benchmarks/detector.py
 	python benchmarks/scaling.py
 	python benchmarks/markers.py
-	python benchmarks/survey.py scaling solvers
+	python benchmarks/survey.py scaling
 
 accuracy: setup
 	$(ENTER)
