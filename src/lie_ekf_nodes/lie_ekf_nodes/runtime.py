@@ -21,6 +21,7 @@ from lie_ekf_core.errors import InputError
 from lie_ekf_core.terminal import printable
 from lie_ekf_nodes.discovery import discovery_environment
 from lie_ekf_nodes.loop import Loop
+from lie_ekf_nodes.stale_ports import stale_ports_held
 
 __all__ = [
     "fleet_path",
@@ -43,8 +44,9 @@ def run(make_node: Callable[[], Node], work: Callable[[Any], None] | None = None
     try:
         _on_signals(signal.default_int_handler)
         _keep_logs_printable()
-        _start_ros()
-        node = make_node()
+        with stale_ports_held():
+            _start_ros()
+            node = make_node()
         (work or _spin)(node)
     except InputError as error:
         print(printable(f"error: {error}"), file=sys.stderr)
