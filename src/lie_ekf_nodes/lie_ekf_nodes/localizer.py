@@ -5,6 +5,8 @@ from __future__ import annotations
 import random
 import time
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -104,7 +106,8 @@ class LocalizerNode(RobotNode):
         self._configure(localizer.fleet, localizer.robot)
 
     def destroy_node(self) -> None:
-        self._remembering.close()
+        with self._surviving("Saving the pose"):
+            self._remembering.close()
         super().destroy_node()
 
     def _new_localizer(self, fleet: Fleet, robot: Robot) -> Localizer:
@@ -168,17 +171,23 @@ class LocalizerNode(RobotNode):
             self._publish_due()
             if kind == "odometry":
                 self._tf.on_odometry(message)
+                self._remembering.heard_odometry = True
             elif kind == "tf":
                 self._tf.on_tf(message)
         except Exception:
             self._log_bug(f"A message on {topic}")
 
     def _tick(self) -> None:
-        try:
+        with self._surviving("A tick of the clock"):
             self._localizer.advance(self._now() or 0.0)
             self._publish_due()
+
+    @contextmanager
+    def _surviving(self, cause: str) -> Iterator[None]:
+        try:
+            yield
         except Exception:
-            self._log_bug("A tick of the clock")
+            self._log_bug(cause)
 
     def _log_bug(self, cause: str) -> None:
         """A robot is better served by the next estimate than by a node that has died."""
@@ -229,7 +238,8 @@ class LocalizerNode(RobotNode):
         self._tf.refresh(self._tf_input.listening)
         self._tf_input.refresh()
         self._outputs.refresh()
-        self._remembering.refresh()
+        with self._surviving("Saving the pose"):
+            self._remembering.refresh()
         if self._team is not None:
             self._team.refresh()
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import traceback
+
 from lie_ekf_core.errors import InputError
 from lie_ekf_core.fleet import Fleet, Robot, load_fleet
 from lie_ekf_core.fleet.robots import robot_named
@@ -54,7 +56,12 @@ class RobotNode(PacedNode):
         except InputError as error:
             self.get_logger().error(text := f"The old fleet file stays in force: {error}")
             return False, text
-        self.rewire(self._fleet, self._fleet.robots[self.robot_name])
+        try:
+            self.rewire(self._fleet, self._fleet.robots[self.robot_name])
+        except Exception:
+            text = f"The reload met a bug in lie_ekf; restart the node:\n{traceback.format_exc()}"
+            self.get_logger().error(text)
+            return False, text
         self.get_logger().info(text := f"{self._path} was taken up.")
         return True, text
 

@@ -45,6 +45,7 @@ class Remembering:
         self._writer = saved_file.Writer(saved_file.saved_path(localizer.robot.name, simulated))
         self._boot, self._schedule, self._asked_at = _boot_id(), Schedule(), 0.0
         self._latest: Memory | None = None
+        self.heard_odometry, self._drivers = False, frozenset[str]()
         self._offset, self._step = _clock_offset(), 0.0
         if localizer.robot.remember:
             self._recall(self._writer.path)
@@ -66,16 +67,15 @@ class Remembering:
         self._asked_at = now
         if self._writer.error is not None:
             self._schedule.saved = None
-        memory = self._latest = self.localizer.remember(self._circumstances())
+        memory = self._latest = self.localizer.remember(self._circumstances_of_pose())
         if memory is not None and self._schedule.take(memory, now):
             self._writer.write(encode(memory))
 
     def close(self) -> None:
-        """Save once more. The driver may have gone a moment earlier, which is no news."""
-        saved, now = self._schedule.saved, self._circumstances()
+        """Save once more. A simulator may have gone a moment earlier, which is no news."""
+        saved, now = self._schedule.saved, self._circumstances_of_pose()
         if saved is not None:
-            then = saved.circumstances
-            now = now._replace(drivers=now.drivers or then.drivers, clock=now.clock or then.clock)
+            now = now._replace(clock=now.clock or saved.circumstances.clock)
         memory = self.localizer.remember(now) if self.localizer.robot.remember else None
         if memory is not None and self._writer.is_idle(_EXIT_PATIENCE):
             self._writer.write(encode(memory))
@@ -117,6 +117,13 @@ class Remembering:
         drivers = self._publishers(self.localizer.robot.odometry.topic)
         clock = self._publishers("/clock") if self._simulated else None
         return Circumstances(self._boot, drivers, clock)
+
+    def _circumstances_of_pose(self) -> Circumstances:
+        """A driver that has appeared but not spoken is not the one whose odometry is saved."""
+        now = self._circumstances()
+        if self.heard_odometry and now.drivers:
+            self.heard_odometry, self._drivers = False, now.drivers
+        return now._replace(drivers=self._drivers)
 
     def _publishers(self, topic: str) -> frozenset[str]:
         """A process that starts again has other ids."""

@@ -74,7 +74,8 @@ def test_a_reload_under_way_keeps_what_was_learnt_and_pauses_nothing(ros, simula
     feed.play(1.5)
 
     assert answer.result().success and fleet.source("/mocap")
-    assert after[1] < 1.05 * before[1] and abs(after[0] - before[0]) < 0.4
+    # It goes on learning meanwhile, and the status is up to a second old.
+    assert after[1] < 1.05 * before[1] and abs(after[0] - before[0]) < before[1] / 2
     links = [message.transforms[0] for message in tf]
     for messages, longest in ((odometry, 0.045), (links, 0.15)):
         stamps = [seconds(each.header.stamp) for each in messages]

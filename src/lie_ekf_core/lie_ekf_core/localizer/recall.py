@@ -151,7 +151,10 @@ class Resumption:
         obstacle = self._obstacle(T_odom_base := inputs.wheels.pose_at(stamp))
         if obstacle and not robot.resume_after_reboot:
             if robot.odometry.enabled and inputs.wheels.mount is None:
-                return False  # Some drivers say nothing until the robot moves.
+                # Some drivers say nothing until the robot moves. It has left its initial pose.
+                if robot.T_map_initial is not None:
+                    run.relocalization.remembered = has_fixed_reference(inputs.fleet)
+                return False
             remedy = "if nobody moves this robot while it is off, set `resume_after_reboot: true`"
             self._say(f"The saved pose is not used, since {obstacle}; {remedy}.")
             return True

@@ -101,5 +101,5 @@ def _not_of_heading(first: _Step, last: _Step) -> float:
     if len(step) != 2 or not (square := float(step @ step)):
         return 1.0
     reckoned = math.dist(way, step)
-    under_way = reckoned**2 / (reckoned**2 + square / 16)
+    under_way = reckoned**2 / (reckoned**2 + square / 16)  # A half, at a quarter of the step.
     return 1 + under_way * (2 * (math.hypot(*way) - reckoned) ** 2 / square - 1)
