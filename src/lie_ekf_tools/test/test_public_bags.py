@@ -37,7 +37,7 @@ QUIRKS = {
     ],
     HUSKY: ["/imu/data: gravity is on its +y axis", "30.0 Hz", "10.1 Hz"],
     JACKAL: [
-        "the wheels turn by 35.7 rad in all and the gyro by 4.",
+        "the wheels turn by 35.7 rad in all and the gyro by 4.7",
         "its clock starts at 47.58 s and ticks exactly every 20 ms",
     ],
 }

@@ -45,6 +45,7 @@ _OBSTACLES = {
 }
 _UNUSABLE = {
     Reason.NO_FIX: "its receiver has no fix",
+    Reason.UNKNOWN_ANCHOR: "it ranges to an anchor that has no place in the fleet file",
     Reason.ONLY_BOARDS: "a detector reports only boards",
     Reason.NO_CALIBRATION: "markers are in view, but their camera has no calibration",
 }

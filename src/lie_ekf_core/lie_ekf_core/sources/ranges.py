@@ -205,7 +205,7 @@ class Ranges(PartialSource):
 
     def _why_unknown(self, name: str) -> str:
         if name in self.fleet.unplaced_anchors:
-            return f"the anchor {name} has no place yet, so it is not used; give it an xyz"
+            return f"the anchor {name} has no place yet; give it an xyz, or run `lie-ekf survey`"
         if not name:
             return "its messages have no frame_id to name their anchor; set this source's `anchor`"
         guess = nearest(name, self._names) if self._names else ""

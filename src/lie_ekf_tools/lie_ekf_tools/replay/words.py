@@ -16,7 +16,7 @@ REASONS = {reason: reason.value.replace("_", " ") for reason in Reason} | {
     Reason.THINNED: "left out, as one came just before",
     Reason.CLOCK_OFFSET: "clock is off",
     Reason.UNKNOWN_MARKER: "id not in the fleet file",
-    Reason.UNKNOWN_ANCHOR: "anchor not in the fleet file",
+    Reason.UNKNOWN_ANCHOR: "anchor has no place in the fleet file",
     Reason.BLOCKED: "too long, as if blocked",
     Reason.STARTING: "before the pose was known",
     Reason.OUTLIER: "far from what was expected",
