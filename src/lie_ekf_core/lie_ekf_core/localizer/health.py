@@ -45,7 +45,6 @@ _OBSTACLES = {
 }
 _UNUSABLE = {
     Reason.NO_FIX: "its receiver has no fix",
-    Reason.UNKNOWN_ANCHOR: "it ranges to an anchor that has no place in the fleet file",
     Reason.ONLY_BOARDS: "a detector reports only boards",
     Reason.NO_CALIBRATION: "markers are in view, but their camera has no calibration",
 }
@@ -87,6 +86,8 @@ def status(
             why = "it has no IMU and no wheels; if it is a fixed camera, give it an initial_pose"
     elif mode is Mode.STARTING and (obstacle := run.updater.recovery.alignment.obstacle):
         why = _OBSTACLES[obstacle]
+    elif mode is Mode.STARTING and any(p.reason is Reason.UNKNOWN_ANCHOR for p in problems):
+        why = "it ranges to an anchor that has no place in the fleet file"
     elif mode is Mode.STARTING and not kinds:
         why = "it waits to be seen by a teammate that has a pose; else give it an initial_pose"
     elif mode is Mode.LOST and role is not Role.NONE:
