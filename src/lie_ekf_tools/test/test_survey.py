@@ -142,6 +142,17 @@ def test_misplaced_markers_are_named_and_bend_nothing(sim, events):
     assert rms_cm(result, sim) < 0.8
 
 
+def test_a_marker_of_another_size_is_named_and_gets_no_place(sim, events):
+    fleet = sizes_only(sim.fleet)
+    larger = replace(fleet.unplaced_markers[SOME], size=0.2)
+    result = run(
+        replace(fleet, unplaced_markers={**fleet.unplaced_markers, SOME: larger}), sim, events
+    )
+    (said,) = (warning for warning in warnings(result) if warning.startswith("marker"))
+    assert said.startswith(f"marker {SOME} appears at") and SOME not in result.markers
+    assert float(said.split("`size` of ")[1].split()[0]) == pytest.approx(0.15, abs=0.015)
+
+
 def test_an_id_in_two_places_is_named(sim, events):
     twice = relabelled(events, lambda number, _: SOME if number == OTHER else number)
     result = run(sim.fleet, sim, twice)

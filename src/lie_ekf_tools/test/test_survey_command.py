@@ -166,6 +166,10 @@ def test_init_writes_a_file_that_is_ready_to_survey(lie_ekf, convoy, tmp_path):
     assert carriers == {101: "limo1"}
     text = draft.read_text().replace("size: 0.1, robot", "size: 0.085, robot")
     text = text.replace("size: 0.1}", "size: 0.15}")
+    draft.write_text(text)
+    result = lie_ekf("survey", folder / "bag", "--config", draft, "--out", new)
+    assert result.status == 2 and not new.exists()
+    assert "`detector_marker_size: 0.15` for /limo2/" in " ".join(result.err.split())
     draft.write_text(text.replace("# detector_marker_size: 0.1 ", "detector_marker_size: 0.15 "))
     result = lie_ekf("survey", folder / "bag", "--config", draft, "--out", new)
     assert result.status == 0 and "warning" not in result.out

@@ -193,6 +193,8 @@ def about_sensors(sensors: Sequence[SurveyedSensor]) -> Iterator[Finding]:
                 continue
             elif sensor.key not in ("imu", "odometry", "cameras"):
                 remedy = "Check its mount, its units and its keys."
+                if sensor.settings:
+                    remedy = "It is corrected. If that makes no sense, check its mount and units."
             else:
                 remedy = "It is corrected. If that makes no sense, check the mounts and lenses."
             yield _warning(f"{sensor.topic}: its {name} is far beyond its tolerance. {remedy}")
@@ -244,7 +246,8 @@ def about_drives(fleet: Fleet, drives: Sequence[Drive], fit: Fit) -> Iterator[Fi
         if each.excess > _FAR_OFF:
             yield _warning(
                 f"{each.samples.name} misses the other sensors by {each.excess:.0f} sigmas, "
-                "so it counts for little. Check its mount, and that it shares their world frame."
+                "so it counts for little. Check its mount, and that it shares their world "
+                "frame; `lie-ekf check` examines both. Then survey again."
             )
     slips = defaultdict(list)
     ends = np.cumsum([track.intervals for track in problem.tracks])

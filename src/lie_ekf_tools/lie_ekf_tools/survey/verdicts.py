@@ -15,6 +15,7 @@ from lie_ekf_tools.drive.tables import groups
 from lie_ekf_tools.replay.findings import Finding
 from lie_ekf_tools.survey.fit import Fit
 from lie_ekf_tools.survey.second_places import NUDGE
+from lie_ekf_tools.survey.sizes import wrong_sizes
 
 _ENOUGH, _LEAST_SHARE = 5, 0.5  # accepted sightings: of a place, and of all that have its id
 _OVERLAP = 5  # percent of a place's sightings that may fall in the other's time
@@ -40,10 +41,14 @@ class Verdicts:
         self.named: set[int] = set()
         self.findings: list[Finding] = []
         ids = np.array([place.id for place in problem.parameters.places])
+        missized = wrong_sizes(problem)
         for number, rows in groups(ids[seen.place]):
             good = rows[fit.sightings.accepted[rows]]
             places = {i: good[its] for i, its in groups(seen.place[good]) if len(its) >= _ENOUGH}
-            if len(good) < _LEAST_SHARE * len(rows):
+            if number in missized:
+                self.misfits += 1
+                self._warn(number, missized[number])
+            elif len(good) < _LEAST_SHARE * len(rows):
                 self.misfits += 1
                 self._warn(
                     number,
