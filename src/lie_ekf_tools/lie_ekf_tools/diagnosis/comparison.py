@@ -11,23 +11,24 @@ import numpy as np
 from lie_ekf_core.arrays import Array
 
 __all__ = [
+    "KNEE",
     "MISHAP",
     "Comparison",
     "Memo",
     "Placings",
     "apart_from_a_mishap",
-    "cost_of",
-    "disagree",
     "evenly",
-    "weight_of",
     "wrapped",
 ]
 
 MISHAP = 3.0
 """Seconds. What shows only around one such span is a slip or a kidnapping, and no setting."""
 
+KNEE = 2.0
+"""Standard deviations, beyond which a miss counts less and less."""
+
 _Value = TypeVar("_Value")
-_KNEE = 2.0  # standard deviations, beyond which a miss counts less and less
+_REMEMBERED = 4  # values of a Memo
 _DISAGREEMENT = 4.0  # standard deviations
 
 
@@ -47,15 +48,15 @@ class Placings(NamedTuple):
 class Memo(Generic[_Value]):
     """A function of the corrections that is run again only when its own columns change."""
 
-    def __init__(self, compute: Callable[[Array], _Value], columns: Array, size: int = 4) -> None:
-        self.columns, self._compute, self._size = columns, compute, size
+    def __init__(self, compute: Callable[[Array], _Value], columns: Array) -> None:
+        self._columns, self._compute = columns, compute
         self._values: dict[bytes, _Value] = {}
 
     def __call__(self, x: Array) -> _Value:
-        key = x[self.columns].tobytes()
+        key = x[self._columns].tobytes()
         value = self._values.pop(key) if key in self._values else self._compute(x)
         self._values[key] = value
-        if len(self._values) > self._size:
+        if len(self._values) > _REMEMBERED:
             del self._values[next(iter(self._values))]
         return value
 
@@ -81,18 +82,15 @@ class Comparison(ABC):
     def compare(self, x: Array) -> Array:
         """A row of misses for each stretch, in standard deviations, under the corrections `x`."""
 
+    def costs(self, x: Array) -> Array:
+        """Cauchy's, weighted, for each stretch: a chi-square while the misses are small."""
+        return np.asarray(
+            self.weight * KNEE**2 * np.log1p((self.misses(x) / KNEE) ** 2).sum(axis=1)
+        )
 
-def cost_of(misses: Array) -> Array:
-    """Cauchy's, for each stretch: a chi-square while the misses are small."""
-    return np.asarray(_KNEE**2 * np.log1p((misses / _KNEE) ** 2).sum(axis=1))
-
-
-def weight_of(misses: Array) -> Array:
-    return np.asarray(1 / (1 + (misses / _KNEE) ** 2))
-
-
-def disagree(misses: Array, limit: float = _DISAGREEMENT) -> Array:
-    return np.asarray(abs(misses).max(axis=1) > limit)
+    def disagrees(self, x: Array, limit: float = _DISAGREEMENT) -> Array:
+        """For each stretch."""
+        return np.asarray(abs(self.misses(x)).max(axis=1) > limit)
 
 
 def apart_from_a_mishap(values: Array, spans: Array, seconds: float) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Fleet
 from lie_ekf_tools.diagnosis.clocks import clocks_of
-from lie_ekf_tools.diagnosis.comparison import Comparison, cost_of
+from lie_ekf_tools.diagnosis.comparison import Comparison
 from lie_ekf_tools.diagnosis.edits import Part
 from lie_ekf_tools.diagnosis.events import Event, Witness, events
 from lie_ekf_tools.diagnosis.fixes import Fixes, Implied, Route, imply
@@ -20,6 +20,7 @@ from lie_ekf_tools.diagnosis.sightings import Sightings, choose
 from lie_ekf_tools.diagnosis.unknowns import Unknowns
 from lie_ekf_tools.diagnosis.views import Views
 from lie_ekf_tools.drive.drive import Drive, surveyed_robots
+from lie_ekf_tools.drive.rotations import rotate
 
 __all__ = ["Evidence"]
 
@@ -55,15 +56,22 @@ class Evidence:
         self.comparisons = [each for each in found if len(each.spans) >= _FEWEST]
         self.views = [each for each in self.comparisons if isinstance(each, Views)]
         self.fixes = [each for each in self.comparisons if isinstance(each, Fixes)]
+        self.markers = tuple(dict.fromkeys(part for each in self.views for part in each.markers))
         self.tolerances = np.array(self.unknowns.tolerances)
 
     def touched_by(self, columns: Array) -> list[Comparison]:
         return [each for each in self.comparisons if np.isin(each.columns, columns).any()]
 
+    def views_of(self, marker: Part) -> list[Views]:
+        return [each for each in self.views if marker in each.markers]
+
     def cost(self, x: Array, among: list[Comparison]) -> float:
-        return float(sum(each.weight * cost_of(each.misses(x)).sum() for each in among))
+        return float(sum(each.costs(x).sum() for each in among))
 
     def mount(self, part: Part) -> Array:
+        """A sensor on its base, or a marker on its parent."""
+        if part.kind == "marker":
+            return self.fleet.markers[int(part.name)].T_parent_marker
         own = [each.mount for each in self.fixes if each.part == part]
         return own[0] if own else self.drive.mounts[str(part.robot), str(part.name)]
 
@@ -91,7 +99,7 @@ class Evidence:
             for seen in filter(len, choose(self.fleet, readings, index)):
                 by_carrier[self.fleet.markers[seen.id[0]].robot].append(seen)
                 if self.fleet.markers[seen.id[0]].robot is None:
-                    points = np.einsum("nij,nj->ni", seen.T_base_camera[:, :3, :3], seen.p)
+                    points = rotate(seen.T_base_camera[:, :3, :3], seen.p)
                     witnesses.append(Witness(seen.arrival, points, seen.blur * seen.p[:, 2]))
         self.events += events(path, np.zeros(len(self.unknowns)), witnesses)
         return by_carrier

@@ -9,9 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_tools.diagnosis.comparison import Comparison, weight_of
+from lie_ekf_tools.diagnosis.comparison import KNEE, Comparison
 from lie_ekf_tools.diagnosis.evidence import Evidence
 from lie_ekf_tools.diagnosis.hypotheses import Hypothesis
+from lie_ekf_tools.drive.solver import trust
 
 __all__ = ["Guess", "Solution", "refine"]
 
@@ -121,7 +122,7 @@ def _solve(linear: list[_Linear], stiffness: Array, pull: Array) -> tuple[Array,
     for _ in range(_REWEIGHTINGS):
         H, gradient = np.diag(stiffness), pull.copy()
         for misses, J, indices, weight in linear:
-            weighted = J * (weight * weight_of(misses + step[indices] @ J))
+            weighted = J * (weight * trust((misses + step[indices] @ J) / KNEE))
             H[np.ix_(indices, indices)] += weighted @ J.T
             gradient[indices] += weighted @ misses
         covariance = np.linalg.inv(H)

@@ -18,10 +18,10 @@ from lie_ekf_core.groups import SE3
 from lie_ekf_core.sources import Residual, Sample
 from lie_ekf_tools.diagnosis.comparison import Comparison, Placings, evenly, wrapped
 from lie_ekf_tools.diagnosis.edits import Part
-from lie_ekf_tools.diagnosis.motion import Path, Places, drift
+from lie_ekf_tools.diagnosis.motion import Path
 from lie_ekf_tools.diagnosis.readings import Timed
 from lie_ekf_tools.diagnosis.unknowns import Unknowns
-from lie_ekf_tools.drive.rotations import heading_of, inverse
+from lie_ekf_tools.drive.rotations import heading_of, inverse, rotate
 from lie_ekf_tools.drive.samples import Samples
 
 __all__ = ["Fixes", "Implied", "Route", "imply"]
@@ -129,7 +129,7 @@ class Fixes(Comparison):
     def __init__(self, path: Path, implied: Implied, unknowns: Unknowns) -> None:
         self._path, self.part, readings = path, implied.part, path.readings
         self.subject = f"its motion and {self.part.name}"
-        self._own = {name: unknowns.add(self.part, name, *t) for name, t in _TOLERANCES.items()}
+        self._own = unknowns.add_all(self.part, _TOLERANCES)
         mounts = np.array([sample.T_base_sensor for sample in implied.samples])
         T, R_base_sensor = implied.T_map_sensor, mounts[:, :3, :3]
         self.mount, self._arm = mounts[-1], mounts[:, :2, 3] @ (1, 1j)
@@ -137,7 +137,7 @@ class Fixes(Comparison):
         self._means = np.array([sample.span for sample in implied.samples])
         self.position = T[:, :2, 3] @ (1, 1j)
         self._yaw = np.angle(heading_of(T[:, :3, :3] @ inverse(R_base_sensor)))
-        self._velocity = np.einsum("nij,nj->ni", R_base_sensor, implied.velocity) @ (1, 1j, 0)
+        self._velocity = rotate(R_base_sensor, implied.velocity) @ (1, 1j, 0)
 
         flat = np.zeros((len(T), 9, 5))
         flat[:, 3:6, :2], flat[:, :3, 2] = inverse(T[:, :2, :3]), T[:, 2, :3]
@@ -242,10 +242,7 @@ class Fixes(Comparison):
         base = self._path.at(x, times)
         way = np.maximum(np.ptp(base.driven, axis=1), abs(position[:, -1] - position[:, 0]))
         turned = np.minimum(np.ptp(base.turned, axis=1), _FASTEST_TURN * seconds)
-        zero = 0 * way
-        along, turn = drift(
-            self._path, Places(*[zero] * 4), Places(zero, zero, way, turned), seconds
-        )
+        along, turn = self._path.drift(way, turned, seconds)
         shares = np.diff(times, axis=1, prepend=times[:, :1]) / seconds[:, None]
         sigmas = np.sqrt(shares[..., None] * np.c_[along, along, turn][:, None])
         sigmas[:, 0] = _ANYWHERE

@@ -12,7 +12,6 @@ from scipy.spatial.transform import Rotation
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.localizer.frontend.clocks import TOLERANCE
-from lie_ekf_tools.diagnosis.comparison import disagree
 from lie_ekf_tools.diagnosis.edits import Part
 from lie_ekf_tools.diagnosis.evidence import Evidence
 from lie_ekf_tools.diagnosis.fixes import Fixes
@@ -223,8 +222,7 @@ class _Maker:
             yield self.make(parts, ("shift",), _ARMS)
 
     def of_markers(self) -> Iterator[Hypothesis]:
-        evidence = self._evidence
-        seen = tuple(dict.fromkeys(part for views in evidence.views for part in views.markers))
+        evidence, seen = self._evidence, self._evidence.markers
         alike = defaultdict(list)
         for part in seen:
             size = evidence.fleet.markers[int(part.name)].size
@@ -234,11 +232,7 @@ class _Maker:
             yield self.make(group, ("size",), _FACTORS - 1)
             yield self.make(group, ("turn",), _QUARTERS.as_rotvec(), ())
         for part in seen:
-            bad = [
-                disagree(views.misses(self._x))[views.of_marker(part)]
-                for views in evidence.views
-                if part in views.markers
-            ]
+            bad = [v.disagrees(self._x)[v.of_marker(part)] for v in evidence.views_of(part)]
             # The few pairs of a marker that is seen alone may fail to show even a clear fault.
             if part.robot is not None or len(seen) <= _FEW or np.concatenate(bad).mean() > _SUSPECT:
                 yield self.make((part,), ("size",), _FACTORS - 1)
@@ -254,12 +248,7 @@ class _Maker:
 
     def _turns(self, parts: tuple[Part, ...]) -> Iterator[Hypothesis]:
         """Quarter turns about the part's own axes and about its parent's, and then any turn."""
-        part, evidence = parts[0], self._evidence
-        if part.kind == "marker":
-            T = evidence.fleet.markers[int(part.name)].T_parent_marker
-        else:
-            T = evidence.mount(part)
-        R = Rotation.from_matrix(np.array(T[:3, :3]))
+        R = Rotation.from_matrix(np.array(self._evidence.mount(parts[0])[:3, :3]))
         aligned = min((_QUARTERS * R.inv()).magnitude().min(), R.magnitude()) < _LEAST["turn"]
         turns = _QUARTERS.as_rotvec()
         if not aligned and len(parts) == 1:
@@ -273,7 +262,7 @@ class _Maker:
         if part.robot is not None:
             yield self.make((part,), ("shift",), np.zeros(3), (0, 1))
             return
-        votes = [v.votes(self._x, part) for v in self._evidence.views if part in v.markers]
+        votes = [views.votes(self._x, part) for views in self._evidence.views_of(part)]
         shifts, turns = (np.concatenate(column) for column in zip(*votes, strict=True))
         elsewhere = np.linalg.norm(shifts, axis=1) > _LEAST["shift"]
         shifts, turns = shifts[elsewhere], turns[elsewhere]

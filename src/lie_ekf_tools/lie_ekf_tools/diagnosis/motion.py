@@ -20,7 +20,7 @@ from lie_ekf_tools.diagnosis.readings import Readings
 from lie_ekf_tools.diagnosis.unknowns import Unknowns
 from lie_ekf_tools.drive.signals import wheel_point
 
-__all__ = ["Inertial", "Path", "Places", "drift"]
+__all__ = ["Inertial", "Path", "Places"]
 
 # Tolerances that no fleet file has.
 _DELAY = 0.02  # s
@@ -51,8 +51,9 @@ class Places(NamedTuple):
     driven: Array
     turned: Array
 
-    def rows(self, rows: Array) -> Places:
-        return Places(*(column[rows] for column in self))
+    def carry(self, point: Array) -> Array:
+        """Where a point that is given in the base's axes then is."""
+        return np.asarray(self.position + np.exp(1j * self.heading) * point)
 
 
 class Path:
@@ -62,71 +63,48 @@ class Path:
         self.readings, robot = readings, readings.robot
         self.wheels = Part("odometry", robot.odometry.topic, robot.name)
         self.imu = Part("imu", robot.imu.topic, robot.name)
-        self._at: dict[tuple[Part, str], Array] = {}
-
-        def add(part: Part, name: str, *tolerances: float) -> None:
-            self._at[part, name] = unknowns.add(part, name, *tolerances)
-
-        if readings.wheels:
-            given, usual = robot.odometry.tolerances, OdometryTolerances()
-            pivot = max(given.pivot, usual.pivot)
-            add(self.wheels, "scale", max(given.scale, usual.scale))
-            add(self.wheels, "pivot", pivot, pivot / 5)
-            add(self.wheels, "yaw", max(given.angle, usual.angle))
-            add(self.wheels, "delay", _DELAY)
-            add(self.wheels, "forward", 0.0)
-            add(self.wheels, "sideways", 0.0)
-            add(self.wheels, "spin", 0.0 if readings.imu else _SKID)
-        if readings.imu:
-            least = max(robot.imu.tolerances.gyro_scale, ImuTolerances().gyro_scale)
-            add(self.imu, "scale", least)
-            add(
-                self.imu,
-                "bias",
-                _BIAS_AFTER_STANDING if readings.stood else robot.imu.gyro_bias_sigma,
-            )
-            add(self.imu, "turn", 0.0, 0.0, 0.0)
-            add(self.imu, "delay", 0.0)
-            add(self.imu, "force", 0.0)
-        self.columns = np.concatenate([np.zeros(0, int), *self._at.values()])
-        self.turn_error = _GYRO_ERROR if readings.imu else _WHEEL_TURN_ERROR
+        self._of_wheels = unknowns.add_all(self.wheels, _wheel_tolerances(readings))
+        self._of_imu = unknowns.add_all(self.imu, _imu_tolerances(readings))
+        own = (*self._of_wheels.values(), *self._of_imu.values())
+        self.columns = np.concatenate([np.zeros(0, int), *own])
         self._reckoned = Memo(self._reckon, self.columns)
 
     def at(self, x: Array, times: Array) -> Places:
         return Places(*(np.interp(times, self.readings.grid, c) for c in self._reckoned(x)))
 
+    def drift(self, driven: Array, turned: Array, seconds: Array) -> tuple[Array, Array]:
+        """The variances that dead reckoning gathers: of position, and apart from it of heading."""
+        turn_error = _GYRO_ERROR if self.readings.imu else _WHEEL_TURN_ERROR
+        position = _CREEP**2 * seconds + (_SLIP * driven) ** 2 + (_SLIDE * turned) ** 2
+        return position, _GYRO_NOISE**2 * seconds + (turn_error * turned) ** 2
+
     def gyro_factor(self, x: Array) -> float:
-        return 1 + self._one(x, self.imu, "scale")
+        return 1 + float(x[self._of_imu["scale"][0]])
 
     def imu_sums(self, x: Array, times: Array) -> tuple[Array, Array]:
         """The integrals of the rate and of the specific force, in the base's axes."""
         assert self.readings.imu
-        R = self.readings.mount(self.readings.robot.imu)[:3, :3]
-        R = R @ SO3.exp(x[self._at[self.imu, "turn"]])
-        sums = self.readings.imu.at(times - self._one(x, self.imu, "delay"))
-        turned = self.gyro_factor(x) * (sums[..., :3] @ R.T)
-        turned[..., 2] -= self._one(x, self.imu, "bias") * times
-        return turned, (1 + self._one(x, self.imu, "force")) * (sums[..., 3:] @ R.T)
+        own = {name: x[columns] for name, columns in self._of_imu.items()}
+        R = self.readings.mount(self.readings.robot.imu)[:3, :3] @ SO3.exp(own["turn"])
+        sums = self.readings.imu.at(times - own["delay"])
+        turned = (1 + own["scale"]) * (sums[..., :3] @ R.T)
+        turned[..., 2] -= own["bias"] * times
+        return turned, (1 + own["force"]) * (sums[..., 3:] @ R.T)
 
     def wheel_sums(self, x: Array, times: Array) -> tuple[Array, Array]:
         """The integrals of the velocity in the base's axes, and of the rate of turn."""
         assert self.readings.wheels
-        sums = self.readings.wheels.at(times - self._one(x, self.wheels, "delay"))
-        factor = (1 + self._one(x, self.wheels, "scale")) * np.exp(
-            1j * self._one(x, self.wheels, "yaw")
-        )
-        spin = 1 + self._one(x, self.wheels, "spin")
-        forward, sideways = (1 + self._one(x, self.wheels, n) for n in ("forward", "sideways"))
-        return factor * (forward * sums[..., 0] + 1j * sideways * sums[..., 1]), spin * sums[..., 2]
+        own = {name: float(x[columns[0]]) for name, columns in self._of_wheels.items()}
+        sums = self.readings.wheels.at(times - own["delay"])
+        factor = (1 + own["scale"]) * np.exp(1j * own["yaw"])
+        rolled = (1 + own["forward"]) * sums[..., 0] + 1j * (1 + own["sideways"]) * sums[..., 1]
+        return factor * rolled, (1 + own["spin"]) * sums[..., 2]
 
     def pivot(self, x: Array) -> complex:
         """The point of the base whose speed the wheels give."""
         settings = self.readings.robot.odometry
         point = wheel_point(settings, self.readings.mount(settings))[:2]
-        return complex(*(point + x[self._at[self.wheels, "pivot"]]))
-
-    def _one(self, x: Array, part: Part, name: str) -> float:
-        return float(x[self._at[part, name][0]])
+        return complex(*(point + x[self._of_wheels["pivot"]]))
 
     def _reckon(self, x: Array) -> Places:
         grid = self.readings.grid
@@ -144,12 +122,33 @@ class Path:
         )
 
 
-def drift(path: Path, a: Places, b: Places, seconds: Array) -> tuple[Array, Array]:
-    """The variances that dead reckoning gathers from `a` to `b`: of position and of heading."""
-    driven, turned = b.driven - a.driven, b.turned - a.turned
-    heading = _GYRO_NOISE**2 * seconds + (path.turn_error * turned) ** 2
-    position = _CREEP**2 * seconds + (_SLIP * driven) ** 2 + (_SLIDE * turned) ** 2
-    return position + heading * abs(b.position - a.position) ** 2 / 3, heading
+def _wheel_tolerances(readings: Readings) -> dict[str, list[float]]:
+    if not readings.wheels:
+        return {}
+    given, usual = readings.robot.odometry.tolerances, OdometryTolerances()
+    pivot = max(given.pivot, usual.pivot)
+    return {
+        "scale": [max(given.scale, usual.scale)],
+        "pivot": [pivot, pivot / 5],
+        "yaw": [max(given.angle, usual.angle)],
+        "delay": [_DELAY],
+        "forward": [0.0],
+        "sideways": [0.0],
+        "spin": [0.0 if readings.imu else _SKID],
+    }
+
+
+def _imu_tolerances(readings: Readings) -> dict[str, list[float]]:
+    if not readings.imu:
+        return {}
+    imu = readings.robot.imu
+    return {
+        "scale": [max(imu.tolerances.gyro_scale, ImuTolerances().gyro_scale)],
+        "bias": [_BIAS_AFTER_STANDING if readings.stood else imu.gyro_bias_sigma],
+        "turn": [0.0, 0.0, 0.0],
+        "delay": [0.0],
+        "force": [0.0],
+    }
 
 
 class Inertial(Comparison):

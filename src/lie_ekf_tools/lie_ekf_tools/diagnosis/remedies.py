@@ -151,7 +151,7 @@ class _Writer:
             changes[marker.robot is None, marker.size] = change
         numbers = [int(part.name) for part in self._parts]
         if len(numbers) > 1:  # Those that were not seen came from the same printer.
-            seen = {part.name for views in self._evidence.views for part in views.markers}
+            seen = {part.name for part in self._evidence.markers}
             alike = (n for n, m in markers.items() if (m.robot is None, m.size) in changes)
             numbers = sorted({*numbers, *(n for n in alike if n not in seen)})
         for number in numbers:

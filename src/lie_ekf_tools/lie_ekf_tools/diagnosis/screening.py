@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_tools.diagnosis.comparison import Comparison, cost_of
+from lie_ekf_tools.diagnosis.comparison import Comparison
 from lie_ekf_tools.diagnosis.evidence import Evidence
 from lie_ekf_tools.diagnosis.fitting import Guess, Solution, refine
 from lie_ekf_tools.diagnosis.hypotheses import Hypothesis, hypotheses
@@ -53,14 +53,14 @@ def _bar(found: list[_Rough]) -> float:
 class _Screen:
     def __init__(self, evidence: Evidence, base: Solution) -> None:
         self._evidence, self._base, self.x = evidence, base, base.x
-        self._costs = {c: c.weight * cost_of(c.misses(self.x)) for c in evidence.comparisons}
+        self._costs = {c: c.costs(self.x) for c in evidence.comparisons}
         self._gains: dict[bytes, float] = {}
 
     def reach(self, hypothesis: Hypothesis) -> float:
         """The most that it could gain."""
         if (part := hypothesis.marker) is None:
             return sum(self._costs[c].sum() for c in self._evidence.touched_by(hypothesis.columns))
-        its = (views for views in self._evidence.views if part in views.markers)
+        its = self._evidence.views_of(part)
         return sum(self._costs[views][views.of_marker(part)].sum() for views in its)
 
     def starts(self, hypothesis: Hypothesis) -> list[_Rough]:

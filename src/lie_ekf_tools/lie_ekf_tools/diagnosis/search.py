@@ -9,13 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_tools.diagnosis.comparison import (
-    MISHAP,
-    Comparison,
-    apart_from_a_mishap,
-    cost_of,
-    disagree,
-)
+from lie_ekf_tools.diagnosis.comparison import MISHAP, Comparison, apart_from_a_mishap
 from lie_ekf_tools.diagnosis.evidence import Evidence
 from lie_ekf_tools.diagnosis.fitting import Guess, Solution, refine
 from lie_ekf_tools.diagnosis.screening import finalists
@@ -128,7 +122,7 @@ def _best(evidence: Evidence, now: Solution) -> list[_Trial]:
 
 def _suspect(comparison: Comparison, now: Solution) -> bool:
     strained = now.strain is not None and now.strain[comparison.columns].max() > _CONVINCING
-    return bool(strained or disagree(comparison.misses(now.x), _STRICT).mean() > _SUSPECT)
+    return bool(strained or comparison.disagrees(now.x, _STRICT).mean() > _SUSPECT)
 
 
 def _tried(evidence: Evidence, now: Solution, guess: Guess) -> _Trial:
@@ -150,12 +144,10 @@ def _lasts(evidence: Evidence, trial: _Trial) -> bool:
     among, x = evidence.touched_by(hypothesis.columns), trial.solution.x
     without = hypothesis.added(x, -values)
     if part := hypothesis.marker:
-        its = (views for views in evidence.views if part in views.markers)
+        its = evidence.views_of(part)
         if sum(v.sightings_among(part, _changed(v, without, x)) for v in its) < _NO_MISREADING:
             return False
-    gains = np.concatenate(
-        [c.weight * (cost_of(c.misses(without)) - cost_of(c.misses(x))) for c in among]
-    )
+    gains = np.concatenate([each.costs(without) - each.costs(x) for each in among])
     spans = np.concatenate([each.spans for each in among])
     # A marker may be in view for no longer than a slip lasts, but a slip can't move it alone.
     lasting = gains[apart_from_a_mishap(gains, spans, 0.0 if hypothesis.marker else MISHAP)].sum()
@@ -187,9 +179,9 @@ def _holds(evidence: Evidence, solution: Solution, guess: Guess) -> bool:
     without = guess.hypothesis.added(x, -guess.values)
     for each in evidence.touched_by(guess.hypothesis.columns):
         changed = _changed(each, without, x)
-        left.append(disagree(each.misses(x), _STRICT)[changed])
+        left.append(each.disagrees(x, _STRICT)[changed])
         spans.append(each.spans[changed])
-        spoilt += int((left[-1] & ~disagree(each.misses(without), _STRICT)[changed]).sum())
+        spoilt += int((left[-1] & ~each.disagrees(without, _STRICT)[changed]).sum())
     still = np.concatenate(left)
     lasting = still[apart_from_a_mishap(still, np.concatenate(spans), MISHAP)].sum()
     agree = max(lasting, spoilt) < _LEFT * len(still) and still.sum() < _LEFT_AT_MOST * len(still)
@@ -200,5 +192,5 @@ def _blames_the_map(evidence: Evidence, guesses: Sequence[Guess]) -> bool:
     """Whether so many markers are each found wrong that none can vouch for another."""
     blamed = {h.marker for h, values in guesses if h.marker and h.matters(values)}
     fixed = {part for part in blamed if part.robot is None}
-    seen = {part for views in evidence.views for part in views.markers if part.robot is None}
+    seen = {part for part in evidence.markers if part.robot is None}
     return len(fixed) > _MOST_MARKERS or len(fixed) >= max(len(seen) / 2, 2)

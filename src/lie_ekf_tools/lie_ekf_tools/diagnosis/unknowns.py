@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -35,6 +36,9 @@ class Unknowns:
             self._columns[part, name] = len(self) + np.arange(len(tolerances))
             self.tolerances += [math.fabs(tolerance) for tolerance in tolerances]
         return self._columns[part, name]
+
+    def add_all(self, part: Part, tolerances: Mapping[str, Sequence[float]]) -> dict[str, Array]:
+        return {name: self.add(part, name, *values) for name, values in tolerances.items()}
 
     def parts(self, kind: str) -> list[Part]:
         return list(dict.fromkeys(part for part, _ in self._columns if part.kind == kind))

@@ -11,7 +11,7 @@ from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Fleet
 from lie_ekf_core.results import Level
 from lie_ekf_tools.diagnosis.clocks import late_base, wrong_bases, wrong_sources
-from lie_ekf_tools.diagnosis.comparison import MISHAP, Comparison, apart_from_a_mishap, disagree
+from lie_ekf_tools.diagnosis.comparison import MISHAP, Comparison, apart_from_a_mishap
 from lie_ekf_tools.diagnosis.edits import Remedy, edited, lines
 from lie_ekf_tools.diagnosis.events import Event
 from lie_ekf_tools.diagnosis.evidence import Evidence
@@ -124,7 +124,7 @@ def diagnose(
     named = {part for cause in causes for one in cause.remedies for part in one.parts}
     judged = {evidence.paths[name].wheels for name in evidence.witnessed()}
     judged |= {each.part for each in evidence.fixes}
-    agree = [c for c in evidence.comparisons if disagree(c.misses(outcome.x)).mean() < _LASTING / 2]
+    agree = [c for c in evidence.comparisons if c.disagrees(outcome.x).mean() < _LASTING / 2]
     sound = {each.part for each in evidence.fixes if each in agree}
     sound |= {part for each in evidence.views if each in agree for part in each.cameras.values()}
     scaled = scaled_twists(fleet, drive, judged)
@@ -164,7 +164,7 @@ def _said(each: Remedy) -> str:
 
 def _disagreement(comparison: Comparison, x: Array) -> str:
     """Nothing for mishaps, nor for one long event, after and before which the sensors agree."""
-    bad = disagree(comparison.misses(x))
+    bad = comparison.disagrees(x)
     rest, spans = bad, comparison.spans
     for _ in range(_MISHAPS):
         kept = apart_from_a_mishap(rest, spans, MISHAP)

@@ -18,7 +18,7 @@ from lie_ekf_core.groups import SO3
 from lie_ekf_tools.diagnosis.comparison import Comparison, Memo, Placings, wrapped
 from lie_ekf_tools.diagnosis.edits import Part
 from lie_ekf_tools.diagnosis.lens import through_lens
-from lie_ekf_tools.diagnosis.motion import Path, Places, drift
+from lie_ekf_tools.diagnosis.motion import Path, Places
 from lie_ekf_tools.diagnosis.sightings import Sightings, pair_up
 from lie_ekf_tools.diagnosis.unknowns import Unknowns
 from lie_ekf_tools.drive.drive import Drive
@@ -171,7 +171,7 @@ class Views(Comparison):
         matched = self._match(seen, [place], listed)
         upright = abs(matched.tilt).argmin(axis=0)
         yaw = matched.yaw[upright[a], a]
-        flat = place.position + np.exp(1j * place.heading) * (seen.p @ (1, 1j, 0))
+        flat = place.carry(seen.p @ (1, 1j, 0))
         step = (flat[b] - flat[a]) * np.exp(-1j * yaw)
         shift = listed.p[a] + np.c_[step.real, step.imag, seen.p[b, 2] - seen.p[a, 2]] - listed.p[b]
         R_map_marker = about_z(place.heading[b] - yaw) @ seen.R[upright[b], b]
@@ -182,7 +182,7 @@ class Views(Comparison):
         seen, (place, *_), listed = self._in_base(x), self._places(x), self._listed(x)
         matched, rows = self._match(seen, [place], listed), np.arange(len(self.seen))
         turn = -matched.yaw[abs(matched.tilt).argmin(axis=0), rows]
-        flat = place.position + np.exp(1j * place.heading) * (seen.p @ (1, 1j, 0))
+        flat = place.carry(seen.p @ (1, 1j, 0))
         return Placings(self.seen.arrival, turn, self.seen.blur, listed.p @ (1, 1j, 0), flat)
 
     def _through_lenses(self, x: Array) -> tuple[Array, Array]:
@@ -238,17 +238,14 @@ class Views(Comparison):
         a, b, own = self._a, self._b, places[0]
         of_a = self._match(seen, places, first)
         of_b = of_a if last is first else self._match(seen, places, last)
-        facing = np.exp(1j * own.heading)
-        flat = own.position + facing * (seen.p @ (1, 1j, 0))
-        from_a, to_b = first.p[a] @ (1, 1j, 0), last.p[b] @ (1, 1j, 0)
+        flat = own.carry(seen.p @ (1, 1j, 0))
+        from_a, to_b = first.p @ (1, 1j, 0), last.p @ (1, 1j, 0)
         if self._carrier:
-            other = places[1]
-            from_a = other.position[a] + np.exp(1j * other.heading[a]) * from_a
-            to_b = other.position[b] + np.exp(1j * other.heading[b]) * to_b
-        step, listed_step = flat[b] - flat[a], to_b - from_a
+            from_a, to_b = places[1].carry(from_a), places[1].carry(to_b)
+        step, listed_step = flat[b] - flat[a], to_b[b] - from_a[a]
         length, two = abs(listed_step), ~self.of_one_marker
         level_sight = seen.sight @ (1, 1j, 0)
-        sight = facing * level_sight
+        sight = np.exp(1j * own.heading) * level_sight
 
         # A step that the map gives is compared by length and by direction, so that a poor yaw
         # leaves its length alone. Where the marker should stay put, the sight line is the axis.
@@ -270,7 +267,9 @@ class Views(Comparison):
         position = two * (self._placing[self._marker[a]] ** 2 + self._placing[self._marker[b]] ** 2)
         heading = np.zeros(len(a))
         for mover, place in zip(self._movers, places, strict=True):
-            of_position, of_heading = drift(mover, place.rows(a), place.rows(b), seconds)
+            way, _, driven, turned = (column[b] - column[a] for column in place)
+            of_position, of_heading = mover.drift(driven, turned, seconds)
+            of_position += of_heading * abs(way) ** 2 / 3
             position, heading = position + of_position, heading + of_heading
         sideways = (_BEARING**2 + self._wobble**2) * seen.distance**2
         depth = (_RANGE**2 + self.seen.blur**2) * seen.distance**2
@@ -329,4 +328,4 @@ def _camera_columns(
         "resolution": [0.0],
         "centre": [0.0, 0.0],
     }
-    return {name: unknowns.add(part, name, *values) for name, values in tolerances.items()}
+    return unknowns.add_all(part, tolerances)
