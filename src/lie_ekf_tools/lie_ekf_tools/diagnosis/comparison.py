@@ -9,23 +9,12 @@ from typing import Generic, NamedTuple, TypeVar
 import numpy as np
 
 from lie_ekf_core.arrays import Array
+from lie_ekf_tools.drive.solver import KNEE
 
-__all__ = [
-    "KNEE",
-    "MISHAP",
-    "Comparison",
-    "Memo",
-    "Placings",
-    "apart_from_a_mishap",
-    "evenly",
-    "wrapped",
-]
+__all__ = ["MISHAP", "Comparison", "Memo", "Placings", "apart_from_a_mishap", "evenly", "wrapped"]
 
 MISHAP = 3.0
 """Seconds. What shows only around one such span is a slip or a kidnapping, and no setting."""
-
-KNEE = 2.0
-"""Standard deviations, beyond which a miss counts less and less."""
 
 _Value = TypeVar("_Value")
 _REMEMBERED = 4  # values of a Memo

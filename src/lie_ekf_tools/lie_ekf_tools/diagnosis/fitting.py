@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_tools.diagnosis.comparison import KNEE, Comparison
+from lie_ekf_tools.diagnosis.comparison import Comparison
 from lie_ekf_tools.diagnosis.evidence import Evidence
 from lie_ekf_tools.diagnosis.hypotheses import Hypothesis
-from lie_ekf_tools.drive.solver import trust
+from lie_ekf_tools.drive.solver import KNEE, trust
 
 __all__ = ["Guess", "Solution", "refine"]
 

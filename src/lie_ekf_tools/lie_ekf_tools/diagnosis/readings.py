@@ -14,7 +14,7 @@ from lie_ekf_tools.diagnosis.clocks import Clock, base_clock
 from lie_ekf_tools.drive import signals
 from lie_ekf_tools.drive.cleaning import standing
 from lie_ekf_tools.drive.drive import Drive
-from lie_ekf_tools.drive.tracks import CELL, make_tracks
+from lie_ekf_tools.drive.tracks import CELL, LEAST_STANDING, make_tracks
 
 __all__ = ["Integral", "Readings", "Timed"]
 
@@ -82,7 +82,7 @@ class Readings:
         self.moving, self._unmeasured = (np.r_[x[::2], x[-1]] for x in (~still, ~measured))
         speeds = np.hypot(*cells[~still, 6:8].T)
         self.speed = _LEAST_SPEED + float(speeds.sum()) / max(len(speeds), 1)
-        self.stood = (still & known[:, 0] & known[:, 2]).sum() * CELL > 1
+        self.stood = (still & known[:, 0] & known[:, 2]).sum() * CELL > LEAST_STANDING
         self.wheels = self._integral(cells[:, [6, 7, 11]]) if has_wheels else None
         self.imu: Integral | None = None
         self.has_gravity, self.accel_noise = False, math.inf

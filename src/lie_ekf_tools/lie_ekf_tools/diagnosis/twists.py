@@ -14,6 +14,7 @@ from lie_ekf_tools.drive import signals
 from lie_ekf_tools.drive.cleaning import TWIST_SPIKE, calm
 from lie_ekf_tools.drive.drive import Drive, surveyed_robots
 from lie_ekf_tools.drive.streams import Stream
+from lie_ekf_tools.drive.tables import interpolated
 
 __all__ = ["AXES", "misread_twists", "scaled_twists"]
 
@@ -100,8 +101,8 @@ def _in_spans(
         signals.unsteered(stream.values, sensor) if isinstance(sensor, Odometry) else stream.values
     )
     order = np.argsort(stream.stamps)
-    twist = [np.interp(posed.stamps, stream.stamps[order], values[order, i]) for i in (0, 1, 5)]
-    rows = np.column_stack([*twist, posed.values[:, [0, 1, 5]], np.cos(yaw), np.sin(yaw)])
+    twist = interpolated(posed.stamps, stream.stamps[order], values[order][:, [0, 1, 5]])
+    rows = np.column_stack([twist, posed.values[:, [0, 1, 5]], np.cos(yaw), np.sin(yaw)])
     if isinstance(sensor, Odometry) and sensor.model == "limo_ackermann":
         rows[:, [1, 4]] = 0
     elif signals.looks_steered(stream) and signals.looks_steered(posed):

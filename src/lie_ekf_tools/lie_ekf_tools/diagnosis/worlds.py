@@ -16,7 +16,7 @@ from lie_ekf_tools.diagnosis.comparison import Placings, wrapped
 from lie_ekf_tools.diagnosis.edits import SITE, Edit, Part, Remedy, placement, settings_of
 from lie_ekf_tools.diagnosis.evidence import Evidence
 from lie_ekf_tools.diagnosis.fixes import Fixes, Implied
-from lie_ekf_tools.drive.rotations import exp, inverse, log
+from lie_ekf_tools.drive.rotations import exp, inverse, log, transforms
 from lie_ekf_tools.drive.signals import level_rpy, up_axis
 
 __all__ = ["tilted_worlds", "turned_worlds"]
@@ -87,9 +87,8 @@ def _levelling(up: Array, flip: tuple[float, float, float]) -> Array:
     """The least turn that makes it z, or the usual `flip` if it is -z."""
     if abs(up).max() > math.cos(_SQUARE):
         return from_xyz_rpy((0, 0, 0), flip if up_axis(up) == "-z" else level_rpy(up_axis(up)))
-    T, axis = np.eye(4), np.cross(up, _UP)
-    T[:3, :3] = exp(axis / np.linalg.norm(axis) * math.acos(up[2]))
-    return T
+    axis = np.cross(up, _UP)
+    return transforms(exp(axis / np.linalg.norm(axis) * math.acos(up[2])), np.zeros(3))
 
 
 def turned_worlds(evidence: Evidence, x: Array) -> Iterator[Remedy]:

@@ -124,12 +124,11 @@ def read_drive(
         inspection = Inspection(
             bag, {t: k for r in robots for t, k in input_topics(r).items()}, fleet
         )
-    drive = Drive(bag.name, bag.start, bag.end, focal_px=dict(inspection.focal_px))
-    drive.solved_here, drive.datum, streams = (
-        {*drive.focal_px},
-        fleet.datum,
+    drive, streams = (
+        Drive(bag.name, bag.start, bag.end, datum=fleet.datum),
         dict(inspection.streams),
     )
+    drive.focal_px, drive.solved_here = dict(inspection.focal_px), set(inspection.focal_px)
     if inspection.cut_at is not None:
         drive.end = bag.start + inspection.cut_at
         drive.warnings.append(f"only the first {inspection.cut_at:.0f} s of {bag.name} are used.")

@@ -15,6 +15,7 @@ from lie_ekf_core.frames import Frames
 from lie_ekf_core.groups.poses import from_xyz_quat
 from lie_ekf_core.measurements import ImuSample, Measurement, VelocitySample
 from lie_ekf_core.messages import MESSAGE_TYPES, to_measurement
+from lie_ekf_core.messages.reading import to_transforms
 from lie_ekf_core.ros_fields import seconds
 from lie_ekf_core.sources.camera.detections import MarkerReader
 from lie_ekf_tools.bags import Bag
@@ -144,10 +145,8 @@ class Inspection:
         return self._transforms["/tf_static"] | self._transforms[f"/{robot}/tf_static"]
 
     def _add_transforms(self, topic: str, message: Any) -> None:
-        for stamped in message.transforms:
-            p, q = stamped.transform.translation, stamped.transform.rotation
-            frames = stamped.header.frame_id.lstrip("/"), stamped.child_frame_id.lstrip("/")
-            self._transforms[topic][frames] = from_xyz_quat((p.x, p.y, p.z, q.x, q.y, q.z, q.w))
+        for _, parent, child, pose in to_transforms(message).transforms:
+            self._transforms[topic][parent.lstrip("/"), child.lstrip("/")] = from_xyz_quat(pose)
 
 
 def _covariance(sample: Measurement, message: Any) -> Array | None:

@@ -29,7 +29,7 @@ __all__ = [
     "looks_steered",
     "missing_half",
     "mount_yaw",
-    "trimmed_mean",
+    "noise_squares",
     "turning_axis",
     "unsteered",
     "up_axis",
@@ -100,12 +100,6 @@ def looks_in_g(force: Array) -> bool:
 def lacks_gravity(force: Array) -> bool:
     """Whether a typical specific force is only a bias, by the localizer's limit."""
     return bool(np.linalg.norm(force) <= WEIGHTLESS) and not looks_in_g(force)
-
-
-def trimmed_mean(values: Array) -> Array:
-    """Each column's mean without its outer tenths. A median would stick to a sensor's steps."""
-    cut = len(values) // 10
-    return np.asarray(np.sort(values, axis=0)[cut : len(values) - cut].mean(axis=0))
 
 
 def up_axis(force: Array) -> str:
@@ -196,13 +190,17 @@ def looks_steered(wheels: Stream) -> bool:
     return bool(varies and np.corrcoef(vy, steered)[0, 1] > _FOLLOWS)
 
 
+def noise_squares(values: Array) -> Array:
+    """Second differences remove smooth motion, and have 6 times the variance of white noise."""
+    return np.asarray(np.diff(values, 2, axis=0) ** 2 / 6)
+
+
 def _jitter(values: Array) -> Array:
     """Each column's sigma from one sample to the next, vibration included.
 
-    Second differences remove smooth motion, and have 6 times the variance of white noise. The
-    rougher seconds count (their upper quartile), since a robot shakes more when it drives.
+    The rougher seconds count (their upper quartile), since a robot shakes more when it drives.
     """
-    squares = np.diff(values, 2, axis=0) ** 2 / 6
+    squares = noise_squares(values)
     width = min(len(squares), _JITTER_WINDOW)
     windows = squares[: len(squares) // width * width].reshape(-1, width, values.shape[1])
     return np.asarray(np.sqrt(np.percentile(windows.mean(axis=1), 75, axis=0)))

@@ -16,6 +16,9 @@ from scipy import linalg, optimize, sparse
 
 from lie_ekf_core.arrays import Array
 
+KNEE = 2.0
+"""Standard deviations, beyond which a miss counts less and less."""
+
 _ENTRIES_AT_ONCE, _LEAST_ROWS = 2_000_000, 64  # bound the memory, and the number of calls
 _MEDIAN_OF_NORMAL = 0.6745
 
@@ -38,12 +41,10 @@ class Solution(NamedTuple):
     cost: float
 
 
-def robust_fit(
-    misses: Callable[[Array], Array], x: Array, sigma: Array, knee: float = 2.0
-) -> Solution:
+def robust_fit(misses: Callable[[Array], Array], x: Array, sigma: Array) -> Solution:
     """A few unknowns, from `x` and with a prior of `sigma` about it. `misses` are in sigmas."""
     found = optimize.least_squares(
-        lambda z: np.r_[misses(x + sigma * z), z], 0 * x, loss="cauchy", f_scale=knee, max_nfev=30
+        lambda z: np.r_[misses(x + sigma * z), z], 0 * x, loss="cauchy", f_scale=KNEE, max_nfev=30
     )
     J = found.jac[: -len(x)]
     covariance = np.linalg.inv(J.T @ J + np.eye(len(x))) * np.outer(sigma, sigma)

@@ -27,6 +27,7 @@ from lie_ekf_core.sources.checks import Refusal
 from lie_ekf_core.sources.log import SourceLog
 from lie_ekf_core.sources.twists import Twists
 from lie_ekf_tools.drive.rotations import exp, from_quaternions, heading_of, inverse, log, rotate
+from lie_ekf_tools.drive.tables import interpolated
 
 __all__ = ["Stream"]
 
@@ -85,8 +86,8 @@ class Stream:
         if not (len(self) and len(accel)):
             return self
         order = np.argsort(accel.stamps)
-        force = [np.interp(self.stamps, accel.stamps[order], c) for c in accel.values[order, 3:].T]
-        rows = np.column_stack([self._rows[:, :5], *force])
+        force = interpolated(self.stamps, accel.stamps[order], accel.values[order, 3:])
+        rows = np.c_[self._rows[:, :5], force]
         if T_base_gyro is not None and T_base_accel is not None:
             rows[:, 5:] = rows[:, 5:] @ T_base_accel[:3, :3].T @ T_base_gyro[:3, :3]
         return replace(self, numbers=array("d", rows.tobytes()))

@@ -10,7 +10,7 @@ import numpy as np
 
 from lie_ekf_core.arrays import Array
 
-__all__ = ["Table", "groups"]
+__all__ = ["Table", "groups", "interpolated"]
 
 _Table = TypeVar("_Table", bound="Table")
 
@@ -28,6 +28,11 @@ class Table:
     @classmethod
     def joined(cls: type[_Table], parts: Sequence[_Table]) -> _Table:
         return cls(*(np.concatenate([getattr(p, c.name) for p in parts]) for c in fields(cls)))
+
+
+def interpolated(times: Array, known: Array, rows: Array) -> Array:
+    """A row for each of the `times`, from `rows` at the rising times `known`."""
+    return np.column_stack([np.interp(times, known, column) for column in rows.T])
 
 
 def groups(labels: Array) -> Iterator[tuple[int, Array]]:

@@ -20,6 +20,7 @@ from lie_ekf_core.fleet import Robot, Sensor
 from lie_ekf_tools.drive import signals
 from lie_ekf_tools.drive.cleaning import IMU_SPIKE, TWIST_SPIKE, calm, credible, standing
 from lie_ekf_tools.drive.drive import Drive
+from lie_ekf_tools.drive.tables import interpolated
 
 INTERVAL, CELLS = 0.4, 20
 CELL = INTERVAL / CELLS
@@ -32,7 +33,7 @@ _NOISE_WINDOW = 1.0  # s
 _NO_GYRO, _NO_ACCEL, _NO_WHEELS = (0.02, 0.02, 0.1), 0.5, 1.0
 # With no IMU at all, wheels misjudge a turn by so much (rad a root second), and by a share of it.
 _WHEEL_TURN, _WHEEL_TURN_SHARE = 0.005, 0.05
-_LEAST_STANDING = 1.0  # s that show the gyro's bias
+LEAST_STANDING = 1.0  # s that show the gyro's bias
 
 
 @dataclass(eq=False)
@@ -110,7 +111,7 @@ def _track(
     twist, wheel_noise, no_wheels = _resample(wheels, edges)
     still = standing(twist, CELL) & ~no_wheels
     gyro_bias = imu.T_base_sensor[:3, :3] @ robot.imu.gyro_bias
-    if (still & ~no_imu).sum() * CELL > _LEAST_STANDING:
+    if (still & ~no_imu).sum() * CELL > LEAST_STANDING:
         gyro_bias = np.median(inertial[still & ~no_imu, :3], axis=0)
     accel_bias = accel.T_base_sensor[:3, :3] @ robot.imu.accel_bias
     inertial[no_imu, :3] = twist[no_imu, 3:] + gyro_bias
@@ -201,19 +202,15 @@ def _resample(samples: _Samples, edges: Array) -> tuple[Array, Array, Array]:
     stamps, values, middles = samples.stamps, samples.values, edges[:-1] + CELL / 2
     if len(stamps) < signals.ENOUGH:
         return np.zeros((len(middles), 6)), np.zeros((len(middles), 6)), np.ones(len(middles), bool)
-
-    def at(times: Array, known: Array, columns: Array) -> Array:
-        return np.column_stack([np.interp(times, known, column) for column in columns.T])
-
     integral = cumulative_trapezoid(values, stamps, axis=0, initial=0)
     # The first and the last reading hold for a cell that reaches beyond them.
     beyond = (edges - np.clip(edges, stamps[0], stamps[-1]))[:, None]
-    means = np.diff(at(edges, stamps, integral) + beyond * at(edges, stamps, values), axis=0) / CELL
-    # Second differences remove smooth motion, and have 6 times the variance of white noise.
+    sums = interpolated(edges, stamps, integral) + beyond * interpolated(edges, stamps, values)
+    means = np.diff(sums, axis=0) / CELL
     period = float(np.median(np.diff(stamps)))
-    squares = np.diff(values, 2, axis=0) ** 2 / 6
+    squares = signals.noise_squares(values)
     variance = uniform_filter1d(squares, math.ceil(_NOISE_WINDOW / period), axis=0)
-    noise = np.sqrt(np.maximum(at(middles, stamps[1:-1], variance), 0) * period)
+    noise = np.sqrt(np.maximum(interpolated(middles, stamps[1:-1], variance), 0) * period)
     steps = np.r_[np.inf, np.diff(stamps), np.inf]
     unknown = steps[np.searchsorted(stamps, middles)] > max(_HOLE, 2 * period)
     means[abs(beyond[1:, 0]) > _HOLE] = 0
