@@ -16,6 +16,8 @@ _FIRST, _LEAST, _MOST, _MOST_WHITE = 0.1, 0.01, 50.0, 400.0
 _LAG, _RISE, _FALL = 5.0, 15.0, 100.0
 # Dead reckoning may miss by this share of the way, which says nothing of the sensor.
 _RECKONING = 0.08
+# A heading that is wrong by less (rad) is mended by the filter's updates.
+_GROSS_TURN = 0.4
 # Up to so many times its variance, a step may be white noise alone.
 _MARGIN = 3.0
 # No sample counts for more than this many times the variance that was expected of it.
@@ -93,13 +95,14 @@ def _half_square(first: _Step, last: _Step, weight: float) -> float:
 
 
 def _not_of_heading(first: _Step, last: _Step) -> float:
-    """The weight of a position's change that leaves out what a wrong heading would cause.
+    """The share of a position's change that a grossly wrong heading would not cause.
 
-    That turns the way but keeps its length. So under way only the length counts, for both axes.
+    Such a heading turns the way but keeps its length, so only the change of length is left.
     """
     step, way = last.whole - first.whole, last.place - first.place
-    if len(step) != 2 or not (square := float(step @ step)):
+    if len(step) != 2:
         return 1.0
-    reckoned = math.dist(way, step)
-    under_way = reckoned**2 / (reckoned**2 + square / 16)  # A half, at a quarter of the step.
-    return 1 + under_way * (2 * (math.hypot(*way) - reckoned) ** 2 / square - 1)
+    square, length, reckoned = float(step @ step), math.hypot(*way), math.dist(way, step)
+    if not _GROSS_TURN * reckoned < math.sqrt(square) < 2 * reckoned:
+        return 1.0
+    return min(2 * (length - reckoned) ** 2 / square, 1.0)  # It stands for both axes.
