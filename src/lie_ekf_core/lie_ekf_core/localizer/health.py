@@ -136,7 +136,8 @@ def _report(run: Run) -> None:
     if (resets := run.relocalization.repeated_resets(stamp)) is not None:
         message = (
             f"the pose keeps being reset, by {resets[1] ** 0.5:.2f} m, so its covariance is left "
-            "that wide; check the markers' places and sizes, the mounts, and that no id hangs twice"
+            "that wide; check the mounts, the places and sizes of the markers or anchors, and "
+            "that no id hangs twice"
         )
         found.append((Level.ERROR, Reason.REPEATED_RESETS, message))
     if run.updater.agreement.in_question(stamp):

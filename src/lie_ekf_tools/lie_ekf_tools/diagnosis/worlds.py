@@ -105,7 +105,7 @@ def turned_worlds(evidence: Evidence, x: Array) -> Iterator[Remedy]:
             right, whose, sigma = first.placings(x), str(first.part.name), first.sigmas[0]
         for fixes in own:
             theirs = fixes.placings(x)
-            nearest = abs(theirs.times[:, None] - right.times).argmin(axis=1)
+            nearest = np.array([abs(right.times - time).argmin() for time in theirs.times], int)
             ours = Placings(*(column[nearest] for column in right))
             since, until = np.sort([theirs.times, ours.times], axis=0)
             rows = path.readings.measured(since, until) & (until - since < _NEAR)
