@@ -16,8 +16,8 @@ _FIRST, _LEAST, _MOST, _MOST_WHITE = 0.1, 0.01, 50.0, 400.0
 _LAG, _RISE, _FALL = 5.0, 15.0, 100.0
 # Dead reckoning may miss by this share of the way, which says nothing of the sensor.
 _RECKONING = 0.08
-# A heading that is wrong by less (rad) is mended by the filter's updates.
-_GROSS_TURN = 0.4
+# A heading that is wrong by less (rad) is mended by updates, and wandering fixes often feign it.
+_GROSS_TURN = 0.7
 # Up to so many times its variance, a step may be white noise alone.
 _MARGIN = 3.0
 # No sample counts for more than this many times the variance that was expected of it.
