@@ -121,8 +121,8 @@ def test_static_transforms_that_are_not_latched_are_heard_beside_rviz(ros):
     heard = []
     static = StaticTransforms(ros.node, lambda kind, topic, message: heard.append(message))
     witness = ros.record(TFMessage, "/tf_static", qos.STATIC)
-    visualizer.publish(RVIZ_CAMERA)
-    ros.wait(lambda: len(witness) == 2, "the visualizer's frames")
+    ros.wait(lambda: witness, "the visualizer's frames")
+    ros.spin(0.2)
     static.refresh()
     player = ros.node.create_publisher(TFMessage, "/tf_static", qos.OUTPUT)
     ros.wait(lambda: player.publish(links(("base", "imu"))) or heard, "the bag's", timeout=10)
