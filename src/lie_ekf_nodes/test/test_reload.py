@@ -65,6 +65,9 @@ def test_a_reload_under_way_keeps_what_was_learnt_and_pauses_nothing(ros, simula
     fleet.path.write_text(yaml.safe_dump(fleet.description))
     client = ros.node.create_client(Trigger, "/limo1/lie_ekf/reload")
     feed.until(client.service_is_ready, "the service")
+    # On this site markers move the transform by centimetres at any time, which would hide a jump.
+    feed.edit = lambda record: [] if record[0].endswith("aruco_markers") else [record]
+    feed.play(0.6)
     odometry.clear(), tf.clear()
     feed.play(0.5)
     answer = client.call_async(Trigger.Request())
@@ -83,4 +86,4 @@ def test_a_reload_under_way_keeps_what_was_learnt_and_pauses_nothing(ros, simula
     stamps = [seconds(each.header.stamp) for each in odometry]
     speeds = np.linalg.norm(np.diff(path_of(odometry), axis=0), axis=1) / np.diff(stamps)
     assert abs(speeds - 0.3).max() < 0.03
-    assert abs(np.diff([raw_transform(link.transform) for link in links], axis=0)).max() < 0.02
+    assert abs(np.diff([raw_transform(link.transform) for link in links], axis=0)).max() < 0.01
