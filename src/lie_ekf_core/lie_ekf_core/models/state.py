@@ -95,6 +95,11 @@ def heading_and_position(x: Array) -> Array:
     return G
 
 
+def wrapped(angle: Array) -> Array:
+    """The same angles, from -pi to pi."""
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
 def heading(R: Array) -> float:
     """The turn about the vertical that is nearest to a rotation."""
     return math.atan2(R[1, 0] - R[0, 1], R[0, 0] + R[1, 1])

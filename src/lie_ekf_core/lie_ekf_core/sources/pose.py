@@ -14,7 +14,7 @@ from lie_ekf_core.filter.statistics import NoiseEstimator
 from lie_ekf_core.groups import SE3
 from lie_ekf_core.groups.poses import from_xyz_rpy, to_xyz_quat
 from lie_ekf_core.measurements import PoseSample
-from lie_ekf_core.models.state import heading
+from lie_ekf_core.models.state import heading, wrapped
 from lie_ekf_core.results import Learnt, Level, Reason
 from lie_ekf_core.ros_fields import POINT_TYPE, POSE_TYPE, to_pose
 from lie_ekf_core.settings import values
@@ -141,9 +141,7 @@ class Poses(Source):
         T_map_sensor, variances = self._measured_pose(sample, state), sample.covariance.diagonal()
         turn = T_map_sensor[:3, :3] @ state.T_map_sensor[:3, :3].T
         tilt = math.acos(min(max(turn[2, 2], -1.0), 1.0))
-        cost = ((YAWS - heading(turn) + math.pi) % math.tau - math.pi) ** 2 / (
-            variances[5] + ANGLE**2
-        )
+        cost = wrapped(YAWS - heading(turn)) ** 2 / (variances[5] + ANGLE**2)
         cost += tilt**2 / (ANGLE**2 + state.tilt_variance + variances[3] + variances[4])
         sigma = math.sqrt(PLACE**2 + variances[:3].sum())
         return Hypothesis(state.T_map_sensor[:3, 3], T_map_sensor[:3, 3], sigma, cost)

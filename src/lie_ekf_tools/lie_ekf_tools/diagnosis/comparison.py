@@ -11,7 +11,7 @@ import numpy as np
 from lie_ekf_core.arrays import Array
 from lie_ekf_tools.drive.solver import KNEE
 
-__all__ = ["MISHAP", "Comparison", "Memo", "Placings", "apart_from_a_mishap", "evenly", "wrapped"]
+__all__ = ["MISHAP", "Comparison", "Memo", "Placings", "apart_from_a_mishap", "evenly"]
 
 MISHAP = 3.0
 """Seconds. What shows only around one such span is a slip or a kidnapping, and no setting."""
@@ -102,7 +102,3 @@ def evenly(count: int, most: int) -> Array:
     if count <= most:
         return np.arange(count)
     return np.sort(np.random.default_rng(0).choice(count, most, replace=False))
-
-
-def wrapped(angle: Array) -> Array:
-    return np.asarray((angle + np.pi) % (2 * np.pi) - np.pi)

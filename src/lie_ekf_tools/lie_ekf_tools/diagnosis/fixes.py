@@ -15,8 +15,9 @@ from scipy.special import chdtri
 
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.groups import SE3
+from lie_ekf_core.models.state import wrapped
 from lie_ekf_core.sources import Residual, Sample
-from lie_ekf_tools.diagnosis.comparison import Comparison, Placings, evenly, wrapped
+from lie_ekf_tools.diagnosis.comparison import Comparison, Placings, evenly
 from lie_ekf_tools.diagnosis.edits import Part
 from lie_ekf_tools.diagnosis.motion import Path
 from lie_ekf_tools.diagnosis.readings import Timed

@@ -15,7 +15,8 @@ import numpy as np
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import CameraTolerances, Fleet, MarkerTolerances
 from lie_ekf_core.groups import SO3
-from lie_ekf_tools.diagnosis.comparison import Comparison, Memo, Placings, wrapped
+from lie_ekf_core.models.state import wrapped
+from lie_ekf_tools.diagnosis.comparison import Comparison, Memo, Placings
 from lie_ekf_tools.diagnosis.edits import Part
 from lie_ekf_tools.diagnosis.lens import through_lens
 from lie_ekf_tools.diagnosis.motion import Path, Places

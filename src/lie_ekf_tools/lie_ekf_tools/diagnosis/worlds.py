@@ -11,8 +11,9 @@ import numpy as np
 from lie_ekf_core.arrays import Array
 from lie_ekf_core.fleet import Fleet
 from lie_ekf_core.groups.poses import from_xyz_rpy
+from lie_ekf_core.models.state import wrapped
 from lie_ekf_core.sources.gnss import GnssSource
-from lie_ekf_tools.diagnosis.comparison import Placings, wrapped
+from lie_ekf_tools.diagnosis.comparison import Placings
 from lie_ekf_tools.diagnosis.edits import SITE, Edit, Part, Remedy, placement, settings_of
 from lie_ekf_tools.diagnosis.evidence import Evidence
 from lie_ekf_tools.diagnosis.fixes import Fixes, Implied

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lie_ekf_core.arrays import Array
-from lie_ekf_core.models.state import heading
+from lie_ekf_core.models.state import heading, wrapped
 from lie_ekf_core.sources.hypothesis import Clue
 from lie_ekf_core.sources.ranges import BIAS, SCALE
 
@@ -115,7 +115,7 @@ def _vetoed(yaw: float, asked_for: Array) -> bool:
     """Whether a compass, which asks for these turns, is for the present heading and not `yaw`."""
     if not len(asked_for) or abs(yaw) > _MISCONFIGURED:
         return False
-    before, after = (np.median(abs(_wrapped(asked_for - turn))) for turn in (0.0, yaw))
+    before, after = (np.median(abs(wrapped(asked_for - turn))) for turn in (0.0, yaw))
     return bool(after > before + _COMPASS_ERROR)
 
 
@@ -136,9 +136,9 @@ def _solve(rows: _Rows, x: Array, prior: Array, sigmas: Array) -> _Solution:
 
     residual, _, share = _linearize(rows, x, prior, sigmas)
     cost = _CAUCHY**2 * np.log1p((residual / (_CAUCHY * spread.min())) ** 2) @ share
-    best, yaws, places = int(cost.argmin()), _wrapped(x[:, 0]), x[:, 1:4]
+    best, yaws, places = int(cost.argmin()), wrapped(x[:, 0]), x[:, 1:4]
     found = spread[best] * np.sqrt(np.linalg.inv(information[best]).diagonal()[:4])
-    apart = abs(np.column_stack((_wrapped(yaws - yaws[best]), (places - places[best])[:, :2])))
+    apart = abs(np.column_stack((wrapped(yaws - yaws[best]), (places - places[best])[:, :2])))
     rivals = (apart > _OUTLIER * found[:3]).any(axis=1) & (cost < cost[best] + _RULED_OUT)
     misses = abs(residual[best, :count])
     return _Solution(float(yaws[best]), places[best], found, misses, spread[best], rivals.any())
@@ -200,16 +200,12 @@ def _linearize(rows: _Rows, x: Array, prior: Array, sigmas: Array) -> tuple[Arra
     J[:, :, 1:4], J[:, :, 4], J[:, :, 5] = along, distance * ranged, ranged
     J[:, np.arange(len(ranged)), 6 + rows.group] = ranged
     residual = rows.value - (along * line).sum(axis=2) - (x[:, 5:6] + x[:, 6 + rows.group]) * ranged
-    residual = np.where(rows.kind == _TURN, _wrapped(residual - x[:, :1]), residual)
+    residual = np.where(rows.kind == _TURN, wrapped(residual - x[:, :1]), residual)
     misses = prior - x
-    misses[:, 0] = _wrapped(misses[:, 0])
+    misses[:, 0] = wrapped(misses[:, 0])
     by_prior = np.broadcast_to(np.diag(1 / sigmas), (len(x), len(prior), len(prior)))
     return (
         np.hstack((residual / rows.sigma, misses / sigmas)),
         np.concatenate((J / rows.sigma[:, None], by_prior), axis=1),
         np.append(rows.weight, np.ones(len(prior))),
     )
-
-
-def _wrapped(angle: Array) -> Array:
-    return (angle + math.pi) % math.tau - math.pi
